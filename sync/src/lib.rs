@@ -1,0 +1,5 @@
+//! Locks, channels and collections for green threads and OS threads alike.
+
+pub mod collections;
+pub mod locks;
+pub mod monitor;

@@ -1,4 +1,29 @@
 //! Cheap, preemptive green threads behind the API of `std::thread`.
+//!
+//! Change `std::thread` to `fescue::thread`, and ordinary blocking code, its libraries included,
+//! runs on threads that start in a fraction of a microsecond and scale to a million.
+//!
+//! ```
+//! use fescue::thread;
+//!
+//! let total = std::sync::Mutex::new(0u64);
+//! thread::scope(|s| {
+//!     for i in 0..100_000 {
+//!         let total = &total;
+//!         s.spawn(move || *total.lock().unwrap() += i);
+//!     }
+//! });
+//! assert_eq!(total.into_inner().unwrap(), 4_999_950_000);
+//! ```
+//!
+//! | Module | For |
+//! |---|---|
+//! | [`thread`] | spawning, joining, sleeping and priorities |
+//! | [`sync`] | locks, channels and collections |
+//! | [`park`] | building locks of your own |
+//! | [`Runtime`] | choosing the workers and the slice |
 
+#[doc(inline)]
+pub use fescue_runtime::{Backend, Runtime, RuntimeBuilder, backend, park, thread};
 #[doc(inline)]
 pub use fescue_sync as sync;

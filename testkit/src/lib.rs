@@ -1,1 +1,80 @@
-//! Support for tests.
+//! Watchdogs, runtimes and child processes for fescue's own tests.
+
+mod old_kernel;
+mod process;
+
+use std::io::Write;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::time::Duration;
+
+use fescue_runtime::{Runtime, RuntimeBuilder, backend, thread};
+
+pub use old_kernel::pretend_old_kernel;
+pub use process::{Child, Ending, isolated, os_threads, status_kib};
+
+/// Far more than any test needs, even on a crowded machine.
+const PATIENCE: Duration = Duration::from_secs(120);
+
+/// Short enough that every test is preempted all over.
+const SLICE: Duration = Duration::from_micros(100);
+
+/// Runs `test`, and ends the process with the test's name if it hangs.
+pub fn watchdog<T>(test: impl FnOnce() -> T) -> T {
+    let name: String = std::thread::current().name().unwrap_or("a test").into();
+    let (_running, ended): (Sender<()>, Receiver<()>) = mpsc::channel();
+    std::thread::spawn(move || {
+        if ended.recv_timeout(PATIENCE) == Err(RecvTimeoutError::Timeout) {
+            // Not `eprintln!`, which the harness would capture and never print.
+            let _ = writeln!(std::io::stderr(), "\n{name} hung for {PATIENCE:?}");
+            std::process::abort();
+        }
+    });
+    test()
+}
+
+/// Whether threads are green in this run. A test of the scheduler itself returns early if not.
+///
+/// # Panics
+/// If the runtime fell back to OS threads without being asked to.
+pub fn green_only() -> bool {
+    let is_green: bool = backend().unwrap().is_green();
+    let wants_os: bool = std::env::var("FESCUE_BACKEND").is_ok_and(|wish: String| wish == "os");
+    assert_ne!(is_green, wants_os, "the tests run on {}", backend().unwrap());
+    is_green
+}
+
+/// The settings that tests run under.
+pub fn runtime(workers: usize) -> RuntimeBuilder {
+    Runtime::builder().workers(workers).slice(SLICE)
+}
+
+/// Runs `test` under a watchdog on a thread of a new runtime, and waits for all that it spawns.
+pub fn on_runtime<T: Send>(settings: RuntimeBuilder, test: impl FnOnce() -> T + Send) -> T {
+    watchdog(|| {
+        let runtime: Runtime = settings.build().unwrap();
+        let checked = || -> T {
+            assert_eq!(thread::is_green(), green_only());
+            test()
+        };
+        match std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| runtime.run(checked))) {
+            Ok(value) => value,
+            Err(payload) => {
+                // A failed test may leave threads that wait for ever.
+                runtime.shutdown_timeout(Duration::ZERO);
+                std::panic::resume_unwind(payload)
+            }
+        }
+    })
+}
+
+/// [`on_runtime`] with that many workers.
+pub fn on_workers<T: Send>(workers: usize, test: impl FnOnce() -> T + Send) -> T {
+    on_runtime(runtime(workers), test)
+}
+
+/// [`on_workers`] with one worker, two, and more than most machines here have cores.
+pub fn on_each_runtime(test: impl Fn() + Sync) {
+    for workers in [1, 2, 8] {
+        on_workers(workers, &test);
+    }
+}

@@ -1,0 +1,7 @@
+//! The assembly: switching between threads, and forcing a switch on one that was interrupted.
+
+mod switch;
+mod trampoline;
+
+pub(crate) use switch::{Context, set_thread_pointer, switch, thread_pointer};
+pub(crate) use trampoline::{Interrupted, preemption_room, prepare_trampoline};

@@ -1,0 +1,152 @@
+//! The `syscall` hook, through which std, parking_lot and crossbeam wait on futexes.
+//!
+//! Green threads wait in the runtime's table, and OS threads in the kernel as ever. A wake from
+//! either reaches both, and returns the true count, on which std's `RwLock` relies. OS waiters
+//! count themselves, so most wakes need no system call. Only private futexes are hooked.
+
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, fence};
+
+use libc::{c_int, c_long};
+
+use super::sleep::deadline_of;
+use super::{ACTIVE, fail};
+use crate::park::table::{self, BUCKETS, Key, Outcome};
+use crate::scheduler;
+use crate::sys::{NEVER, Nanos, raw};
+
+/// How many OS threads wait in the kernel on the words of each bucket.
+static OS_WAITERS: [AtomicU32; BUCKETS] = [const { AtomicU32::new(0) }; BUCKETS];
+
+/// Set once the kernel may have waiters on a word that they were not counted under.
+static MISCOUNTED: AtomicBool = AtomicBool::new(false);
+
+/// Whether OS waiters go first in the next wake that finds some, so that neither kind starves.
+static OS_GOES_FIRST: AtomicBool = AtomicBool::new(false);
+
+const SYS_FUTEX_WAITV: c_long = 449;
+
+hooks! {
+    fn syscall(number: c_long, a: usize, b: usize, c: usize, d: usize, e: usize, f: usize) -> c_long {
+        if number == SYS_FUTEX_WAITV {
+            MISCOUNTED.store(true, SeqCst);
+        }
+        // SAFETY: the caller vouches for the call. An allocator may make one while it starts, when
+        // looking up the next definition could allocate.
+        let result: c_long = unsafe {
+            if number == libc::SYS_futex && b as c_int & libc::FUTEX_PRIVATE_FLAG != 0 {
+                Futex([a, b, c, d, e, f]).perform()
+            } else if syscall::HOOK.is_resolved() {
+                return syscall::next(number, a, b, c, d, e, f);
+            } else {
+                raw::syscall(number, [a, b, c, d, e, f])
+            }
+        };
+        if (-4095..0).contains(&result) { fail(-result as c_int) } else { result }
+    }
+}
+
+/// The arguments of a private futex call: word, operation, value, timeout, second word, bit set.
+#[derive(Clone, Copy)]
+struct Futex([usize; 6]);
+
+impl Futex {
+    fn word(self) -> *const AtomicU32 {
+        self.0[0] as *const AtomicU32
+    }
+
+    /// # Safety
+    /// The arguments must be valid for the kernel's call, as for every method here.
+    unsafe fn in_kernel(self) -> c_long {
+        // SAFETY: as the caller promised.
+        unsafe { raw::syscall(libc::SYS_futex, self.0) }
+    }
+
+    unsafe fn perform(self) -> c_long {
+        let operation: c_int = self.0[1] as c_int & !libc::FUTEX_PRIVATE_FLAG;
+        let bits: u32 = self.0[5] as u32;
+        // SAFETY: as the caller promised.
+        unsafe {
+            match operation {
+                _ if self.word().is_null() || !self.word().is_aligned() => self.in_kernel(),
+                libc::FUTEX_WAIT => self.wait(false),
+                libc::FUTEX_WAIT_BITSET if bits == u32::MAX => self.wait(true),
+                libc::FUTEX_WAKE => self.wake(),
+                libc::FUTEX_WAKE_BITSET if bits != 0 => self.wake(),
+                libc::FUTEX_REQUEUE | libc::FUTEX_CMP_REQUEUE | libc::FUTEX_WAKE_OP => {
+                    self.on_two_words()
+                }
+                // Other waits among them, such as those on the wall clock.
+                _ => self.in_kernel_counted(),
+            }
+        }
+    }
+
+    unsafe fn wait(self, is_absolute: bool) -> c_long {
+        // SAFETY: the caller passes a word, and a timeout or null.
+        unsafe {
+            let deadline: Option<Nanos> = match (self.0[3] as *const libc::timespec).as_ref() {
+                _ if !scheduler::can_switch() => None,
+                Some(timeout) => deadline_of(timeout, is_absolute),
+                None => Some(NEVER),
+            };
+            let Some(deadline) = deadline else { return self.in_kernel_counted() };
+            match table::wait(Key::of_hook(self.word()), &*self.word(), self.0[2] as u32, deadline)
+            {
+                Outcome::Woken => 0,
+                Outcome::Changed => raw::failure(libc::EAGAIN),
+                Outcome::TimedOut => raw::failure(libc::ETIMEDOUT),
+            }
+        }
+    }
+
+    unsafe fn in_kernel_counted(self) -> c_long {
+        let waiters: &AtomicU32 = &OS_WAITERS[Key::of_hook(self.word()).bucket()];
+        waiters.fetch_add(1, SeqCst);
+        // SAFETY: as the caller promised.
+        let result: c_long = unsafe { self.in_kernel() };
+        waiters.fetch_sub(1, Relaxed);
+        result
+    }
+
+    unsafe fn wake(self) -> c_long {
+        // Either a waiter sees the caller's change to the word, or we see the waiter.
+        fence(SeqCst);
+        if !ACTIVE.load(Relaxed) {
+            // SAFETY: as the caller promised.
+            return unsafe { self.in_kernel() };
+        }
+        let key: Key = Key::of_hook(self.word());
+        // The kernel wakes one even if it is asked for fewer.
+        let most: usize = (self.0[2] as c_int).max(1) as usize;
+        let wake_green = |most: usize| -> usize { table::wake(key, most) };
+        if OS_WAITERS[key.bucket()].load(Relaxed) == 0 && !MISCOUNTED.load(Relaxed) {
+            return wake_green(most) as c_long;
+        }
+        let wake_os = |most: usize| -> usize {
+            let mut call: Futex = self;
+            call.0[2] = most;
+            // SAFETY: a wake only names its word.
+            unsafe { call.in_kernel() }.max(0) as usize
+        };
+        let mut order: [&dyn Fn(usize) -> usize; 2] = [&wake_green, &wake_os];
+        if OS_GOES_FIRST.fetch_not(Relaxed) {
+            order.reverse();
+        }
+        let woken: usize = order[0](most);
+        (woken + if woken < most { order[1](most - woken) } else { 0 }) as c_long
+    }
+
+    /// Green waiters on either word are simply woken, which every user of a futex allows for.
+    unsafe fn on_two_words(self) -> c_long {
+        MISCOUNTED.store(true, SeqCst);
+        // SAFETY: as the caller promised.
+        let result: c_long = unsafe { self.in_kernel() };
+        if result < 0 {
+            return result;
+        }
+        let wake_all =
+            |word: usize| table::wake(Key::of_hook(word as *const AtomicU32), usize::MAX);
+        result + (wake_all(self.0[0]) + wake_all(self.0[4])) as c_long
+    }
+}

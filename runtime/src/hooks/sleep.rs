@@ -1,0 +1,75 @@
+//! The hooks for sleeping and yielding.
+//!
+//! A green thread's sleep is never cut short: a signal goes to an OS thread, not to it.
+
+use std::time::Duration;
+
+use libc::{c_int, c_uint, clockid_t, timespec, useconds_t};
+
+use crate::park::block::block;
+use crate::parker::Parker;
+use crate::scheduler::{self, NoTicks};
+use crate::sys::{self, Nanos};
+
+/// `None` for a time that the kernel would refuse.
+pub(super) fn deadline_of(time: &timespec, is_absolute: bool) -> Option<Nanos> {
+    let nanos: u32 =
+        u32::try_from(time.tv_nsec).ok().filter(|&nanos: &u32| nanos < 1_000_000_000)?;
+    let time: Duration = Duration::new(u64::try_from(time.tv_sec).ok()?, nanos);
+    Some(if is_absolute { sys::nanos(time) } else { sys::deadline_after(time) })
+}
+
+/// Parks a green thread until `deadline` and returns zero, or else leaves the call to libc.
+fn sleep_or<R: From<u8>>(
+    deadline: impl FnOnce() -> Option<Nanos>,
+    in_libc: impl FnOnce() -> R,
+) -> R {
+    if scheduler::can_switch()
+        && let Some(deadline) = deadline()
+    {
+        block(&Parker::opened(), deadline);
+        return R::from(0);
+    }
+    let _no_ticks: Option<NoTicks> = NoTicks::if_on_worker();
+    in_libc()
+}
+
+hooks! {
+    fn clock_nanosleep(clock: clockid_t, flags: c_int, time: *const timespec, left: *mut timespec) -> c_int {
+        let is_absolute: bool = flags & libc::TIMER_ABSTIME != 0;
+        // Setting the wall clock does not affect a relative sleep on it.
+        let is_monotonic: bool = clock == libc::CLOCK_MONOTONIC || (clock == libc::CLOCK_REALTIME && !is_absolute);
+        // SAFETY: the caller keeps libc's contract.
+        unsafe {
+            let deadline = || deadline_of(time.as_ref().filter(|_: &&timespec| is_monotonic)?, is_absolute);
+            sleep_or(deadline, || clock_nanosleep::next(clock, flags, time, left))
+        }
+    }
+
+    fn nanosleep(time: *const timespec, left: *mut timespec) -> c_int {
+        // SAFETY: the caller keeps libc's contract.
+        unsafe { sleep_or(|| deadline_of(time.as_ref()?, false), || nanosleep::next(time, left)) }
+    }
+
+    fn usleep(micros: useconds_t) -> c_int {
+        let deadline = || Some(sys::deadline_after(Duration::from_micros(micros.into())));
+        // SAFETY: the call has no contract.
+        sleep_or(deadline, || unsafe { usleep::next(micros) })
+    }
+
+    fn sleep(seconds: c_uint) -> c_uint {
+        let deadline = || Some(sys::deadline_after(Duration::from_secs(seconds.into())));
+        // SAFETY: the call has no contract.
+        sleep_or(deadline, || unsafe { sleep::next(seconds) })
+    }
+
+    fn sched_yield() -> c_int {
+        if scheduler::can_switch() {
+            scheduler::yield_now();
+        } else {
+            // Not the next definition: allocators yield in their locks, also while they start.
+            sys::yield_processor();
+        }
+        0
+    }
+}

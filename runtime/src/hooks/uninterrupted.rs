@@ -1,0 +1,48 @@
+//! Hooks that keep ticks away from calls that could not bear one.
+//!
+//! The monitor does not tick a sleeping worker, but a thread may fall asleep just as its slice ends.
+//! Most calls then restart. These would fail with `EINTR`, or, for `exec`, hand the pending tick
+//! to a program that it kills, or, for `raise`, have their own signal merged with it.
+
+use libc::{c_char, c_int, c_void, clockid_t, epoll_event, fd_set, nfds_t, pollfd, sem_t};
+use libc::{sembuf, siginfo_t, sigset_t, size_t, ssize_t, timespec, timeval};
+
+use crate::scheduler::NoTicks;
+
+type Strings = *const *const c_char;
+
+macro_rules! without_ticks {
+    ($(fn $name:ident($($argument:ident: $type:ty),*) -> $result:ty;)*) => {
+        hooks! {$(
+            fn $name($($argument: $type),*) -> $result {
+                let _no_ticks: Option<NoTicks> = NoTicks::if_on_worker();
+                // SAFETY: the caller keeps libc's contract.
+                unsafe { $name::next($($argument),*) }
+            }
+        )*}
+    };
+}
+
+without_ticks! {
+    fn select(count: c_int, read: *mut fd_set, write: *mut fd_set, error: *mut fd_set, timeout: *mut timeval) -> c_int;
+    fn pselect(count: c_int, read: *mut fd_set, write: *mut fd_set, error: *mut fd_set, timeout: *const timespec, mask: *const sigset_t) -> c_int;
+    fn poll(entries: *mut pollfd, count: nfds_t, timeout: c_int) -> c_int;
+    fn ppoll(entries: *mut pollfd, count: nfds_t, timeout: *const timespec, mask: *const sigset_t) -> c_int;
+    fn epoll_wait(epoll: c_int, events: *mut epoll_event, most: c_int, timeout: c_int) -> c_int;
+    fn epoll_pwait(epoll: c_int, events: *mut epoll_event, most: c_int, timeout: c_int, mask: *const sigset_t) -> c_int;
+    fn pause() -> c_int;
+    fn sigsuspend(mask: *const sigset_t) -> c_int;
+    fn sigwaitinfo(set: *const sigset_t, info: *mut siginfo_t) -> c_int;
+    fn sigtimedwait(set: *const sigset_t, info: *mut siginfo_t, timeout: *const timespec) -> c_int;
+    fn sem_timedwait(semaphore: *mut sem_t, deadline: *const timespec) -> c_int;
+    fn sem_clockwait(semaphore: *mut sem_t, clock: clockid_t, deadline: *const timespec) -> c_int;
+    fn semop(set: c_int, operations: *mut sembuf, count: size_t) -> c_int;
+    fn msgsnd(queue: c_int, message: *const c_void, size: size_t, flags: c_int) -> c_int;
+    fn msgrcv(queue: c_int, message: *mut c_void, size: size_t, kind: libc::c_long, flags: c_int) -> ssize_t;
+    fn execv(path: *const c_char, arguments: Strings) -> c_int;
+    fn execve(path: *const c_char, arguments: Strings, environment: Strings) -> c_int;
+    fn execvp(file: *const c_char, arguments: Strings) -> c_int;
+    fn execvpe(file: *const c_char, arguments: Strings, environment: Strings) -> c_int;
+    fn fexecve(descriptor: c_int, arguments: Strings, environment: Strings) -> c_int;
+    fn raise(signal: c_int) -> c_int;
+}

@@ -1,0 +1,46 @@
+//! What `fescue-sync` needs beyond the public API. Nothing here is promised to anybody else.
+
+use crate::identity::Thread;
+use crate::local::Local;
+use crate::priority::Priority;
+use crate::scheduler;
+
+/// Whether a lock's holder may be running just now, while this worker has nothing else to do.
+pub fn spinning_can_help() -> bool {
+    scheduler::spinning_can_help()
+}
+
+/// The worker under the caller, which it may leave at any moment. A spare's index may exceed
+/// [`worker_count`].
+pub fn worker_index() -> Option<usize> {
+    scheduler::worker_index()
+}
+
+/// How many threads can run at once beside the caller, itself included.
+pub fn worker_count() -> usize {
+    scheduler::worker_count()
+}
+
+/// The greater of the thread's own priority and the one that it has been lent.
+pub fn effective_priority(thread: &Thread) -> Priority {
+    thread.0.priority()
+}
+
+/// The caller's [`effective_priority`].
+#[inline]
+pub fn current_priority() -> Priority {
+    match Local::get().task() {
+        Some(_) => crate::identity::with_own_task(crate::task::Task::priority),
+        None => Priority::Normal,
+    }
+}
+
+/// Replaces the priority that `thread` has been lent.
+pub fn lend_priority(thread: &Thread, priority: Option<Priority>) {
+    let before: Priority = thread.0.priority();
+    if thread.0.lent_priority().set(priority.unwrap_or(Priority::Lowest))
+        && thread.0.priority() != before
+    {
+        scheduler::reprioritise(&thread.0);
+    }
+}

@@ -1,0 +1,110 @@
+//! The back end that gives each thread an OS thread of its own.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::io;
+use std::ptr::NonNull;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::thread::{Builder, JoinHandle};
+use std::time::Duration;
+
+use crate::identity::assume_identity;
+use crate::settings::{Settings, check_stack_size, forked_error};
+use crate::sys::{self, Nanos};
+use crate::task::{Task, TaskRef};
+
+/// The threads of one runtime.
+pub(crate) struct OsThreads {
+    stack_size: usize,
+    process: u32,
+    live: Mutex<HashMap<u64, TaskRef>>,
+    emptied: Condvar,
+}
+
+/// Counts a thread as live until it is dropped.
+struct Membership {
+    threads: Arc<OsThreads>,
+    id: u64,
+}
+
+thread_local! {
+    /// The first thread-local that a thread sets, and so the last that it drops.
+    static MEMBERSHIP: RefCell<Option<Membership>> = const { RefCell::new(None) };
+}
+
+impl Drop for Membership {
+    fn drop(&mut self) {
+        let mut live: MutexGuard<'_, HashMap<u64, TaskRef>> = self.threads.live();
+        live.remove(&self.id);
+        if live.is_empty() {
+            self.threads.emptied.notify_all();
+        }
+    }
+}
+
+impl OsThreads {
+    pub(crate) fn new(settings: &Settings) -> Arc<OsThreads> {
+        Arc::new(OsThreads {
+            stack_size: settings.stack_size,
+            process: std::process::id(),
+            live: Mutex::default(),
+            emptied: Condvar::new(),
+        })
+    }
+
+    /// The runtime that the calling thread was spawned in.
+    pub(crate) fn current() -> Option<Arc<OsThreads>> {
+        let threads =
+            |own: &RefCell<Option<Membership>>| Some(Arc::clone(&own.borrow().as_ref()?.threads));
+        MEMBERSHIP.try_with(threads).ok().flatten()
+    }
+
+    pub(crate) fn is_orphaned(&self) -> bool {
+        self.process != std::process::id()
+    }
+
+    fn live(&self) -> MutexGuard<'_, HashMap<u64, TaskRef>> {
+        self.live.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Starts an OS thread that stands for `task` and calls `main` on it.
+    ///
+    /// # Safety
+    /// That call must be sound.
+    pub(crate) unsafe fn start(
+        threads: &Arc<OsThreads>,
+        task: TaskRef,
+        stack_size: Option<usize>,
+        main: unsafe fn(NonNull<Task>),
+    ) -> io::Result<JoinHandle<()>> {
+        if threads.is_orphaned() {
+            return Err(forked_error());
+        }
+        let mut builder: Builder =
+            Builder::new().stack_size(check_stack_size(stack_size.unwrap_or(threads.stack_size))?);
+        if let Some(name) = task.name() {
+            builder = builder.name(name.into());
+        }
+        threads.live().insert(task.id(), task.clone());
+        let membership: Membership = Membership { threads: Arc::clone(threads), id: task.id() };
+        let started: io::Result<JoinHandle<()>> = builder.spawn(move || {
+            let task: NonNull<Task> = assume_identity(task);
+            MEMBERSHIP.set(Some(membership));
+            // SAFETY: as the caller promised.
+            unsafe { main(task) }
+        });
+        started.map_err(sys::explain_thread_error)
+    }
+
+    /// Waits until every thread has finished (true) or `deadline` passes.
+    pub(crate) fn wait_for_threads(&self, deadline: Nanos) -> bool {
+        let timeout: Duration = Duration::from_nanos(deadline.saturating_sub(sys::now()));
+        let any_live = |live: &mut HashMap<u64, TaskRef>| !live.is_empty();
+        let waited = self.emptied.wait_timeout_while(self.live(), timeout, any_live);
+        waited.unwrap_or_else(PoisonError::into_inner).0.is_empty()
+    }
+
+    pub(crate) fn live_threads(&self) -> Vec<TaskRef> {
+        self.live().values().cloned().collect()
+    }
+}

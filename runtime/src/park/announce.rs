@@ -1,0 +1,132 @@
+//! Parking by thread: setpark, park and unpark.
+//!
+//! A thread's `announcement` parker is open exactly from its `setpark` until it is unparked or the
+//! guard is gone.
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use super::block::block;
+use crate::identity::{Thread, with_own_task};
+use crate::local::Local;
+use crate::parker::Found;
+use crate::sys::{NEVER, deadline_after};
+use crate::task::Task;
+
+/// Announces that the calling thread is about to park. From now on an [`unpark`] is not lost.
+///
+/// This closes the gap in a queue lock between releasing the queue and going to sleep.
+///
+/// # Panics
+/// If the thread's last announcement is still outstanding.
+///
+/// # Examples
+/// ```
+/// use fescue::{park, thread};
+/// use std::sync::mpsc;
+///
+/// let (queue, waiters) = mpsc::channel();
+/// let waiter = thread::spawn(move || {
+///     let announcement = park::setpark();
+///     queue.send(thread::current()).unwrap();
+///     // The unpark may come right here, and is still not lost.
+///     announcement.park();
+/// });
+/// assert!(park::unpark(&waiters.recv().unwrap()));
+/// waiter.join().unwrap();
+/// ```
+#[inline]
+#[track_caller]
+pub fn setpark() -> Announcement {
+    let local: &Local = Local::get();
+    assert!(
+        !local.announced.load(Ordering::Relaxed),
+        "this thread has already announced that it will park; use or drop that Announcement first"
+    );
+    local.announced.store(true, Ordering::Relaxed);
+    with_own_task(|task: &Task| task.announcement.open());
+    Announcement(PhantomData)
+}
+
+/// Blocks until another thread calls [`unpark`]. An unpark that came earlier has been dropped, so
+/// this is only safe from lost wake-ups if the waker retries; prefer [`setpark`].
+///
+/// # Panics
+/// As [`setpark`] does.
+#[track_caller]
+pub fn park() {
+    setpark().park();
+}
+
+/// Like [`park`], for at most `timeout`. Returns whether the thread was unparked.
+///
+/// # Panics
+/// As [`setpark`] does.
+#[track_caller]
+pub fn park_timeout(timeout: Duration) -> bool {
+    setpark().park_timeout(timeout)
+}
+
+/// Wakes `thread` if it is parked or has announced that it will be, and says whether it was.
+///
+/// Otherwise the unpark is dropped: unlike [`Thread::unpark`], it leaves no token behind.
+#[inline]
+pub fn unpark(thread: &Thread) -> bool {
+    thread.unblock(|task: &Task| &task.announcement)
+}
+
+/// The promise to park that [`setpark`] returns. Dropping it takes the promise back.
+///
+/// Its waits never return spuriously, and they agree with [`unpark`]: they report an unpark
+/// exactly when that returned true.
+#[must_use = "dropping the announcement cancels it"]
+pub struct Announcement(PhantomData<*const ()>);
+
+impl Announcement {
+    /// Blocks until the thread is unparked, which may have happened already.
+    #[inline]
+    pub fn park(self) {
+        with_own_task(|task: &Task| block(&task.announcement, NEVER));
+        self.end();
+    }
+
+    /// Blocks until the thread is unparked (true) or `timeout` has passed.
+    pub fn park_timeout(self, timeout: Duration) -> bool {
+        with_own_task(|task: &Task| block(&task.announcement, deadline_after(timeout)));
+        self.cancel()
+    }
+
+    /// Takes the announcement back, and says whether an unpark had already arrived.
+    #[inline]
+    pub fn cancel(self) -> bool {
+        let was_unparked: bool = withdraw();
+        self.end();
+        was_unparked
+    }
+
+    #[inline]
+    fn end(self) {
+        std::mem::forget(self);
+        Local::get().announced.store(false, Ordering::Relaxed);
+    }
+}
+
+#[inline]
+fn withdraw() -> bool {
+    with_own_task(|task: &Task| task.announcement.close() == Found::Nobody)
+}
+
+impl Drop for Announcement {
+    fn drop(&mut self) {
+        withdraw();
+        Local::get().announced.store(false, Ordering::Relaxed);
+    }
+}
+
+impl fmt::Debug for Announcement {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Announcement").finish_non_exhaustive()
+    }
+}

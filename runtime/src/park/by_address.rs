@@ -1,0 +1,50 @@
+//! Parking by address: a futex for green threads and OS threads together.
+
+use std::sync::atomic::AtomicU32;
+use std::time::Duration;
+
+use super::table::{self, Key, Outcome};
+use crate::sys::{NEVER, deadline_after};
+
+/// Blocks until [`wake`] is called on `word`, unless `word` no longer holds `expected`.
+///
+/// The comparison and the start of the wait are one step, so a thread that changes the word and
+/// then wakes is never missed. The call may also return for no reason: check the word again.
+///
+/// ```
+/// use fescue::{park, thread};
+/// use std::sync::atomic::{AtomicU32, Ordering};
+///
+/// let ready = AtomicU32::new(0);
+/// thread::scope(|s| {
+///     s.spawn(|| {
+///         while ready.load(Ordering::Acquire) == 0 {
+///             park::wait(&ready, 0);
+///         }
+///     });
+///     ready.store(1, Ordering::Release);
+///     park::wake(&ready, 1);
+/// });
+/// ```
+#[inline]
+pub fn wait(word: &AtomicU32, expected: u32) {
+    table::wait(Key::of_layer(word), word, expected, NEVER);
+}
+
+/// Like [`wait`], for at most `timeout`. Returns false only if the time ran out, and then no
+/// [`wake`] has counted this thread.
+pub fn wait_timeout(word: &AtomicU32, expected: u32, timeout: Duration) -> bool {
+    table::wait(Key::of_layer(word), word, expected, deadline_after(timeout)) != Outcome::TimedOut
+}
+
+/// Wakes up to `count` threads that [`wait`] on `word`, and returns how many it woke. The most
+/// urgent go first, and among equals those that have waited longest.
+///
+/// The word is never read, so it may already have been freed by a thread that saw it change.
+///
+/// On Linux a signal handler may call this. If the handler has interrupted fescue itself, the call
+/// returns 0, and all the word's waiters are woken a moment later.
+#[inline]
+pub fn wake(word: *const AtomicU32, count: usize) -> usize {
+    table::wake(Key::of_layer(word), count)
+}

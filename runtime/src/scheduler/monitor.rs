@@ -1,0 +1,337 @@
+//! The monitor: the OS thread that watches a runtime's workers while any is awake.
+//!
+//! It never ticks blindly. A tick goes only to a worker that is not asleep in the kernel, whose
+//! thread has used up its slice or is outranked, while another thread waits that no idle worker can
+//! take. It never allocates, logs or takes a lock that user code can hold.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use libc::c_int;
+
+use super::Scheduler;
+use super::idle::Status;
+use super::preempt::{Tick, Verdict};
+use super::rank::{Rank, Turn};
+use super::station::{Station, notice};
+use super::watch::Watch;
+use crate::control::Batch;
+use crate::local::NoPreempt;
+use crate::sys::{self, NEVER, Nanos, probe};
+
+/// The longest time between two looks, which bounds how long a blocked worker goes unnoticed.
+const LONGEST_PERIOD: Nanos = 1_000_000;
+
+/// The shortest, so that a stream of timers does not keep the monitor on a processor. It is also
+/// how long a thread gets to leave libc before the next tick.
+const SHORTEST_PERIOD: Nanos = 40_000;
+
+/// A worker counts as blocked when it is found asleep twice, this far apart. After a rescue the
+/// monitor keeps this pace for a period, since blocking calls tend to come in crowds.
+const BLOCKING_PATIENCE: Nanos = 100_000;
+
+/// A thread that computes for this long past its slice without taking a tick, as on a stack of its
+/// own or with the signal blocked, is treated as blocked.
+const STUCK_PATIENCE: Nanos = 5_000_000;
+
+/// How long the starter gets to supply a spare. After that it is probably waiting for the
+/// allocator's lock itself.
+const STARTER_PATIENCE: Nanos = 2_000_000;
+
+pub(super) struct Monitor<'a> {
+    scheduler: &'a Scheduler,
+    watches: Vec<Watch>,
+    period: Nanos,
+    now: Nanos,
+    next_look: Nanos,
+    next_slice: Nanos,
+    alert_until: Nanos,
+    /// Since when work has waited for a spare.
+    starved_since: Option<Nanos>,
+    /// Blocked workers are probed one a period, in rotation.
+    rota: usize,
+    next_on_rota: Nanos,
+}
+
+/// Work that waits while no worker is free for it.
+#[derive(Clone, Copy)]
+struct Demand {
+    /// Whether any worker could take some of it.
+    is_for_all: bool,
+    /// The most urgent rank in the shared queues, and how many threads have it.
+    urgent: Option<(Rank, usize)>,
+    /// The least urgent rank that a worker runs.
+    least_running: Option<Rank>,
+}
+
+impl<'a> Monitor<'a> {
+    pub(super) fn new(scheduler: &'a Scheduler, watches: Vec<Watch>) -> Monitor<'a> {
+        Monitor {
+            scheduler,
+            watches,
+            period: scheduler.settings.slice.min(LONGEST_PERIOD),
+            now: 0,
+            next_look: 0,
+            next_slice: 0,
+            alert_until: 0,
+            starved_since: None,
+            rota: 0,
+            next_on_rota: 0,
+        }
+    }
+
+    pub(super) fn run(&mut self) {
+        let scheduler: &Scheduler = self.scheduler;
+        while !scheduler.is_stopping() {
+            scheduler.pager.run_errand();
+            let all_settled: bool = self.look(&NoPreempt::new());
+            let is_quiet = || -> bool {
+                scheduler.idle.awake() == 0 && scheduler.idle.number(Status::Asleep) > 0
+            };
+            let deadline: Nanos = if all_settled && is_quiet() { NEVER } else { self.next_look };
+            scheduler.pager.wait(deadline, || {
+                let earliest: Nanos = scheduler.earliest_timer();
+                let timer: Nanos = if earliest < scheduler.idle.alarm() { earliest } else { NEVER };
+                let look: Nanos = if is_quiet() { NEVER } else { self.next_look };
+                timer.max(self.now + SHORTEST_PERIOD).min(look)
+            });
+        }
+    }
+
+    /// Returns whether no blocked worker needs another look.
+    fn look(&mut self, guard: &NoPreempt) -> bool {
+        let scheduler: &Scheduler = self.scheduler;
+        self.now = sys::now();
+        self.next_look = self.now + self.pace();
+        self.deliver(scheduler.pager.collect_threads(), guard);
+        self.deliver(scheduler.fire_timers(self.now, guard), guard);
+        if self.now >= self.next_slice {
+            self.next_slice = self.now + scheduler.settings.slice;
+            scheduler.eager.store(true, Relaxed);
+            self.post_to_busy(notice::SLICE);
+        }
+        let mut demand: Option<Demand> = self.unmet_demand(guard);
+        for (worker, station) in scheduler.stations_that_are(Status::Awake) {
+            self.watch_awake(worker, station, demand.as_mut(), guard);
+        }
+        let is_starved: bool = demand.is_some() && scheduler.idle.has_room();
+        self.starved_since = is_starved.then(|| self.starved_since.unwrap_or(self.now));
+        if scheduler.idle.surplus() < 0 && (is_starved || !self.is_at_cap()) {
+            scheduler.starter.ring();
+        }
+        self.watch_blocked(guard)
+    }
+
+    fn pace(&self) -> Nanos {
+        if self.now < self.alert_until { self.period.min(BLOCKING_PATIENCE) } else { self.period }
+    }
+
+    fn is_at_cap(&self) -> bool {
+        self.scheduler.idle.number(Status::Vacant) == 0
+    }
+
+    fn look_again_at(&mut self, time: Nanos) {
+        if time > self.now {
+            self.next_look = self.next_look.min(time.max(self.now + SHORTEST_PERIOD));
+        }
+    }
+
+    fn post_to_busy(&self, notice: u32) {
+        for status in [Status::Awake, Status::Blocked] {
+            for (_, station) in self.scheduler.stations_that_are(status) {
+                if station.notices.load(Relaxed) & notice == 0 {
+                    station.post(notice);
+                }
+            }
+        }
+    }
+
+    fn deliver(&self, threads: Batch, guard: &NoPreempt) {
+        if !threads.is_empty() {
+            self.scheduler.shared.sort_in(threads, guard);
+            self.post_to_busy(notice::DUE);
+        }
+    }
+
+    /// Summons a worker for whatever waits, and describes it if there is none to be had.
+    fn unmet_demand(&self, guard: &NoPreempt) -> Option<Demand> {
+        let scheduler: &Scheduler = self.scheduler;
+        let awake = || scheduler.stations_that_are(Status::Awake);
+        let is_for_all: bool = scheduler.has_spare_work();
+        let keeps_one_waiting = |(worker, station): (usize, &Station)| -> bool {
+            station.load() > 0 && station.turn() == self.watches[worker].turn
+        };
+        // With no sleeper to watch them, timers are fired here and then count as work.
+        ((is_for_all || awake().any(keeps_one_waiting)) && !scheduler.summon(guard)).then(|| {
+            Demand {
+                is_for_all,
+                urgent: scheduler
+                    .shared
+                    .most_urgent()
+                    .map(|r: Rank| (r, scheduler.shared.waiting(r))),
+                least_running: awake()
+                    .filter_map(|(_, s): (usize, &Station)| s.turn().rank())
+                    .max(),
+            }
+        })
+    }
+
+    fn watch_awake(
+        &mut self,
+        worker: usize,
+        station: &Station,
+        demand: Option<&mut Demand>,
+        guard: &NoPreempt,
+    ) {
+        let (turn, now): (Turn, Nanos) = (station.turn(), self.now);
+        let mut watch: Watch = self.watches[worker];
+        if turn != watch.turn {
+            // The turn after one that we ended began then; of any other we know only that it has.
+            let we_began_it: bool =
+                turn.count() == watch.turn.count() + 1 && station.gate.verdict() == Verdict::Taken;
+            let since: Nanos = watch.ticked_at.filter(|_: &Nanos| we_began_it).unwrap_or(now);
+            watch.restart(turn, since, since + self.pace() / 2);
+        }
+        if turn.rank().is_some() {
+            let should_give_way: bool =
+                demand.is_some_and(|d: &mut Demand| self.should_give_way(&watch, station, d));
+            self.examine(worker, station, &mut watch, should_give_way, guard);
+            self.look_again_at(watch.since.saturating_add(self.scheduler.settings.slice));
+        }
+        self.watches[worker] = watch;
+    }
+
+    fn should_give_way(&self, watch: &Watch, station: &Station, demand: &mut Demand) -> bool {
+        if !self.scheduler.settings.preemption {
+            return false;
+        }
+        let has_own_work: bool = station.load() > 0;
+        if let Some((rank, waiting @ 1..)) = &mut demand.urgent
+            && watch.turn.gives_way_to(*rank)
+            && watch.turn.rank() == demand.least_running
+        {
+            *waiting -= 1;
+            return true;
+        }
+        let is_used_up: bool = self.now - watch.since >= self.scheduler.settings.slice;
+        (has_own_work && watch.turn.gives_way_to(Rank::Normal))
+            || (is_used_up && (has_own_work || demand.is_for_all))
+    }
+
+    /// Ticks the worker, has it replaced, or leaves it be.
+    fn examine(
+        &mut self,
+        worker: usize,
+        station: &Station,
+        watch: &mut Watch,
+        should_give_way: bool,
+        guard: &NoPreempt,
+    ) {
+        let verdict: Option<Verdict> = watch.ticked_at.map(|_: Nanos| station.gate.verdict());
+        let pause: Nanos =
+            if verdict == Some(Verdict::InLibc) { SHORTEST_PERIOD } else { self.period };
+        let next_tick: Nanos = watch.ticked_at.map_or(0, |at: Nanos| at + pause);
+        let wants_tick: bool = should_give_way && self.now >= next_tick;
+        if self.now >= watch.next_probe || (wants_tick && !watch.asleep) {
+            let was_asleep: bool = watch.asleep;
+            watch.probe(station.os_thread.load(Relaxed), self.now);
+            watch.next_probe =
+                self.now + if watch.asleep { BLOCKING_PATIENCE } else { self.pace() };
+            watch.overdue_from = (should_give_way && verdict != Some(Verdict::Hinted))
+                .then(|| watch.overdue_from.unwrap_or(watch.processor_time));
+            let is_stuck: bool = watch
+                .overdue_from
+                .is_some_and(|from: Nanos| watch.processor_time > from + STUCK_PATIENCE);
+            if ((was_asleep && watch.asleep) || is_stuck) && station.turn() == watch.turn {
+                watch.overdue_from = None;
+                return self.rescue(worker, station, guard);
+            }
+            if wants_tick && !watch.asleep {
+                watch.ticked_at = Some(self.now);
+                self.tick(Tick::Ordinary, station, watch.turn);
+            }
+        }
+        if watch.asleep {
+            self.look_again_at(watch.next_probe);
+        } else if should_give_way {
+            self.look_again_at(next_tick);
+        }
+    }
+
+    fn tick(&self, kind: Tick, station: &Station, turn: Turn) {
+        if self.scheduler.settings.preemption && station.turn() == turn {
+            let os_thread: c_int = station.os_thread.load(Relaxed);
+            station.gate.send(kind, turn, os_thread, self.scheduler.settings.signal);
+        }
+    }
+
+    /// Has another worker stand in for one that is blocked.
+    fn rescue(&mut self, worker: usize, station: &Station, guard: &NoPreempt) {
+        let scheduler: &Scheduler = self.scheduler;
+        scheduler.idle.mark_blocked(worker, guard);
+        station.post(notice::BLOCKED);
+        scheduler.shared.sort_in(station.evacuate(guard), guard);
+        scheduler.preempted_first.store(true, Relaxed);
+        // Even with no work waiting, somebody has to take over the timers.
+        scheduler.summon(guard);
+        self.alert_until = self.now + LONGEST_PERIOD;
+        self.look_again_at(self.now + BLOCKING_PATIENCE);
+    }
+
+    /// Returns whether all blocked workers have settled.
+    fn watch_blocked(&mut self, guard: &NoPreempt) -> bool {
+        let scheduler: &Scheduler = self.scheduler;
+        let blocked = || scheduler.stations_that_are(Status::Blocked);
+        let mut on_rota: Option<usize> = None;
+        if self.now >= self.next_on_rota {
+            let indices = || blocked().map(|(worker, _): (usize, &Station)| worker);
+            on_rota = indices().find(|&worker: &usize| worker > self.rota).or(indices().next());
+            (self.rota, self.next_on_rota) = (on_rota.unwrap_or(0), self.now + self.period);
+        }
+        let mut all_settled: bool = true;
+        for (worker, station) in blocked() {
+            let watch: &Watch = &self.watches[worker];
+            if on_rota == Some(worker) || (!watch.settled && self.now >= watch.next_probe) {
+                self.probe_blocked(worker, station, on_rota == Some(worker), guard);
+            }
+            // It may have queued a thread just before it was told.
+            if station.load() > 0 {
+                scheduler.rebalance(station, guard);
+            }
+            all_settled &= self.watches[worker].settled;
+        }
+        all_settled
+    }
+
+    fn probe_blocked(
+        &mut self,
+        worker: usize,
+        station: &Station,
+        is_on_rota: bool,
+        guard: &NoPreempt,
+    ) {
+        let (turn, os_thread): (Turn, c_int) = (station.turn(), station.os_thread.load(Relaxed));
+        let watch: &mut Watch = &mut self.watches[worker];
+        watch.probe(os_thread, self.now);
+        watch.next_probe = self.now + self.period;
+        watch.settled = watch.asleep;
+        if !watch.asleep {
+            if !self.scheduler.idle.readmit(worker, guard) {
+                // Its place is taken, so its thread must queue like any other.
+                self.tick(Tick::Ordinary, station, turn);
+            }
+        } else if is_on_rota
+            && self.needs_last_resort()
+            && probe::is_in_futex(os_thread) != Some(false)
+        {
+            self.scheduler.preempted_first.store(true, Relaxed);
+            self.tick(Tick::OutOfFutex, station, turn);
+        }
+    }
+
+    /// Whether work waits for a spare that is not coming. The workers may all be waiting for a C
+    /// lock whose holder was preempted, so one of them has to be taken out of its wait.
+    fn needs_last_resort(&self) -> bool {
+        self.starved_since
+            .is_some_and(|since: Nanos| self.is_at_cap() || self.now - since > STARTER_PATIENCE)
+    }
+}

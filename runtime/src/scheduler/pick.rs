@@ -1,0 +1,225 @@
+//! The policy: which ready thread a worker runs next.
+//!
+//! In order: more urgent priorities; the thread that was just woken, until its chain has had a
+//! slice; the worker's own threads, oldest first, by turns with the shared ones; threads that used
+//! up their slice; lower priorities. A rank that has been passed over for too long gets one slice.
+
+use std::cell::Cell;
+use std::ops::RangeInclusive;
+use std::sync::atomic::Ordering;
+
+use super::queue::Queue;
+use super::rank::Rank;
+use super::shared::Shared;
+use super::station::{RING_SIZE, Station, notice};
+use super::worker::Worker;
+use crate::control::{Batch, Runnable};
+use crate::sys::{self, NEVER, Nanos};
+
+/// How often a busy worker reads the clock for its timers. A prime, so that it does not fall into
+/// step with a program's own rhythm.
+const SWITCHES_PER_TIMER_CHECK: u64 = 61;
+
+/// The most threads that a worker takes for one taking of a queue's lock.
+pub(super) const BATCH: usize = 32;
+
+/// After this many slices of other normal threads, one that used up its slice gets another. That
+/// secures such threads about a third of a worker.
+const SPENT_PATIENCE: u32 = 2;
+
+/// How long threads wait behind higher priorities for one slice, and the fewest slices that is.
+const PRIORITY_PATIENCE: Nanos = 50_000_000;
+const LEAST_PRIORITY_PATIENCE: Nanos = 8;
+
+pub(super) struct Choice {
+    pub(super) thread: Runnable,
+    pub(super) rank: Rank,
+    pub(super) protected: bool,
+}
+
+impl Choice {
+    #[inline]
+    fn of(thread: Runnable, rank: Rank) -> Choice {
+        Choice { thread, rank, protected: false }
+    }
+}
+
+impl Worker {
+    /// The thread to run next, of rank `last` or more urgent unless another is overdue.
+    #[inline(always)]
+    pub(super) fn pick(&self, last: Rank) -> Option<Choice> {
+        let station: &Station = &self.station;
+        if station.notices.load(Ordering::Relaxed) != 0 {
+            let overdue: Option<Choice> = self.attend();
+            if overdue.is_some() || self.surplus.get() {
+                return overdue;
+            }
+        }
+        if station.turn().count().is_multiple_of(SWITCHES_PER_TIMER_CHECK) {
+            self.serve_own_timers();
+        }
+        if self.scheduler.shared.has_urgent()
+            && let Some(urgent) = self.take_shared(Rank::Highest..=last.min(Rank::High))
+        {
+            return Some(urgent);
+        }
+        if last < Rank::Normal {
+            return None;
+        }
+        match self.take_normal() {
+            Some(thread) => Some(Choice::of(thread, Rank::Normal)),
+            None => self.take_less_urgent(last),
+        }
+    }
+
+    #[inline(always)]
+    fn take_normal(&self) -> Option<Runnable> {
+        if let Some(next) = self.station.take_next() {
+            return Some(next);
+        }
+        self.chain_is_old.set(false);
+        if self.scheduler.shared.waiting(Rank::Normal) > 0
+            && let Some(shared) = self.take_turns_with_shared()
+        {
+            return Some(shared);
+        }
+        self.take_own()
+    }
+
+    /// The ring and the nursery are served as if they were one queue.
+    #[inline(always)]
+    fn take_own(&self) -> Option<Runnable> {
+        let station: &Station = &self.station;
+        let nursery: &Queue = &station.nursery;
+        if (nursery.is_empty() || nursery.first_place() > station.ring.taken())
+            && let Some(thread) = station.pop_ring()
+        {
+            return Some(thread);
+        }
+        nursery.pop(&self.guard).or_else(|| station.pop_ring())
+    }
+
+    /// Moves a share of the shared threads behind the worker's own. If those are too many for that,
+    /// returns one to run at once.
+    #[inline(never)]
+    fn take_turns_with_shared(&self) -> Option<Runnable> {
+        let (shared, station): (&Shared, &Station) = (&self.scheduler.shared, &self.station);
+        if !self.shared_is_next.replace(true) && station.load() > 0 {
+            return None;
+        }
+        self.shared_is_next.set(false);
+        let share =
+            |queue: &Queue| queue.len().div_ceil(self.scheduler.settings.workers).min(BATCH);
+        if station.nursery.len() < BATCH {
+            self.adopt(shared.arrivals.take(share(&shared.arrivals), &self.guard));
+        }
+        let woken: &Queue = shared.of(Rank::Normal);
+        if station.ring.len() >= RING_SIZE / 2 {
+            return woken.pop(&self.guard);
+        }
+        woken.take(share(woken), &self.guard).for_each(|thread: Runnable| self.push_back(thread));
+        None
+    }
+
+    #[inline(never)]
+    fn take_less_urgent(&self, last: Rank) -> Option<Choice> {
+        self.scheduler.shared.most_urgent()?;
+        // Threads that wait at another worker are more urgent than those left here.
+        let stolen: Option<Runnable> = self.steal_backlog().then(|| self.take_own()).flatten();
+        stolen
+            .map(|thread: Runnable| Choice::of(thread, Rank::Normal))
+            .or_else(|| self.take_shared(Rank::Normal..=last))
+    }
+
+    #[inline(never)]
+    fn take_shared(&self, ranks: RangeInclusive<Rank>) -> Option<Choice> {
+        Rank::ALL.into_iter().filter(|rank: &Rank| ranks.contains(rank)).find_map(|rank: Rank| {
+            let thread: Runnable = self.scheduler.shared.of(rank).pop(&self.guard)?;
+            self.passed_over[rank as usize].set(0);
+            Some(Choice::of(thread, rank))
+        })
+    }
+
+    #[inline(never)]
+    fn serve_own_timers(&self) {
+        if self.timers().earliest() != NEVER {
+            let mut due: Batch = Batch::new();
+            self.timers().fire(sys::now(), &mut due, &self.guard);
+            self.take_in(due);
+        }
+    }
+
+    /// Queues threads whose wait has ended, and ends the chain that would run ahead of them.
+    pub(super) fn take_in(&self, due: Batch) {
+        if !due.is_empty() {
+            due.for_each(|thread: Runnable| self.requeue(thread));
+            self.end_chain();
+            self.share_backlog();
+        }
+    }
+
+    fn end_chain(&self) {
+        if let Some(next) = self.station.take_next() {
+            self.push_back(next);
+        }
+    }
+
+    /// Acts on the monitor's notices, and returns a thread that must go first because of them.
+    #[cold]
+    fn attend(&self) -> Option<Choice> {
+        let notices: u32 = self.station.notices.swap(0, Ordering::SeqCst);
+        if notices & notice::BLOCKED != 0 {
+            if !self.scheduler.idle.readmit(self.index, &self.guard) {
+                self.surplus.set(true);
+                return None;
+            }
+            self.scheduler.pager.rouse();
+        }
+        if notices & notice::DUE != 0 {
+            self.end_chain();
+            self.shared_is_next.set(true);
+        }
+        if notices & (notice::BLOCKED | notice::WOKEN) != 0
+            && self.scheduler.preempted_first.swap(false, Ordering::Relaxed)
+            && let Some(preempted) = self.take_shared(Rank::Spent..=Rank::Lowest)
+        {
+            return Some(preempted);
+        }
+        if notices & notice::SLICE == 0 {
+            return None;
+        }
+        if self.chain_is_old.replace(true) {
+            self.end_chain();
+        }
+        self.take_overdue().map(|choice: Choice| Choice { protected: true, ..choice })
+    }
+
+    /// Counts a slice against each rank that waits behind the running one, and serves the first
+    /// that has waited long enough.
+    fn take_overdue(&self) -> Option<Choice> {
+        let running: Rank = self.station.turn().rank()?;
+        let behind_priority: Nanos = PRIORITY_PATIENCE / self.scheduler.settings.slice;
+        let mut overdue: Option<Rank> = None;
+        for rank in Rank::ALL {
+            let own: usize = if rank == Rank::Normal { self.station.load() } else { 0 };
+            let waits: bool = rank > running && own + self.scheduler.shared.waiting(rank) > 0;
+            let passed_over: &Cell<u32> = &self.passed_over[rank as usize];
+            passed_over.set(if waits { passed_over.get() + 1 } else { 0 });
+            let patience: u32 = if rank == running.last_peer() {
+                SPENT_PATIENCE
+            } else {
+                behind_priority.max(LEAST_PRIORITY_PATIENCE) as u32
+            };
+            if passed_over.get() >= patience {
+                overdue.get_or_insert(rank);
+            }
+        }
+        let rank: Rank = overdue?;
+        self.passed_over[rank as usize].set(0);
+        if rank == Rank::Normal {
+            self.take_normal().map(|thread: Runnable| Choice::of(thread, rank))
+        } else {
+            self.take_shared(rank..=rank)
+        }
+    }
+}

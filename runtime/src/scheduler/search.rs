@@ -1,0 +1,122 @@
+//! How a worker with nothing to run finds something: timers, the shared queues, and stealing.
+
+use std::sync::atomic::Ordering;
+
+use super::idle::Status;
+use super::pick::{BATCH, Choice};
+use super::rank::{Rank, Turn};
+use super::station::Station;
+use super::worker::Worker;
+use crate::control::Batch;
+use crate::settings::processors;
+use crate::sys::{self, NEVER, Nanos};
+
+/// How long a worker searches before it sleeps: about what it costs to sleep and be woken.
+const SEARCH_TIME: Nanos = 30_000;
+
+/// A lone thread is left this long to its own worker, which has usually just woken or spawned it
+/// and is about to run it, with its data in the cache.
+const COURTESY: Nanos = 4_000;
+
+/// The pause between two looks, each of which takes cache lines from the workers looked at.
+const PAUSE: Nanos = 1_000;
+
+/// A worker that was seen with a lone thread waiting.
+#[derive(Clone, Copy)]
+struct Sighting<'a> {
+    victim: &'a Station,
+    turn: Turn,
+    at: Nanos,
+}
+
+impl Worker {
+    /// Returns `None` when the worker should sleep.
+    pub(super) fn find_work(&self) -> Option<Choice> {
+        self.look().or_else(|| self.search())
+    }
+
+    fn look(&self) -> Option<Choice> {
+        if self.surplus.get() {
+            return None;
+        }
+        if self.scheduler.earliest_timer() != NEVER {
+            self.take_in(self.scheduler.fire_timers(sys::now(), &self.guard));
+        }
+        self.pick(Rank::Lowest)
+    }
+
+    fn search(&self) -> Option<Choice> {
+        if self.surplus.get() || !(self.searching.get() || self.scheduler.idle.start_searching()) {
+            return None;
+        }
+        self.searching.set(true);
+        let mut now: Nanos = sys::now();
+        // With one processor, nobody can make work while we wait for it.
+        let give_up: Nanos = now + if processors() > 1 { SEARCH_TIME } else { 0 };
+        let mut sighting: Option<Sighting<'_>> = None;
+        let mut lone_threads_get_served: bool = false;
+        loop {
+            if !self.steal_backlog() {
+                match sighting {
+                    Some(seen) if now < seen.at + COURTESY => {}
+                    Some(seen) if seen.victim.turn() == seen.turn => {
+                        sighting = None;
+                        self.steal_lone(seen.victim);
+                    }
+                    Some(_) => (sighting, lone_threads_get_served) = (None, true),
+                    None => sighting = self.sight_lone_thread(now),
+                }
+            }
+            let choice: Option<Choice> = self.look();
+            if choice.is_some() || self.surplus.get() {
+                return choice;
+            }
+            if now >= give_up && sighting.is_none() {
+                self.scheduler.eager.store(!lone_threads_get_served, Ordering::Relaxed);
+                return None;
+            }
+            let resume_at: Nanos = now + PAUSE;
+            while now < resume_at {
+                std::hint::spin_loop();
+                now = sys::now();
+            }
+        }
+    }
+
+    /// The other awake workers, in an order that differs from thief to thief and from turn to turn.
+    fn victims(&self) -> impl Iterator<Item = &Station> {
+        let extent: usize = self.scheduler.idle.extent();
+        let start: usize = self.index + self.station.turn().count() as usize;
+        (0..extent)
+            .map(move |offset: usize| (start + offset) % extent)
+            .filter(|&other: &usize| other != self.index)
+            .filter(|&other: &usize| self.scheduler.idle.status(other) == Status::Awake)
+            .filter_map(|other: usize| self.scheduler.station(other))
+    }
+
+    fn sight_lone_thread(&self, at: Nanos) -> Option<Sighting<'_>> {
+        let victim: &Station = self.victims().find(|victim: &&Station| victim.load() > 0)?;
+        Some(Sighting { victim, turn: victim.turn(), at })
+    }
+
+    /// Takes about half the threads of a worker that has several waiting.
+    pub(super) fn steal_backlog(&self) -> bool {
+        self.victims().any(|victim: &Station| victim.has_backlog() && self.steal_half(victim))
+    }
+
+    fn steal_half(&self, victim: &Station) -> bool {
+        // Threads that have not begun have nothing in the victim's cache, and in a fork-join
+        // computation the oldest stand for the most work.
+        let half: usize = victim.nursery.len().div_ceil(2).min(BATCH);
+        let unstarted: Batch = victim.nursery.take(half, &self.guard);
+        self.adopt(unstarted) || self.station.ring.steal_from(&victim.ring)
+    }
+
+    fn steal_lone(&self, victim: &Station) {
+        if !self.steal_half(victim)
+            && let Some(next) = victim.take_next()
+        {
+            self.push_back(next);
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! What the monitor remembers of one worker from look to look.
+
+use libc::c_int;
+
+use super::rank::Turn;
+use crate::sys::{Nanos, probe};
+
+#[derive(Clone, Copy)]
+pub(super) struct Watch {
+    pub(super) turn: Turn,
+    /// The turn began no later than this.
+    pub(super) since: Nanos,
+    /// When the last tick was aimed at this turn.
+    pub(super) ticked_at: Option<Nanos>,
+    /// When to ask the kernel about the worker again.
+    pub(super) next_probe: Nanos,
+    /// The worker's processor time when it should first have given way.
+    pub(super) overdue_from: Option<Nanos>,
+    /// What the last probe found.
+    pub(super) asleep: bool,
+    /// Found asleep again after it was told that it counts as blocked, so it will not miss that.
+    pub(super) settled: bool,
+    pub(super) processor_time: Nanos,
+    probed_at: Nanos,
+}
+
+impl Watch {
+    pub(super) const BLANK: Watch = Watch {
+        turn: Turn::FIRST,
+        since: 0,
+        ticked_at: None,
+        next_probe: 0,
+        overdue_from: None,
+        asleep: false,
+        settled: false,
+        processor_time: 0,
+        probed_at: 0,
+    };
+
+    pub(super) fn restart(&mut self, turn: Turn, since: Nanos, next_probe: Nanos) {
+        let Watch { processor_time, probed_at, .. }: Watch = *self;
+        *self = Watch { turn, since, next_probe, processor_time, probed_at, ..Watch::BLANK };
+    }
+
+    /// Finds out whether `os_thread` sleeps in the kernel.
+    ///
+    /// Its clock answers in a microsecond if it is on a processor, or has not run since it
+    /// settled. Otherwise `/proc` tells sleeping from waiting for a processor; without that,
+    /// a thread that has hardly run since the last probe is taken to sleep.
+    pub(super) fn probe(&mut self, os_thread: c_int, now: Nanos) {
+        let time: Nanos = probe::processor_time(os_thread);
+        let used: Nanos = time.saturating_sub(self.processor_time);
+        let hardly_ran: bool = used < (now - self.probed_at) / 4;
+        self.asleep = (self.settled && used == 0)
+            || (probe::processor_time(os_thread) == time
+                && probe::is_asleep(os_thread).unwrap_or(hardly_ran));
+        (self.processor_time, self.probed_at) = (time, now);
+    }
+}

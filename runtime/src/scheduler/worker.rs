@@ -1,0 +1,164 @@
+//! A worker: an OS thread that runs green threads, and the loop that it goes home to between them.
+
+use std::cell::Cell;
+use std::ptr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use super::Scheduler;
+use super::idle::Status;
+use super::pick::Choice;
+use super::rank::Rank;
+use super::station::{Station, notice};
+use super::switch::{Departure, switch};
+use super::timers::Timers;
+use crate::context::Context;
+use crate::local::NoPreempt;
+use crate::slot::{self, SlotCache};
+use crate::sys::{self, NEVER, Nanos, raw};
+
+/// How long a worker sleeps before it takes the lull for real: then a spare retires, and others
+/// trim the vacant stacks.
+const LINGER: Nanos = 50_000_000;
+
+/// The part of a worker that only its own OS thread uses, on whichever stack that is.
+pub(super) struct Worker {
+    pub(super) scheduler: Arc<Scheduler>,
+    pub(super) station: Arc<Station>,
+    pub(super) index: usize,
+    /// What is still to be done for the thread that has just left.
+    pub(super) departure: Cell<Option<Departure>>,
+    pub(super) home: Context,
+    pub(super) searching: Cell<bool>,
+    /// Back from being blocked, with its place taken.
+    pub(super) surplus: Cell<bool>,
+    /// Whether the chain of threads that inherit one slice has already seen a slice go by.
+    pub(super) chain_is_old: Cell<bool>,
+    /// The worker's own queues and the shared ones take turns.
+    pub(super) shared_is_next: Cell<bool>,
+    /// For each rank, the slices for which its threads have waited behind more urgent ones.
+    pub(super) passed_over: [Cell<u32>; Rank::ALL.len()],
+    pub(super) slots: SlotCache,
+    /// The home loop's guard. It also serves as proof elsewhere, since a worker can be reached only
+    /// through a guard.
+    pub(super) guard: NoPreempt,
+}
+
+impl Worker {
+    /// The worker under the calling thread. A switch needs the guard, and so ends the borrow.
+    #[inline]
+    pub(super) fn current(guard: &NoPreempt) -> Option<&Worker> {
+        // SAFETY: the pointer is set before each switch to a thread, and that thread cannot leave
+        // the worker while the guard is borrowed.
+        unsafe { guard.local().worker.load(Ordering::Relaxed).cast::<Worker>().as_ref() }
+    }
+
+    /// The worker under a caller that is known to have one.
+    #[inline]
+    pub(super) fn of(guard: &NoPreempt) -> &Worker {
+        Worker::current(guard).expect("only a worker switches threads")
+    }
+
+    /// Makes the calling OS thread worker `index`, until it retires or the scheduler stops.
+    pub(super) fn serve(scheduler: Arc<Scheduler>, station: Arc<Station>, index: usize) {
+        station.os_thread.store(raw::thread_id(), Ordering::Relaxed);
+        station.gate.reset();
+        let worker: Worker = Worker {
+            scheduler,
+            station,
+            index,
+            departure: Cell::new(None),
+            home: Context::of_this_thread(),
+            searching: Cell::new(false),
+            surplus: Cell::new(false),
+            chain_is_old: Cell::new(false),
+            shared_is_next: Cell::new(false),
+            passed_over: [const { Cell::new(0) }; Rank::ALL.len()],
+            slots: SlotCache::new(),
+            guard: NoPreempt::new(),
+        };
+        let link =
+            |to: *const Worker| worker.guard.local().worker.store(to as *mut (), Ordering::Relaxed);
+        link(&worker);
+        while worker.rest() {
+            while let Some(choice) = worker.find_work() {
+                worker.run(choice);
+            }
+        }
+        link(ptr::null());
+    }
+
+    #[inline]
+    pub(super) fn timers(&self) -> &Timers {
+        let all: &[Timers] = &self.scheduler.timers;
+        all.get(self.index).unwrap_or_else(|| &all[self.index % all.len()])
+    }
+
+    fn run(&self, choice: Choice) {
+        let scheduler: &Scheduler = &self.scheduler;
+        if self.searching.take() && scheduler.idle.stop_searching() && scheduler.has_spare_work() {
+            scheduler.summon(&self.guard);
+        }
+        self.hand_timers_to_monitor(scheduler.earliest_timer());
+        switch(&mut NoPreempt::new(), Some(choice), None);
+    }
+
+    /// The worker is about to be busy, so the monitor must be up by `deadline` unless a sleeper is.
+    #[inline]
+    pub(super) fn hand_timers_to_monitor(&self, deadline: Nanos) {
+        if deadline < self.scheduler.idle.alarm() {
+            self.scheduler.pager.call_by(deadline);
+        }
+    }
+
+    /// Sleeps until there may be work (true), or until this OS thread should end.
+    fn rest(&self) -> bool {
+        let (scheduler, guard): (&Scheduler, &NoPreempt) = (&self.scheduler, &self.guard);
+        scheduler.shared.sort_in(self.station.evacuate(guard), guard);
+        self.slots.flush(guard);
+        self.surplus.set(false);
+        let earliest = || -> Nanos { scheduler.earliest_timer() };
+        let alarm: Nanos =
+            scheduler.idle.fall_asleep(self.index, self.searching.take(), earliest, guard);
+        if scheduler.has_spare_work() {
+            scheduler.summon(guard);
+        }
+        if scheduler.closing.load(Ordering::SeqCst) {
+            scheduler.closer.ring();
+        }
+        let woken: bool = self.sleep(alarm);
+        if woken {
+            self.searching.set(true);
+            self.station.post(notice::WOKEN);
+            scheduler.pager.rouse();
+        }
+        woken
+    }
+
+    fn sleep(&self, mut alarm: Nanos) -> bool {
+        let (scheduler, guard): (&Scheduler, &NoPreempt) = (&self.scheduler, &self.guard);
+        let has_chores: bool = scheduler.idle.surplus() > 0 || slot::has_untrimmed_stacks();
+        let mut chores_at: Nanos = if has_chores { sys::now() + LINGER } else { NEVER };
+        while scheduler.idle.status(self.index) == Status::Asleep && !scheduler.is_stopping() {
+            if self.station.bell.wait(alarm.min(chores_at)) {
+                continue;
+            }
+            if sys::now() >= alarm {
+                scheduler.idle.wake_up(self.index, guard);
+                alarm = NEVER;
+            } else if scheduler.idle.retire(self.index, guard) {
+                if alarm != NEVER {
+                    // Somebody else has to watch the timers now.
+                    scheduler.summon(guard);
+                }
+                scheduler.starter.ring();
+                return false;
+            } else if slot::has_untrimmed_stacks() {
+                slot::trim_some_stacks(guard);
+            } else {
+                chores_at = NEVER;
+            }
+        }
+        !scheduler.is_stopping()
+    }
+}

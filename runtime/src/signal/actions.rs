@@ -1,0 +1,172 @@
+//! The program's signal actions as it believes them to be, and what the kernel is told instead.
+//!
+//! | Signal | The kernel has | The table has |
+//! |---|---|---|
+//! | reserved | our handler | the program's whole action |
+//! | any other, with a handler | the wrapper, with the program's flags | the handler and its mask |
+//! | any other | the program's action | nothing that counts |
+
+use std::ptr;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicI32, AtomicU64, AtomicUsize};
+
+use libc::{c_int, sighandler_t};
+
+use super::dispatch;
+use crate::hooks::real_sigaction;
+use crate::local::Pinned;
+use crate::spin_lock::wait_until;
+use crate::sys::raw::process_id;
+use crate::sys::signals::{self, LAST, bit, bits_of, store_bits};
+
+pub(super) struct Entry {
+    pub(super) handler: AtomicUsize,
+    pub(super) mask: AtomicU64,
+    pub(super) flags: AtomicI32,
+}
+
+static TABLE: [Entry; LAST as usize] = [const {
+    Entry {
+        handler: AtomicUsize::new(libc::SIG_DFL),
+        mask: AtomicU64::new(0),
+        flags: AtomicI32::new(0),
+    }
+}; LAST as usize];
+
+static TICK_SIGNAL: AtomicI32 = AtomicI32::new(0);
+
+/// The process that the table speaks for, once the runtime has started. A child of `vfork` shares
+/// the table but not the actions, and must leave it alone.
+static OWNER: AtomicI32 = AtomicI32::new(0);
+
+pub(super) fn entry(signal: c_int) -> &'static Entry {
+    &TABLE[signal as usize - 1]
+}
+
+pub(super) fn tick_signal() -> c_int {
+    TICK_SIGNAL.load(Relaxed)
+}
+
+fn is_reserved(signal: c_int) -> bool {
+    signal == tick_signal() || signal == libc::SIGSEGV
+}
+
+pub(super) fn action(handler: sighandler_t, mask: u64, flags: c_int) -> libc::sigaction {
+    // SAFETY: all zeros is the default action.
+    let mut action: libc::sigaction = unsafe { std::mem::zeroed() };
+    (action.sa_sigaction, action.sa_flags) = (handler, flags);
+    store_bits(&mut action.sa_mask, mask);
+    action
+}
+
+impl Entry {
+    fn get(&self) -> libc::sigaction {
+        action(self.handler.load(Acquire), self.mask.load(Relaxed), self.flags.load(Relaxed))
+    }
+
+    fn set(&self, action: &libc::sigaction) {
+        self.mask.store(bits_of(&action.sa_mask), Relaxed);
+        self.flags.store(action.sa_flags, Relaxed);
+        self.handler.store(action.sa_sigaction, Release);
+    }
+}
+
+/// Tells the kernel, and returns what it had. `None` leaves the error in `errno`.
+pub(super) fn exchange(signal: c_int, new: Option<&libc::sigaction>) -> Option<libc::sigaction> {
+    let mut old: libc::sigaction = action(libc::SIG_DFL, 0, 0);
+    // SAFETY: both pointers are valid, and whoever made `new` vouches for its handler.
+    (unsafe { real_sigaction(signal, new.map_or(ptr::null(), ptr::from_ref), &mut old) } == 0)
+        .then_some(old)
+}
+
+/// Runs `change` alone and with signals blocked, since a handler may change an action too.
+fn exclusively<R>(change: impl FnOnce(c_int) -> R) -> R {
+    /// The process whose thread holds the lock. After a fork, that thread is gone.
+    static HOLDER: AtomicI32 = AtomicI32::new(0);
+    let (_pinned, process): (Pinned, c_int) = (Pinned::new(), process_id());
+    let mask: u64 = signals::set_mask(signals::ALL);
+    let is_foreign: bool = ![0, process].contains(&OWNER.load(Acquire));
+    if !is_foreign {
+        wait_until(|| HOLDER.swap(process, AcqRel) != process);
+    }
+    let result: R = change(process);
+    if !is_foreign {
+        HOLDER.store(0, Release);
+    }
+    signals::set_mask(mask);
+    result
+}
+
+fn wrapper() -> sighandler_t {
+    dispatch::on_wrapped as *const () as sighandler_t
+}
+
+/// `sigaction`, as the program sees it. `None` leaves the error in `errno`.
+pub(crate) fn replace_action(
+    signal: c_int,
+    new: Option<libc::sigaction>,
+) -> Option<libc::sigaction> {
+    exclusively(|process: c_int| {
+        if OWNER.load(Relaxed) != process || !(1..=LAST).contains(&signal) {
+            exchange(signal, new.as_ref())
+        } else if is_reserved(signal) {
+            let old: libc::sigaction = entry(signal).get();
+            new.inspect(|new: &libc::sigaction| entry(signal).set(new));
+            Some(old)
+        } else {
+            replace_wrapped(signal, new)
+        }
+    })
+}
+
+fn replace_wrapped(signal: c_int, mut new: Option<libc::sigaction>) -> Option<libc::sigaction> {
+    let before: libc::sigaction = entry(signal).get();
+    if let Some(new) = &mut new
+        && ![libc::SIG_DFL, libc::SIG_IGN, wrapper()].contains(&new.sa_sigaction)
+    {
+        entry(signal).set(new);
+        // The wrapper's first and last instructions are outside its own protection.
+        *new = action(wrapper(), bits_of(&new.sa_mask) | bit(tick_signal()), new.sa_flags);
+    }
+    let mut old: libc::sigaction = exchange(signal, new.as_ref())?;
+    if old.sa_sigaction == wrapper() {
+        (old.sa_sigaction, old.sa_mask) = (before.sa_sigaction, before.sa_mask);
+    }
+    Some(old)
+}
+
+/// Installs the handlers for the reserved signals, and wraps those that the program already has.
+pub(super) fn take_over(tick_signal: c_int) {
+    exclusively(|process: c_int| {
+        TICK_SIGNAL.store(tick_signal, Relaxed);
+        OWNER.store(process, Release);
+        let flags: c_int = libc::SA_SIGINFO | libc::SA_ONSTACK | libc::SA_RESTART;
+        // With all blocked, no handler of the program's can find a tick half handled.
+        let ours: libc::sigaction =
+            action(dispatch::on_reserved as *const () as sighandler_t, signals::ALL, flags);
+        for signal in (1..=LAST).filter(|&signal: &c_int| signals::ALL & bit(signal) != 0) {
+            let Some(theirs) = exchange(signal, None) else { continue };
+            if is_reserved(signal) {
+                entry(signal).set(&theirs);
+                exchange(signal, Some(&ours));
+            } else if ![libc::SIG_DFL, libc::SIG_IGN].contains(&theirs.sa_sigaction) {
+                replace_wrapped(signal, Some(theirs));
+            }
+        }
+    });
+}
+
+/// In a forked child, gives the program its own actions back.
+pub(crate) fn give_back_in_child() {
+    if OWNER.swap(0, AcqRel) == 0 {
+        return;
+    }
+    for signal in 1..=LAST {
+        let theirs: libc::sigaction = entry(signal).get();
+        let is_wrapped =
+            || exchange(signal, None).is_some_and(|a: libc::sigaction| a.sa_sigaction == wrapper());
+        if is_reserved(signal) || (theirs.sa_sigaction != libc::SIG_DFL && is_wrapped()) {
+            exchange(signal, Some(&theirs));
+        }
+    }
+}

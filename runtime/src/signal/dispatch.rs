@@ -1,0 +1,111 @@
+//! The handlers that the kernel calls, and how they pass a signal on to the program.
+
+use std::ffi::c_void;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
+
+use libc::{c_int, c_long, sighandler_t, siginfo_t};
+
+use super::actions::{Entry, action, entry, exchange, tick_signal};
+use super::overflow;
+use crate::context::Interrupted;
+use crate::local::Pinned;
+use crate::scheduler;
+use crate::sys::raw;
+use crate::sys::signals::{self, bit, bits_of};
+
+/// The calls that block, and that `SA_RESTART` decides about.
+const INTERRUPTIBLE: [c_long; 20] = [
+    libc::SYS_read,
+    libc::SYS_readv,
+    libc::SYS_write,
+    libc::SYS_writev,
+    libc::SYS_ioctl,
+    libc::SYS_open,
+    libc::SYS_openat,
+    libc::SYS_wait4,
+    libc::SYS_waitid,
+    libc::SYS_accept,
+    libc::SYS_accept4,
+    libc::SYS_connect,
+    libc::SYS_recvfrom,
+    libc::SYS_recvmsg,
+    libc::SYS_sendto,
+    libc::SYS_sendmsg,
+    libc::SYS_flock,
+    libc::SYS_fcntl,
+    libc::SYS_futex,
+    libc::SYS_mq_timedreceive,
+];
+
+/// Stands in for the program's handler of a signal that is not reserved.
+pub(super) unsafe extern "C-unwind" fn on_wrapped(
+    signal: c_int,
+    info: *mut siginfo_t,
+    context: *mut c_void,
+) {
+    // SAFETY: the kernel called us for this signal, so the table holds a handler for it.
+    unsafe { call(entry(signal).handler.load(Acquire), signal, info, context) }
+}
+
+pub(super) unsafe extern "C-unwind" fn on_reserved(
+    signal: c_int,
+    info: *mut siginfo_t,
+    context: *mut c_void,
+) {
+    // SAFETY: the kernel passes valid pointers to a handler with `SA_SIGINFO`.
+    unsafe {
+        if signal == libc::SIGSEGV {
+            overflow::abort_if_overflow(&*info);
+        } else if scheduler::is_tick(&*info) {
+            return scheduler::on_tick(Interrupted(&mut *context.cast()));
+        }
+        pass_on(signal, info, context);
+    }
+}
+
+/// # Safety
+/// `handler` must be the program's handler for `signal`, and the rest what the kernel passed.
+unsafe fn call(handler: sighandler_t, signal: c_int, info: *mut siginfo_t, context: *mut c_void) {
+    // On other threads a handler is free to `longjmp` away, so they keep no count of it.
+    let _pinned: Option<Pinned> = scheduler::is_green().then(Pinned::new);
+    type Handler = unsafe extern "C-unwind" fn(c_int, *mut siginfo_t, *mut c_void);
+    // SAFETY: a handler that takes one argument ignores the registers that hold the other two.
+    unsafe { std::mem::transmute::<sighandler_t, Handler>(handler)(signal, info, context) }
+}
+
+/// Does for a reserved signal what the kernel would have done with the program's action.
+///
+/// # Safety
+/// The arguments must be what the kernel passed.
+unsafe fn pass_on(signal: c_int, info: *mut siginfo_t, context: *mut c_void) {
+    let theirs: &Entry = entry(signal);
+    let (handler, flags): (sighandler_t, c_int) =
+        (theirs.handler.load(Acquire), theirs.flags.load(Relaxed));
+    // SAFETY: as the caller promised.
+    let (code, mut interrupted): (c_int, Interrupted<'_>) =
+        unsafe { ((*info).si_code, Interrupted(&mut *context.cast())) };
+    let is_fault: bool = signal == libc::SIGSEGV && code > 0;
+    if handler == libc::SIG_DFL || handler == libc::SIG_IGN {
+        if is_fault || (handler == libc::SIG_DFL && signal != libc::SIGURG) {
+            // It arrives again, and ends the process, as soon as this handler returns.
+            exchange(signal, Some(&action(libc::SIG_DFL, 0, 0)));
+            signals::send(raw::thread_id(), signal, 0);
+        }
+        return;
+    }
+    if flags & libc::SA_RESETHAND != 0 {
+        theirs.handler.store(libc::SIG_DFL, Relaxed);
+    }
+    // Our own action restarts calls, which a program that uses `alarm` as a time-out does not want.
+    if flags & libc::SA_RESTART == 0
+        && interrupted.restarting_call().is_some_and(|call: c_long| INTERRUPTIBLE.contains(&call))
+    {
+        interrupted.break_call();
+    }
+    let own: u64 = if flags & libc::SA_NODEFER == 0 { bit(signal) } else { 0 };
+    let ticks: u64 = if scheduler::is_green() { bit(tick_signal()) } else { 0 };
+    let theirs: u64 = theirs.mask.load(Relaxed) & signals::ALL;
+    signals::set_mask(bits_of(&interrupted.0.uc_sigmask) | theirs | own | ticks);
+    // SAFETY: as the caller promised.
+    unsafe { call(handler, signal, info, context) }
+}

@@ -1,0 +1,66 @@
+//! Keeps `setuid` and its kin working.
+//!
+//! glibc has every thread repeat such a call in a signal handler, which then marks the block under
+//! the thread pointer as done. On a worker that may be a green thread's block, and the caller would
+//! wait for ever for the worker's own. So that handler is run under the worker's thread pointer.
+
+use std::ffi::c_void;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use libc::{c_int, siginfo_t};
+
+use crate::context::{set_thread_pointer, thread_pointer};
+use crate::scheduler;
+use crate::sys::raw::syscall;
+use crate::sys::signals::{self, SETXID};
+
+/// `struct sigaction` as the kernel has it; glibc's own call refuses this signal.
+#[repr(C)]
+#[derive(Default)]
+struct KernelAction {
+    handler: usize,
+    flags: u64,
+    restorer: usize,
+    mask: u64,
+}
+
+static GLIBC_HANDLER: AtomicUsize = AtomicUsize::new(0);
+
+/// glibc installs its handler along with a process's second thread, which the self-check has made.
+pub(super) fn wrap_handler() {
+    let mut action: KernelAction = KernelAction::default();
+    // SAFETY: the kernel reads or writes one `KernelAction`, whose new handler calls the old.
+    unsafe {
+        syscall(
+            libc::SYS_rt_sigaction,
+            [SETXID as usize, 0, &raw mut action as usize, size_of::<u64>()],
+        );
+        if action.handler > libc::SIG_IGN {
+            GLIBC_HANDLER.store(action.handler, Ordering::Release);
+            // No other handler may run under the borrowed thread pointer.
+            action = KernelAction {
+                handler: on_setxid as *const () as usize,
+                mask: signals::ALL,
+                ..action
+            };
+            syscall(
+                libc::SYS_rt_sigaction,
+                [SETXID as usize, &raw const action as usize, 0, size_of::<u64>()],
+            );
+        }
+    }
+}
+
+unsafe extern "C" fn on_setxid(signal: c_int, info: *mut siginfo_t, context: *mut c_void) {
+    type Handler = unsafe extern "C" fn(c_int, *mut siginfo_t, *mut c_void);
+    let own: usize = thread_pointer();
+    let workers: usize = scheduler::home_thread_pointer().unwrap_or(own);
+    // SAFETY: the worker's own block is idle while a green thread runs on it, and nothing here
+    // touches a thread-local until ours is back.
+    unsafe {
+        let handler: Handler = std::mem::transmute(GLIBC_HANDLER.load(Ordering::Acquire));
+        set_thread_pointer(workers);
+        handler(signal, info, context);
+        set_thread_pointer(own);
+    }
+}

@@ -1,0 +1,62 @@
+//! System calls made by instruction, since libc's `syscall` is one of our own hooks.
+
+use std::arch::asm;
+
+use libc::{c_int, c_long};
+
+/// Makes system call `number`, and returns its result or the negated error number.
+///
+/// # Safety
+/// The arguments must be valid for that call.
+#[inline]
+pub(crate) unsafe fn syscall<const N: usize>(number: c_long, arguments: [usize; N]) -> c_long {
+    let mut all: [usize; 6] = [0; 6];
+    all[..N].copy_from_slice(&arguments);
+    let result: c_long;
+    // SAFETY: these are the kernel's argument and scratch registers; the caller vouches for the call.
+    unsafe {
+        asm!(
+            "syscall",
+            inlateout("rax") number => result,
+            in("rdi") all[0], in("rsi") all[1], in("rdx") all[2],
+            in("r10") all[3], in("r8") all[4], in("r9") all[5],
+            lateout("rcx") _, lateout("r11") _,
+            options(nostack),
+        );
+    }
+    result
+}
+
+/// The result by which a raw call reports `error`.
+pub(crate) const fn failure(error: c_int) -> c_long {
+    -(error as c_long)
+}
+
+pub(crate) fn thread_id() -> c_int {
+    // SAFETY: the call takes no arguments.
+    unsafe { syscall(libc::SYS_gettid, []) as c_int }
+}
+
+pub(crate) fn process_id() -> c_int {
+    // SAFETY: the call takes no arguments.
+    unsafe { syscall(libc::SYS_getpid, []) as c_int }
+}
+
+/// Stops the kernel from rounding this OS thread's sleeps up, by 50 µs unless told otherwise.
+pub(crate) fn sharpen_timers() {
+    const SLACK_NANOS: usize = 1_000;
+    // SAFETY: the call takes no pointers.
+    unsafe { syscall(libc::SYS_prctl, [libc::PR_SET_TIMERSLACK as usize, SLACK_NANOS]) };
+}
+
+pub(crate) fn write_to_stderr(text: &[u8]) {
+    // SAFETY: the kernel only reads `text`.
+    unsafe { syscall(libc::SYS_write, [2, text.as_ptr() as usize, text.len()]) };
+}
+
+pub(crate) fn exit_os_thread() -> ! {
+    loop {
+        // SAFETY: the thread's memory stays as it is, so nothing that borrows from it dangles.
+        unsafe { syscall(libc::SYS_exit, [0]) };
+    }
+}

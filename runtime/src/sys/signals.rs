@@ -1,0 +1,62 @@
+//! Signal masks, as the kernel has them: one bit for each signal.
+
+use libc::c_int;
+
+use super::raw::{process_id, syscall};
+
+/// glibc's signal for making every thread follow a `setuid`. Blocking it would hang that call.
+pub(crate) const SETXID: c_int = 33;
+/// glibc's signal for cancelling a thread.
+pub(crate) const CANCEL: c_int = 32;
+pub(crate) const LAST: c_int = 64;
+
+/// Every signal that a program may block.
+pub(crate) const ALL: u64 = !(bit(SETXID) | bit(CANCEL));
+
+pub(crate) const fn bit(signal: c_int) -> u64 {
+    1 << (signal - 1)
+}
+
+pub(crate) fn bits_of(set: &libc::sigset_t) -> u64 {
+    // SAFETY: the set is an array of words, of which the kernel uses the first.
+    unsafe { std::ptr::from_ref(set).cast::<u64>().read() }
+}
+
+pub(crate) fn store_bits(set: &mut libc::sigset_t, bits: u64) {
+    // SAFETY: as above.
+    unsafe { std::ptr::from_mut(set).cast::<u64>().write(bits) }
+}
+
+fn change_mask(how: c_int, bits: u64) -> u64 {
+    let mut before: u64 = 0;
+    let arguments: [usize; 4] =
+        [how as usize, &raw const bits as usize, &raw mut before as usize, size_of::<u64>()];
+    // SAFETY: both pointers are to our own words.
+    unsafe { syscall(libc::SYS_rt_sigprocmask, arguments) };
+    before
+}
+
+pub(crate) fn mask() -> u64 {
+    change_mask(libc::SIG_BLOCK, 0)
+}
+
+/// Returns the mask as it was.
+pub(crate) fn set_mask(bits: u64) -> u64 {
+    change_mask(libc::SIG_SETMASK, bits)
+}
+
+/// Returns the mask as it was.
+pub(crate) fn unblock(bits: u64) -> u64 {
+    change_mask(libc::SIG_UNBLOCK, bits)
+}
+
+/// Sends `signal` to an OS thread of this process, with `cookie` in its `si_errno`.
+pub(crate) fn send(os_thread: c_int, signal: c_int, cookie: c_int) -> bool {
+    // SAFETY: all zeros is a valid description.
+    let mut info: libc::siginfo_t = unsafe { std::mem::zeroed() };
+    (info.si_signo, info.si_code, info.si_errno) = (signal, libc::SI_QUEUE, cookie);
+    let arguments: [usize; 4] =
+        [process_id() as usize, os_thread as usize, signal as usize, &raw const info as usize];
+    // SAFETY: the kernel only reads `info`.
+    unsafe { syscall(libc::SYS_rt_tgsigqueueinfo, arguments) == 0 }
+}

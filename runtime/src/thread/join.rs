@@ -1,0 +1,99 @@
+//! The handle through which a thread is joined.
+
+use std::fmt;
+use std::ptr::NonNull;
+use std::sync::atomic::Ordering;
+
+use super::Result;
+use super::packet::Outbox;
+use crate::identity::Thread;
+use crate::local::Local;
+use crate::park::block::block;
+use crate::scheduler;
+use crate::sys::NEVER;
+use crate::task::Task;
+
+/// The right to wait for a thread and take its result. Dropping it detaches the thread.
+pub struct JoinHandle<T> {
+    thread: Thread,
+    /// Kept alive by `thread`. `None` once the result is taken.
+    outbox: Option<NonNull<Outbox<T>>>,
+    /// Only on the OS-thread back end.
+    os_thread: Option<Box<std::thread::JoinHandle<()>>>,
+}
+
+// SAFETY: a handle is made only for a `T` that is `Send`, and a shared one cannot reach the `T`.
+unsafe impl<T> Send for JoinHandle<T> {}
+// SAFETY: as above.
+unsafe impl<T> Sync for JoinHandle<T> {}
+
+impl<T> JoinHandle<T> {
+    /// # Safety
+    /// `outbox` must lie in the allocation of `thread`, which has been started and has no handle.
+    #[inline]
+    pub(super) unsafe fn new(
+        thread: Thread,
+        outbox: NonNull<Outbox<T>>,
+        os_thread: Option<std::thread::JoinHandle<()>>,
+    ) -> JoinHandle<T> {
+        JoinHandle { thread, outbox: Some(outbox), os_thread: os_thread.map(Box::new) }
+    }
+
+    /// The thread itself.
+    #[must_use]
+    pub fn thread(&self) -> &Thread {
+        &self.thread
+    }
+
+    /// Whether the thread's closure has returned or panicked, so that `join` will not wait for long.
+    #[must_use]
+    pub fn is_finished(&self) -> bool {
+        // SAFETY: our count on the thread keeps it alive.
+        self.outbox
+            .is_some_and(|outbox: NonNull<Outbox<T>>| unsafe { outbox.as_ref() }.has_result())
+    }
+
+    /// Waits for the thread to end, the destructors of its thread-locals included.
+    ///
+    /// # Errors
+    /// The payload, if the thread panicked or called [`exit`](super::exit).
+    ///
+    /// # Panics
+    /// If a thread joins itself, or a forked child joins a green thread of its parent.
+    #[inline]
+    pub fn join(mut self) -> Result<T> {
+        match self.os_thread.take() {
+            Some(os_thread) => os_thread.join()?,
+            None if self.thread.0.ended.is_closed() => {}
+            None => wait_for_end(&self.thread),
+        }
+        let outbox: NonNull<Outbox<T>> = self.outbox.take().expect("only `join` takes the outbox");
+        // SAFETY: the thread has ended, and `drop` will now leave the outbox alone.
+        unsafe { outbox.as_ref().take_result() }
+    }
+}
+
+fn wait_for_end(thread: &Thread) {
+    let own: Option<NonNull<Task>> = Local::get().task();
+    assert!(own != Some(thread.0.as_ptr()), "a thread cannot join itself");
+    assert!(!scheduler::is_orphaned(), "{}", crate::settings::forked_error());
+    thread.0.joiner.store(own.map_or(std::ptr::null_mut(), NonNull::as_ptr), Ordering::Relaxed);
+    scheduler::run_next(&thread.0);
+    block(&thread.0.ended, NEVER);
+}
+
+impl<T> Drop for JoinHandle<T> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(outbox) = self.outbox {
+            // SAFETY: our count on the thread keeps it alive, and the result was not taken.
+            unsafe { outbox.as_ref().detach() }
+        }
+    }
+}
+
+impl<T> fmt::Debug for JoinHandle<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("JoinHandle").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,138 @@
+//! Green threads, with the API and the meaning of [`std::thread`].
+//!
+//! Every function here also works on an OS thread. A thread spawned from a green thread joins that
+//! thread's [`Runtime`](crate::Runtime); any other joins the default one, which starts on first use.
+//!
+//! ```
+//! use fescue::thread;
+//!
+//! let workers: Vec<_> = (1..=1000u64).map(|n| thread::spawn(move || n * n)).collect();
+//! let sum: u64 = workers.into_iter().map(|worker| worker.join().unwrap()).sum();
+//! assert_eq!(sum, 333_833_500);
+//! ```
+
+mod builder;
+#[cfg(green)]
+mod green;
+mod join;
+pub(crate) mod launch;
+mod packet;
+mod scope;
+
+use std::time::Duration;
+
+pub use std::thread::{AccessError, LocalKey, Result, available_parallelism, panicking};
+
+pub use self::builder::Builder;
+pub use self::join::JoinHandle;
+pub use self::scope::{Scope, ScopedJoinHandle, scope};
+pub use crate::identity::{Thread, ThreadId, current};
+pub use crate::priority::Priority;
+
+use crate::identity::with_own_task;
+use crate::local::Local;
+use crate::park::block::block;
+use crate::parker::Parker;
+use crate::scheduler;
+use crate::sys::{NEVER, Nanos, deadline_after};
+use crate::task::Task;
+
+/// Starts a green thread that runs `f`.
+///
+/// # Panics
+/// If the thread cannot be made; [`Builder::spawn`] returns that error instead.
+#[track_caller]
+#[inline]
+pub fn spawn<F, T>(f: F) -> JoinHandle<T>
+where
+    F: FnOnce() -> T + Send + 'static,
+    T: Send + 'static,
+{
+    launch::expect_spawned(Builder::new().spawn(f))
+}
+
+/// Whether the caller is a green thread rather than an OS thread.
+#[must_use]
+#[inline]
+pub fn is_green() -> bool {
+    scheduler::is_green()
+}
+
+/// Lets other ready threads of the same or a higher priority run.
+#[inline]
+pub fn yield_now() {
+    if scheduler::can_switch() { scheduler::yield_now() } else { std::thread::yield_now() }
+}
+
+/// Parks the calling thread for at least `duration`.
+pub fn sleep(duration: Duration) {
+    block(&Parker::opened(), deadline_after(duration));
+}
+
+/// Blocks until the calling thread's token is available, and takes it. See [`Thread::unpark`].
+///
+/// This token is fescue's own: [`std::thread::park`] works on a green thread too, with another.
+#[inline]
+pub fn park() {
+    take_token(NEVER);
+}
+
+/// Like [`park`], for at most `duration`.
+pub fn park_timeout(duration: Duration) {
+    take_token(deadline_after(duration));
+}
+
+#[inline]
+fn take_token(deadline: Nanos) {
+    with_own_task(|task: &Task| {
+        if block(&task.token, deadline) {
+            task.token.open();
+        }
+    });
+}
+
+/// The payload that [`JoinHandle::join`] returns for a thread that called [`exit`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Exit;
+
+/// Ends the calling thread by unwinding its stack, without a message.
+///
+/// Apart from its silence this is a panic, with all a panic's other effects: destructors see
+/// [`panicking`] as true, held mutexes are poisoned, `catch_unwind` stops it, a [`scope`] panics
+/// unless the thread is joined by hand, and under `panic = "abort"` the process ends.
+///
+/// ```
+/// use fescue::thread;
+///
+/// let outcome = thread::spawn(|| thread::exit()).join();
+/// assert!(outcome.unwrap_err().is::<thread::Exit>());
+/// ```
+pub fn exit() -> ! {
+    std::panic::resume_unwind(Box::new(Exit))
+}
+
+/// Runs `f`, and puts off the end of the calling thread's slice until it returns.
+///
+/// This is a hint, and **excludes nobody**: other workers go on running, `f` may park, and if it
+/// blocks its worker a spare takes over. So even on one worker it does not replace a lock.
+///
+/// ```
+/// # let lock = std::sync::Mutex::new(0);
+/// // Nobody has to wait for a holder that was set aside in the middle.
+/// fescue::thread::without_preemption(|| *lock.lock().unwrap() += 1);
+/// ```
+#[inline]
+pub fn without_preemption<T>(f: impl FnOnce() -> T) -> T {
+    struct Hint(&'static Local);
+    impl Drop for Hint {
+        #[inline]
+        fn drop(&mut self) {
+            self.0.hints.lower();
+            self.0.settle();
+        }
+    }
+    let hint: Hint = Hint(Local::get());
+    hint.0.hints.raise();
+    f()
+}

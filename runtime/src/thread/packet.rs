@@ -1,0 +1,129 @@
+//! What a thread shares with its handle: the closure on the way in, the result on the way out.
+//!
+//! Both lie behind the task, in its allocation. The thread and the handle each swap `stage` once
+//! at most, and whichever comes second drops a result that nobody will join.
+
+use std::cell::UnsafeCell;
+use std::mem::{ManuallyDrop, MaybeUninit};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::ptr::NonNull;
+use std::sync::atomic::{AtomicU8, Ordering};
+
+use super::Result;
+use super::scope::Crowd;
+use crate::task::{Task, TaskRef};
+
+const RUNNING: u8 = 0;
+const RETURNED: u8 = 1;
+const DETACHED: u8 = 2;
+
+/// The start of every [`Packet`], whatever its closure.
+#[repr(C)]
+pub(super) struct Outbox<T> {
+    stage: AtomicU8,
+    crowd: Option<NonNull<Crowd>>,
+    result: UnsafeCell<MaybeUninit<Result<T>>>,
+}
+
+#[repr(C)]
+pub(super) struct Packet<F, T> {
+    outbox: Outbox<T>,
+    closure: UnsafeCell<ManuallyDrop<F>>,
+}
+
+impl<F: FnOnce() -> T, T> Packet<F, T> {
+    /// Counts a thread into `crowd`, until the packet is run or discarded.
+    #[inline]
+    pub(super) fn new(closure: F, crowd: Option<&Crowd>) -> Packet<F, T> {
+        crowd.inspect(|crowd: &&Crowd| crowd.enter());
+        let outbox: Outbox<T> = Outbox {
+            stage: AtomicU8::new(RUNNING),
+            crowd: crowd.map(NonNull::from),
+            result: UnsafeCell::new(MaybeUninit::uninit()),
+        };
+        Packet { outbox, closure: UnsafeCell::new(ManuallyDrop::new(closure)) }
+    }
+
+    /// Runs the closure and passes on its result.
+    ///
+    /// # Safety
+    /// `task` must be alive and hold such a packet, which is run or discarded only once, while
+    /// all that it borrows is alive.
+    #[inline]
+    pub(super) unsafe fn run(task: NonNull<Task>) {
+        // SAFETY: the closure and the result are ours until the swap; after it, the result is ours
+        // only if the handle is gone.
+        unsafe {
+            let packet: &Packet<F, T> = TaskRef::payload(task).as_ref();
+            let call = || -> T { ManuallyDrop::take(&mut *packet.closure.get())() };
+            (*packet.outbox.result.get()).write(catch_unwind(AssertUnwindSafe(call)));
+            if packet.outbox.stage.swap(RETURNED, Ordering::AcqRel) == DETACHED {
+                packet.outbox.drop_result();
+            }
+            if let Some(crowd) = packet.outbox.crowd {
+                Crowd::leave(crowd);
+            }
+        }
+    }
+
+    /// Drops the closure of a thread that could not be started.
+    ///
+    /// # Safety
+    /// As for [`Packet::run`].
+    pub(super) unsafe fn discard(task: NonNull<Task>) {
+        // SAFETY: no thread has the closure. The spawner is itself inside the scope, so that lasts
+        // until the closure is dropped.
+        unsafe {
+            let packet: &Packet<F, T> = TaskRef::payload(task).as_ref();
+            if let Some(crowd) = packet.outbox.crowd {
+                Crowd::leave(crowd);
+            }
+            ManuallyDrop::drop(&mut *packet.closure.get());
+        }
+    }
+}
+
+/// A packet's alignment decides where it lies, and the handle does not know the closure's. So it
+/// keeps a pointer to the outbox.
+impl<T> Outbox<T> {
+    #[inline]
+    pub(super) fn has_result(&self) -> bool {
+        self.stage.load(Ordering::Acquire) == RETURNED
+    }
+
+    /// # Safety
+    /// Only the handle may call this or [`Outbox::detach`], once, and this only when the thread has
+    /// ended.
+    #[inline]
+    pub(super) unsafe fn take_result(&self) -> Result<T> {
+        assert!(self.has_result(), "the thread ended without returning, as by pthread_exit");
+        // SAFETY: the thread has written it, and has left it to the handle.
+        unsafe { (*self.result.get()).assume_init_read() }
+    }
+
+    /// # Safety
+    /// As for [`Outbox::take_result`], at any time.
+    #[inline]
+    pub(super) unsafe fn detach(&self) {
+        if self.stage.swap(DETACHED, Ordering::AcqRel) == RETURNED {
+            // SAFETY: the thread has written it, and has left it to the handle.
+            unsafe { self.drop_result() }
+        }
+    }
+
+    /// # Safety
+    /// The result must be there, and the caller's. A scoped thread and its handle both exist only
+    /// inside their scope, so the crowd is alive.
+    unsafe fn drop_result(&self) {
+        // SAFETY: as the caller promised.
+        let result: Result<T> = unsafe { (*self.result.get()).assume_init_read() };
+        if let Some(crowd) = self.crowd.filter(|_: &NonNull<Crowd>| result.is_err()) {
+            // SAFETY: as above.
+            unsafe { crowd.as_ref() }.note_panic();
+        }
+        if let Err(_payload) = catch_unwind(AssertUnwindSafe(|| drop(result))) {
+            eprintln!("fatal runtime error: a thread's result panicked when it was dropped");
+            std::process::abort();
+        }
+    }
+}

@@ -1,0 +1,156 @@
+//! Threads that may borrow, because their scope waits for them.
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::ptr::NonNull;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+
+use super::launch::expect_spawned;
+use super::{Builder, JoinHandle, Result, Thread};
+use crate::park;
+
+/// Counts the threads of a scope that may still touch what they borrow.
+pub(crate) struct Crowd {
+    /// The scope's own closure counts as one, so that it reaches zero only once.
+    running: AtomicU32,
+    has_panic: AtomicBool,
+}
+
+impl Crowd {
+    #[inline]
+    pub(super) fn enter(&self) {
+        // Each thread has a stack, so the address space gives out long before this count does.
+        self.running.fetch_add(1, Ordering::Relaxed);
+    }
+
+    /// # Safety
+    /// The caller must be counted in `crowd`, which may be freed as soon as it no longer is.
+    #[inline]
+    pub(super) unsafe fn leave(crowd: NonNull<Crowd>) {
+        // SAFETY: our own count keeps it alive until the subtraction, and a wake does not read.
+        unsafe {
+            let running: *const AtomicU32 = &raw const (*crowd.as_ptr()).running;
+            if (*running).fetch_sub(1, Ordering::Release) == 1 {
+                park::wake(running, 1);
+            }
+        }
+    }
+
+    pub(super) fn note_panic(&self) {
+        self.has_panic.store(true, Ordering::Relaxed);
+    }
+
+    fn leave_and_wait(&self) {
+        self.running.fetch_sub(1, Ordering::Release);
+        while let running @ 1.. = self.running.load(Ordering::Acquire) {
+            park::wait(&self.running, running);
+        }
+    }
+}
+
+/// Spawns threads that may borrow whatever outlives the call to [`scope`].
+pub struct Scope<'scope, 'env: 'scope> {
+    pub(super) crowd: Crowd,
+    /// Both are invariant, or a thread could be given a borrow that ends before the scope does.
+    lifetimes: PhantomData<(&'scope mut &'scope (), &'env mut &'env ())>,
+}
+
+impl std::panic::RefUnwindSafe for Scope<'_, '_> {}
+
+/// Calls `f` with a [`Scope`], and then waits for every thread spawned in it.
+///
+/// # Panics
+/// Once all have finished, if `f` panicked, or a thread did that was not joined by hand.
+///
+/// # Examples
+/// ```
+/// let mut halves = [[1, 2], [3, 4]];
+/// fescue::thread::scope(|s| {
+///     for half in &mut halves {
+///         s.spawn(|| half.reverse());
+///     }
+/// });
+/// assert_eq!(halves, [[2, 1], [4, 3]]);
+/// ```
+#[track_caller]
+pub fn scope<'env, F, T>(f: F) -> T
+where
+    F: for<'scope> FnOnce(&'scope Scope<'scope, 'env>) -> T,
+{
+    let crowd: Crowd = Crowd { running: AtomicU32::new(1), has_panic: AtomicBool::new(false) };
+    let scope: Scope<'_, 'env> = Scope { crowd, lifetimes: PhantomData };
+    let result: Result<T> = catch_unwind(AssertUnwindSafe(|| f(&scope)));
+    scope.crowd.leave_and_wait();
+    match result {
+        Err(payload) => resume_unwind(payload),
+        Ok(_) if scope.crowd.has_panic.load(Ordering::Relaxed) => {
+            panic!("a scoped thread panicked")
+        }
+        Ok(value) => value,
+    }
+}
+
+impl<'scope> Scope<'scope, '_> {
+    /// Starts a thread that the scope waits for.
+    ///
+    /// # Panics
+    /// If the thread cannot be made; [`Builder::spawn_scoped`] returns that error instead.
+    #[track_caller]
+    #[inline]
+    pub fn spawn<F, T>(&'scope self, f: F) -> ScopedJoinHandle<'scope, T>
+    where
+        F: FnOnce() -> T + Send + 'scope,
+        T: Send + 'scope,
+    {
+        expect_spawned(Builder::new().spawn_scoped(self, f))
+    }
+}
+
+impl fmt::Debug for Scope<'_, '_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Scope").finish_non_exhaustive()
+    }
+}
+
+/// The right to wait for a scoped thread and take its result.
+pub struct ScopedJoinHandle<'scope, T>(JoinHandle<T>, InScope<'scope>);
+
+/// Its destructor makes the compiler insist that the scope is alive when a handle is dropped.
+struct InScope<'scope>(PhantomData<&'scope Crowd>);
+
+impl Drop for InScope<'_> {
+    #[inline]
+    fn drop(&mut self) {}
+}
+
+impl<T> ScopedJoinHandle<'_, T> {
+    #[inline]
+    pub(super) fn new(handle: JoinHandle<T>) -> Self {
+        ScopedJoinHandle(handle, InScope(PhantomData))
+    }
+
+    /// The thread itself.
+    #[must_use]
+    pub fn thread(&self) -> &Thread {
+        self.0.thread()
+    }
+
+    /// See [`JoinHandle::is_finished`].
+    #[must_use]
+    pub fn is_finished(&self) -> bool {
+        self.0.is_finished()
+    }
+
+    /// See [`JoinHandle::join`]. A panic that is taken here does not make the scope panic.
+    #[inline]
+    pub fn join(self) -> Result<T> {
+        self.0.join()
+    }
+}
+
+impl<T> fmt::Debug for ScopedJoinHandle<'_, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ScopedJoinHandle").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,304 @@
+//! What the running glibc says about its own private layout.
+//!
+//! Offsets come from the descriptors that it exports for debuggers, or from looking at a real
+//! thread. Whatever is missing or surprising fails the self-check, and no green thread is made.
+
+use std::ffi::{CStr, c_void};
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use super::modules::Modules;
+use super::thread_list::{self, Specimen};
+use crate::context::thread_pointer;
+use crate::sys::raw;
+
+/// Offsets in the block's header, which are part of the ABI.
+pub(super) mod header {
+    pub(in crate::tls) const TCB: usize = 0x00;
+    pub(in crate::tls) const SELF: usize = 0x10;
+    pub(in crate::tls) const MULTIPLE_THREADS: usize = 0x18;
+    pub(in crate::tls) const STACK_GUARD: usize = 0x28;
+    pub(in crate::tls) const POINTER_GUARD: usize = 0x30;
+    pub(in crate::tls) const FEATURES: usize = 0x48;
+}
+
+/// Keys are held in this many arrays of this many entries.
+pub(super) const KEYS_PER_LEVEL: usize = 32;
+
+/// The bit of [`header::FEATURES`] that says a shadow stack is on.
+const SHADOW_STACK: u32 = 1 << 1;
+
+/// The bit of `AT_HWCAP2` by which the kernel allows `wrfsbase`.
+const FSGSBASE: u64 = 1 << 1;
+
+/// One thread's value for a key.
+#[repr(C)]
+pub(super) struct KeyValue {
+    pub(super) sequence: usize,
+    pub(super) value: *mut c_void,
+}
+
+/// A key itself.
+#[repr(C)]
+pub(super) struct Key {
+    pub(super) sequence: usize,
+    pub(super) destructor: Option<unsafe extern "C" fn(*mut c_void)>,
+}
+
+pub(crate) struct Glibc {
+    /// The static thread-locals and `struct pthread` together.
+    pub(super) block_size: usize,
+    pub(super) block_align: usize,
+    pub(super) pthread_size: usize,
+    pub(super) fields: Fields,
+    pub(super) observed: Observed,
+    pub(super) modules: Modules,
+    /// The address of the array of [`Key`].
+    pub(super) keys: usize,
+    pub(super) allocate_tls: unsafe extern "C" fn(usize) -> usize,
+    pub(super) deallocate_tls: unsafe extern "C" fn(usize, bool),
+    pub(super) call_tls_dtors: unsafe extern "C" fn(),
+    pub(super) close_resolver: unsafe extern "C" fn(usize),
+}
+
+/// Offsets from the thread pointer that glibc publishes.
+#[derive(Clone, Copy)]
+pub(super) struct Fields {
+    pub(super) list: usize,
+    pub(super) tid: usize,
+    /// The pointers to the arrays of [`KeyValue`].
+    pub(super) specific: usize,
+    /// A flag right behind those, set once any key has a value.
+    pub(super) specific_used: usize,
+    /// The address of libc's `__resp`, less the thread pointer.
+    pub(super) resolver_pointer: isize,
+    pub(super) rseq: Option<isize>,
+}
+
+/// Offsets from the thread pointer that are read off a real thread.
+#[derive(Clone, Copy)]
+pub(super) struct Observed {
+    pub(super) first_keys: usize,
+    pub(super) robust_list: usize,
+    pub(super) robust_futex_offset: usize,
+    pub(super) resolver: usize,
+    /// The start of the stack, and behind it its size, by which glibc limits `alloca`.
+    pub(super) stack_bounds: usize,
+}
+
+static GLIBC: OnceLock<Glibc> = OnceLock::new();
+
+/// The layout, once [`Glibc::check`] has passed.
+#[inline]
+pub(crate) fn glibc() -> &'static Glibc {
+    GLIBC.get().expect("green threads are made only after the self-check")
+}
+
+pub(super) fn symbol(name: &CStr) -> Result<usize, String> {
+    // SAFETY: `name` is a C string.
+    let address: usize = unsafe { libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()) } as usize;
+    if address == 0 {
+        // SAFETY: no arguments. It clears the error that the program did not cause.
+        unsafe { libc::dlerror() };
+        return Err(format!("this glibc lacks {}; 2.34 or later has it", name.to_string_lossy()));
+    }
+    Ok(address)
+}
+
+/// # Safety
+/// `F` must be the type of a pointer to the function `name`.
+unsafe fn function<F: Copy>(name: &CStr) -> Result<F, String> {
+    // SAFETY: as the caller promised.
+    symbol(name).map(|address: usize| unsafe { std::mem::transmute_copy(&address) })
+}
+
+/// The offset in a debugger's descriptor, which is three numbers: bits, count and offset.
+pub(super) fn offset_of_field(descriptor: &CStr) -> Result<usize, String> {
+    // SAFETY: every `_thread_db_` field descriptor has that form.
+    symbol(descriptor).map(|address: usize| unsafe { read::<[u32; 3]>(address)[2] } as usize)
+}
+
+pub(super) fn size_of_type(descriptor: &CStr) -> Result<usize, String> {
+    // SAFETY: every `_thread_db_sizeof_` symbol is one number.
+    symbol(descriptor).map(|address: usize| unsafe { read::<u32>(address) } as usize)
+}
+
+/// # Safety
+/// A `T` must lie at `address`.
+#[inline]
+pub(super) unsafe fn read<T>(address: usize) -> T {
+    // SAFETY: as the caller promised.
+    unsafe { (address as *const T).read() }
+}
+
+/// # Safety
+/// `address` must be the place for a `T`, and the caller's to write.
+#[inline]
+pub(super) unsafe fn write<T>(address: usize, value: T) {
+    // SAFETY: as the caller promised.
+    unsafe { (address as *mut T).write(value) }
+}
+
+pub(super) fn expect(holds: bool, what: &str) -> Result<(), String> {
+    holds.then_some(()).ok_or_else(|| format!("this glibc has an unknown layout of {what}"))
+}
+
+impl Glibc {
+    /// Learns the layout and makes room in glibc's list of threads, or says why that cannot be.
+    /// Called once.
+    pub(crate) fn check() -> Result<(), String> {
+        check_processor()?;
+        let (mut block_size, mut block_align): (usize, usize) = (0, 0);
+        // SAFETY: this is its signature.
+        unsafe {
+            let name: &CStr = c"_dl_get_tls_static_info";
+            function::<unsafe extern "C" fn(&mut usize, &mut usize)>(name)?(
+                &mut block_size,
+                &mut block_align,
+            );
+        }
+        let pthread_size: usize = size_of_type(c"_thread_db_sizeof_pthread")?;
+        expect(pthread_size < block_size && block_align.is_power_of_two(), "thread blocks")?;
+        check_keys()?;
+        let fields: Fields = Fields::find()?;
+        let modules: Modules = Modules::find()?;
+        // SAFETY: these are their signatures, unchanged since before 2.34.
+        let build = |observed: Observed| unsafe {
+            Ok(Glibc {
+                block_size,
+                block_align,
+                pthread_size,
+                fields,
+                observed,
+                modules,
+                keys: symbol(c"__pthread_keys")?,
+                allocate_tls: function(c"_dl_allocate_tls")?,
+                deallocate_tls: function(c"_dl_deallocate_tls")?,
+                call_tls_dtors: function(c"__call_tls_dtors")?,
+                close_resolver: function(c"__res_nclose")?,
+            })
+        };
+        let observe =
+            move |stack: Range<usize>| Observed::on_new_thread(fields, pthread_size, stack);
+        let pair: [Specimen; 2] = thread_list::neighbours(fields.list, block_size, observe)?;
+        let found: Result<Glibc, String> = pair[0].observed().and_then(build);
+        let _ = GLIBC.set(found?);
+        thread_list::open_between(&pair)
+    }
+
+    /// The bytes at the top of a slot that a block may need, alignment included.
+    pub(crate) fn room_for_block(&self) -> usize {
+        self.block_size + self.block_align
+    }
+
+    /// Whether `address` is in libc or the loader, which have locks of their own.
+    pub(crate) fn has_code_at(&self, address: usize) -> bool {
+        self.modules.c_library_code.iter().any(|code: &Range<usize>| code.contains(&address))
+    }
+
+    /// Whether the program has ever had thread-locals beyond its own and libc's.
+    #[inline]
+    pub(crate) fn has_other_thread_locals(&self) -> bool {
+        self.modules.has_third()
+    }
+}
+
+fn check_processor() -> Result<(), String> {
+    // SAFETY: the first call takes any number, and every thread block has a header.
+    let (capabilities, features): (u64, u32) =
+        unsafe { (libc::getauxval(libc::AT_HWCAP2), read(thread_pointer() + header::FEATURES)) };
+    if capabilities & FSGSBASE == 0 {
+        Err("the kernel does not allow wrfsbase; Linux 5.9 or later does".into())
+    } else if !is_x86_feature_detected!("xsave") {
+        Err("the processor lacks xsave".into())
+    } else if features & SHADOW_STACK != 0 {
+        Err("shadow stacks are on".into())
+    } else {
+        Ok(())
+    }
+}
+
+fn check_keys() -> Result<(), String> {
+    let level: usize = KEYS_PER_LEVEL * size_of::<KeyValue>();
+    expect(
+        size_of_type(c"_thread_db_sizeof_pthread_key_data_level2")? == level
+            && size_of_type(c"_thread_db_sizeof_pthread_key_struct")? == size_of::<Key>()
+            && offset_of_field(c"_thread_db_pthread_key_data_data")? == size_of::<usize>()
+            && offset_of_field(c"_thread_db_pthread_key_struct_destr")? == size_of::<usize>(),
+        "thread-specific keys",
+    )
+}
+
+impl Fields {
+    fn find() -> Result<Fields, String> {
+        let specific: usize = offset_of_field(c"_thread_db_pthread_specific")?;
+        Ok(Fields {
+            list: offset_of_field(c"_thread_db_pthread_list")?,
+            tid: offset_of_field(c"_thread_db_pthread_tid")?,
+            specific,
+            specific_used: specific + KEYS_PER_LEVEL * size_of::<usize>(),
+            resolver_pointer: symbol(c"__resp")?.wrapping_sub(thread_pointer()) as isize,
+            // SAFETY: it is a `ptrdiff_t`. A glibc that lacks it does not use rseq.
+            rseq: symbol(c"__rseq_offset").ok().map(|address: usize| unsafe { read(address) }),
+        })
+    }
+}
+
+impl Observed {
+    /// Looks at the calling thread, which glibc has just started on `stack`.
+    fn on_new_thread(fields: Fields, size: usize, stack: Range<usize>) -> Result<Observed, String> {
+        let block: usize = thread_pointer();
+        let inside = |address: usize, what: &str| -> Result<usize, String> {
+            let offset: usize = address.wrapping_sub(block);
+            expect(offset < size, what).map(|()| offset)
+        };
+        // SAFETY: every read lies in this thread's own block, as published or as just checked.
+        unsafe {
+            expect(read::<usize>(block + header::SELF) == block, "the thread header")?;
+            expect(read::<i32>(block + fields.tid) == raw::thread_id(), "the thread id")?;
+            expect(marks_keys_used(block + fields.specific_used), "thread-specific keys")?;
+            let robust_list: usize = inside(robust_list_head(block, size), "the robust list")?;
+            let bounds: [usize; 2] = [stack.start, stack.len()];
+            let stack_bounds: Option<usize> = (0..size - size_of_val(&bounds))
+                .step_by(size_of::<usize>())
+                .find(|offset: &usize| read::<[usize; 2]>(block + offset) == bounds);
+            let resolver: usize = read(block.wrapping_add_signed(fields.resolver_pointer));
+            Ok(Observed {
+                first_keys: inside(read(block + fields.specific), "thread-specific keys")?,
+                robust_list,
+                robust_futex_offset: read(block + robust_list + size_of::<usize>()),
+                resolver: inside(resolver, "the resolver state")?,
+                stack_bounds: inside(block + stack_bounds.unwrap_or(size), "the stack's bounds")?,
+            })
+        }
+    }
+}
+
+/// Finds the calling thread's empty robust list: two words in a row that point at the second.
+///
+/// # Safety
+/// `size` bytes at `block` must be readable.
+unsafe fn robust_list_head(block: usize, size: usize) -> usize {
+    (block + size_of::<usize>()..block + size)
+        .step_by(size_of::<usize>())
+        // SAFETY: both words lie in the block.
+        .find(|&head: &usize| unsafe { read::<[usize; 2]>(head - size_of::<usize>()) } == [head; 2])
+        .unwrap_or(0)
+}
+
+/// Whether giving a key a value sets the byte at `flag`.
+///
+/// # Safety
+/// `flag` must lie in the calling thread's block.
+unsafe fn marks_keys_used(flag: usize) -> bool {
+    let mut key: libc::pthread_key_t = 0;
+    // SAFETY: the key is ours and has no destructor, so its value means nothing.
+    unsafe {
+        if libc::pthread_key_create(&mut key, None) != 0 {
+            return false;
+        }
+        libc::pthread_setspecific(key, flag as *const c_void);
+        libc::pthread_key_delete(key);
+        (flag as *const u8).read_volatile() == 1
+    }
+}

@@ -1,0 +1,112 @@
+//! Where the executable and libc keep their code and their thread-locals.
+
+use std::ffi::{c_int, c_void};
+use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use super::glibc::{expect, offset_of_field, read, size_of_type, symbol};
+use crate::context::thread_pointer;
+
+/// The thread-locals of one module.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Segment {
+    /// How far below the thread pointer they start.
+    pub(super) depth: usize,
+    pub(super) size: usize,
+    /// The address of their initial values. What the image does not cover starts as zero.
+    pub(super) image: usize,
+    pub(super) image_size: usize,
+}
+
+pub(super) struct Modules {
+    pub(super) executable: Segment,
+    pub(super) libc: Segment,
+    /// The code of libc and of the loader.
+    pub(super) c_library_code: [Range<usize>; 2],
+    /// The loader's entry for a third module with thread-locals: its generation and its map.
+    third: &'static [AtomicUsize; 2],
+}
+
+#[derive(Default)]
+struct Module {
+    code: Range<usize>,
+    thread_locals: Option<Segment>,
+}
+
+impl Modules {
+    pub(super) fn find() -> Result<Modules, String> {
+        let all: Vec<Module> = loaded();
+        let holding = |address: usize| all.iter().find(|m: &&Module| m.code.contains(&address));
+        let executable: Segment = all
+            .first()
+            .filter(|first: &&Module| first.code.contains(&(loaded as *const () as usize)))
+            .and_then(|first: &Module| first.thread_locals)
+            .ok_or("fescue is part of a shared library, not of the executable")?;
+        let unknown: &str = "libc is not where its symbols are";
+        let libc: &Module = holding(symbol(c"__call_tls_dtors")?).ok_or(unknown)?;
+        let loader: &Module = holding(symbol(c"_dl_allocate_tls")?).ok_or(unknown)?;
+        Ok(Modules {
+            executable,
+            libc: libc.thread_locals.ok_or(unknown)?,
+            c_library_code: [libc.code.clone(), loader.code.clone()],
+            third: third_entry()?,
+        })
+    }
+
+    /// The loader hands out the lowest free entry, and never zeroes a used entry's generation.
+    #[inline]
+    pub(super) fn has_third(&self) -> bool {
+        self.third[0].load(Ordering::Acquire) | self.third[1].load(Ordering::Acquire) != 0
+    }
+}
+
+fn third_entry() -> Result<&'static [AtomicUsize; 2], String> {
+    let what: &str = "its table of thread-local modules";
+    let entry_size: usize = size_of_type(c"_thread_db_sizeof_dtv_slotinfo")?;
+    expect(entry_size == size_of::<[AtomicUsize; 2]>(), what)?;
+    let table_field: usize = offset_of_field(c"_thread_db_rtld_global__dl_tls_dtv_slotinfo_list")?;
+    let length_field: usize = offset_of_field(c"_thread_db_dtv_slotinfo_list_len")?;
+    let entries_field: usize = offset_of_field(c"_thread_db_dtv_slotinfo_list_slotinfo")?;
+    let map_field: usize = offset_of_field(c"_thread_db_dtv_slotinfo_map")?;
+    let id_field: usize = offset_of_field(c"_thread_db_link_map_l_tls_modid")?;
+    // SAFETY: this is the path that debuggers follow, and the first table is never freed.
+    unsafe {
+        let table: usize = read(read::<usize>(symbol(c"__nptl_rtld_global")?) + table_field);
+        expect(table != 0 && read::<usize>(table + length_field) > 3, what)?;
+        let entry = |id: usize| -> usize { table + entries_field + id * entry_size };
+        let second: usize = read(entry(2) + map_field);
+        expect(second != 0 && read::<usize>(second + id_field) == 2, what)?;
+        Ok(&*(entry(3) as *const [AtomicUsize; 2]))
+    }
+}
+
+/// Every loaded module, the executable first.
+fn loaded() -> Vec<Module> {
+    unsafe extern "C" fn note(info: *mut libc::dl_phdr_info, _: usize, all: *mut c_void) -> c_int {
+        // SAFETY: the loader passes a valid description, and the pointer given to it below.
+        let (info, all): (&libc::dl_phdr_info, &mut Vec<Module>) =
+            unsafe { (&*info, &mut *all.cast()) };
+        // SAFETY: the description counts its own headers.
+        let headers: &[libc::Elf64_Phdr] =
+            unsafe { std::slice::from_raw_parts(info.dlpi_phdr, info.dlpi_phnum.into()) };
+        let mut module: Module = Module::default();
+        for header in headers {
+            let start: usize = info.dlpi_addr.wrapping_add(header.p_vaddr) as usize;
+            let size: usize = header.p_memsz as usize;
+            if header.p_type == libc::PT_LOAD && header.p_flags & libc::PF_X != 0 {
+                let first: usize = if module.code.is_empty() { start } else { module.code.start };
+                module.code = first..start + size;
+            } else if header.p_type == libc::PT_TLS && !info.dlpi_tls_data.is_null() {
+                let depth: usize = thread_pointer().wrapping_sub(info.dlpi_tls_data as usize);
+                let image_size: usize = header.p_filesz as usize;
+                module.thread_locals = Some(Segment { depth, size, image: start, image_size });
+            }
+        }
+        all.push(module);
+        0
+    }
+    let mut all: Vec<Module> = Vec::new();
+    // SAFETY: `note` takes the pointer for what it is.
+    unsafe { libc::dl_iterate_phdr(Some(note), (&raw mut all).cast()) };
+    all
+}

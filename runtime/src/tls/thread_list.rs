@@ -1,0 +1,163 @@
+//! Gets thread blocks into glibc's list of threads, whose lock it does not export.
+//!
+//! A block must be listed, or libraries opened later would not set up their thread-locals in it.
+//! glibc changes only the links of a thread that it adds or removes and those that face it. So two
+//! neighbouring OS threads wait while two unused blocks, the bookends, are put between them. Then
+//! they end, and the stretch between the bookends is ours for good.
+//!
+//! The two threads run on stacks of ours, which puts them on the list of threads with user stacks.
+//! A forked child drops that list; it would recycle every entry of the other.
+
+use std::ffi::c_void;
+use std::io;
+use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Barrier, OnceLock};
+
+use super::block::ThreadBlock;
+use super::glibc::{Observed, glibc};
+use crate::local::NoPreempt;
+use crate::spin_lock::{SpinGuard, SpinLock};
+
+/// Enough for a signal handler that happens to run on the thread.
+const SPECIMEN_STACK: usize = 256 * 1024;
+
+/// Only another thread with a user stack, started at that very moment, parts two specimens.
+const TRIES: usize = 8;
+
+/// glibc's `list_t`.
+#[repr(C)]
+struct Node {
+    next: AtomicUsize,
+    previous: AtomicUsize,
+}
+
+/// The address of the first bookend's node.
+static BOOKEND: SpinLock<usize> = SpinLock::new(0);
+
+struct Visit {
+    observe: Box<dyn Fn(Range<usize>) -> Result<Observed, String> + Send + Sync>,
+    stack: Range<usize>,
+    observed: OnceLock<Result<Observed, String>>,
+    may_end: Barrier,
+}
+
+/// A real thread that reports on its own block, and then waits until it is dropped.
+pub(super) struct Specimen {
+    thread: libc::pthread_t,
+    visit: Arc<Visit>,
+    _stack: Vec<u8>,
+}
+
+impl Specimen {
+    fn start(
+        block_size: usize,
+        observe: impl Fn(Range<usize>) -> Result<Observed, String> + Send + Sync + 'static,
+    ) -> Result<Specimen, String> {
+        extern "C" fn main(visit: *mut c_void) -> *mut c_void {
+            // SAFETY: the specimen keeps the visit alive until it has joined this thread.
+            let visit: &Visit = unsafe { &*visit.cast() };
+            visit.observed.get_or_init(|| (visit.observe)(visit.stack.clone()));
+            visit.may_end.wait();
+            std::ptr::null_mut()
+        }
+        let size: usize = (SPECIMEN_STACK + block_size).next_multiple_of(4096);
+        let mut stack: Vec<u8> = Vec::with_capacity(size);
+        let start: *mut u8 = stack.as_mut_ptr();
+        let visit: Arc<Visit> = Arc::new(Visit {
+            observe: Box::new(observe),
+            stack: start as usize..start as usize + size,
+            observed: OnceLock::new(),
+            may_end: Barrier::new(2),
+        });
+        let mut thread: libc::pthread_t = 0;
+        // SAFETY: the attributes are set up before use; the stack and the visit outlive the thread.
+        let error: i32 = unsafe {
+            let mut attributes: libc::pthread_attr_t = std::mem::zeroed();
+            libc::pthread_attr_init(&mut attributes);
+            libc::pthread_attr_setstack(&mut attributes, start.cast(), size);
+            let argument: *mut c_void = Arc::as_ptr(&visit).cast_mut().cast();
+            let error: i32 = libc::pthread_create(&mut thread, &attributes, main, argument);
+            libc::pthread_attr_destroy(&mut attributes);
+            error
+        };
+        match error {
+            0 => Ok(Specimen { thread, visit, _stack: stack }),
+            _ => {
+                Err(format!("no OS thread can be started: {}", io::Error::from_raw_os_error(error)))
+            }
+        }
+    }
+
+    pub(super) fn observed(&self) -> Result<Observed, String> {
+        self.visit.observed.wait().clone()
+    }
+
+    fn node(&self, list_offset: usize) -> usize {
+        self.thread as usize + list_offset
+    }
+}
+
+impl Drop for Specimen {
+    fn drop(&mut self) {
+        self.visit.may_end.wait();
+        // SAFETY: the thread is joinable, and joined only here.
+        unsafe { libc::pthread_join(self.thread, std::ptr::null_mut()) };
+    }
+}
+
+/// Starts two threads that follow each other in the list.
+pub(super) fn neighbours(
+    list_offset: usize,
+    block_size: usize,
+    observe: impl Fn(Range<usize>) -> Result<Observed, String> + Copy + Send + Sync + 'static,
+) -> Result<[Specimen; 2], String> {
+    let mut older: Specimen = Specimen::start(block_size, observe)?;
+    for _ in 0..TRIES {
+        let newer: Specimen = Specimen::start(block_size, observe)?;
+        // SAFETY: the node lies in the block of a live thread.
+        let node: &Node = unsafe { &*(newer.node(list_offset) as *const Node) };
+        if node.next.load(Ordering::Acquire) == older.node(list_offset) {
+            return Ok([newer, older]);
+        }
+        older = newer;
+    }
+    Err("this glibc has an unknown layout of its list of threads".into())
+}
+
+/// Puts the bookends between `pair`.
+pub(super) fn open_between(pair: &[Specimen; 2]) -> Result<(), String> {
+    *BOOKEND.lock(&NoPreempt::new()) = pair[0].node(glibc().fields.list);
+    let mut last_made: usize = 0;
+    for _ in 0..2 {
+        let memory: &'static mut [u8] = vec![0; glibc().room_for_block()].leak();
+        let range: Range<*mut u8> = memory.as_mut_ptr_range();
+        // SAFETY: the memory is zeroed, large enough, and never used for anything else.
+        let block: io::Result<ThreadBlock> =
+            unsafe { ThreadBlock::new(range.start as usize..range.end as usize) };
+        last_made = block.map_err(|error: io::Error| error.to_string())?.thread_pointer();
+    }
+    *BOOKEND.lock(&NoPreempt::new()) = last_made + glibc().fields.list;
+    Ok(())
+}
+
+/// Lists the block at `thread_pointer`.
+///
+/// # Safety
+/// The block must never be unmapped, and must not be listed already.
+pub(super) unsafe fn insert(thread_pointer: usize) {
+    let address: usize = thread_pointer + glibc().fields.list;
+    let guard: NoPreempt = NoPreempt::new();
+    let bookend: SpinGuard<'_, usize> = BOOKEND.lock(&guard);
+    // SAFETY: all three nodes are in live blocks, and glibc leaves these four links alone.
+    unsafe {
+        let (before, new): (&Node, &Node) =
+            (&*(*bookend as *const Node), &*(address as *const Node));
+        let after: usize = before.next.load(Ordering::Relaxed);
+        new.next.store(after, Ordering::Relaxed);
+        new.previous.store(*bookend, Ordering::Relaxed);
+        (*(after as *const Node)).previous.store(address, Ordering::Relaxed);
+        // Last, since glibc may be walking forwards through the list at this moment.
+        before.next.store(address, Ordering::Release);
+    }
+}

@@ -1,0 +1,105 @@
+//! Runs a test in a process of its own, for those that crash, or that measure or change the process.
+
+use std::env;
+use std::ffi::OsStr;
+use std::process::{Command, ExitStatus, Output};
+
+use crate::watchdog;
+
+/// Holds the case that a child is to run.
+const CASE_VARIABLE: &str = "TESTKIT_CASE";
+
+/// What a child prints once its body has returned, so that one that ran no test cannot pass.
+const FINISHED: &str = "testkit: the body has returned";
+
+/// The calling test, started again in a new process. Only one call in it runs its body there.
+pub struct Child {
+    command: Command,
+    case: String,
+}
+
+/// How a [`Child`] ended.
+#[derive(Debug)]
+pub struct Ending {
+    /// Its exit code or signal.
+    pub status: ExitStatus,
+    /// All that it printed, with the test harness's own lines.
+    pub stdout: String,
+    /// All that it printed on stderr.
+    pub stderr: String,
+}
+
+impl Child {
+    /// `case` tells the children of one test apart.
+    pub fn new(case: impl ToString) -> Child {
+        let test: String = std::thread::current().name().expect("a test's own thread").into();
+        let mut command: Command = Command::new(env::current_exe().unwrap());
+        command.args([&test, "--exact", "--nocapture", "--test-threads=1"]);
+        command.env(CASE_VARIABLE, case.to_string()).env("RUST_BACKTRACE", "0");
+        Child { command, case: case.to_string() }
+    }
+
+    /// Sets an environment variable in the child.
+    pub fn env(mut self, name: &str, value: impl AsRef<OsStr>) -> Child {
+        self.command.env(name, value);
+        self
+    }
+
+    /// Changes how the child is started.
+    pub fn with(mut self, change: impl FnOnce(&mut Command)) -> Child {
+        change(&mut self.command);
+        self
+    }
+
+    /// Runs `body` in the child, and `check` here on how that ended.
+    pub fn run(mut self, body: impl FnOnce(), check: impl FnOnce(Ending)) {
+        match env::var(CASE_VARIABLE) {
+            Ok(case) if case == self.case => {
+                watchdog(body);
+                println!("\n{FINISHED}");
+                std::process::exit(0);
+            }
+            Ok(_) => {}
+            Err(_) => {
+                let output: Output = watchdog(|| self.command.output().unwrap());
+                let text = |bytes: &[u8]| -> String { String::from_utf8_lossy(bytes).into() };
+                check(Ending {
+                    status: output.status,
+                    stdout: text(&output.stdout),
+                    stderr: text(&output.stderr),
+                });
+            }
+        }
+    }
+
+    /// Runs `body` in the child, and fails unless it returns.
+    pub fn passes(self, body: impl FnOnce()) {
+        self.run(body, |ending: Ending| ending.assert_passed());
+    }
+}
+
+impl Ending {
+    /// Fails unless the child's body returned.
+    #[track_caller]
+    pub fn assert_passed(&self) {
+        let Ending { status, stdout, stderr }: &Ending = self;
+        assert!(status.success() && stdout.contains(FINISHED), "{status}\n{stdout}\n{stderr}");
+    }
+}
+
+/// Runs `body` in a process of its own, and fails unless it returns.
+pub fn isolated(body: impl FnOnce()) {
+    Child::new("only").passes(body);
+}
+
+/// A figure from `/proc/self/status`, such as `VmRSS`.
+pub fn status_kib(field: &str) -> u64 {
+    let status: String = std::fs::read_to_string("/proc/self/status").unwrap();
+    let line: &str = status.lines().find(|line: &&str| line.starts_with(field)).unwrap();
+    line.split_whitespace().nth(1).unwrap().parse().unwrap()
+}
+
+/// How many OS threads the process has.
+pub fn os_threads() -> u64 {
+    status_kib("Threads:")
+}

@@ -1,0 +1,16 @@
+//! The runtime, as a user sees it.
+
+// Tests call libc and run assembly to look under the hood; what each call does is the test.
+#![allow(clippy::undocumented_unsafe_blocks)]
+
+mod hooks;
+mod limits;
+mod parking;
+mod preemption;
+mod priorities;
+mod registers;
+mod scale;
+mod startup;
+mod thread_state;
+mod threads;
+mod timers;

@@ -1,0 +1,191 @@
+//! A thread that never yields does not keep the others waiting.
+
+use std::hint::black_box;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+use fescue::thread;
+use testkit::{green_only, on_runtime, on_workers, runtime};
+
+/// Passes a baton round threads that do nothing but `busy_work` until it is their turn. With no
+/// spare to step in, only preemption can move it on.
+fn baton_goes_round(busy_work: impl Fn() + Sync) {
+    for workers in [1, 2, 8] {
+        let (threads, baton) = (workers + 2, &AtomicUsize::new(0));
+        let busy_work = &busy_work;
+        on_runtime(runtime(workers).max_spares(0), || {
+            thread::scope(|s| {
+                for seat in 0..threads {
+                    s.spawn(move || {
+                        for round in 0..5 {
+                            while baton.load(SeqCst) != round * threads + seat {
+                                busy_work();
+                            }
+                            baton.fetch_add(1, SeqCst);
+                        }
+                    });
+                }
+            });
+        });
+        assert_eq!(baton.load(SeqCst), 5 * threads);
+    }
+}
+
+#[test]
+fn a_bare_loop_is_preempted() {
+    baton_goes_round(|| ());
+}
+
+#[test]
+fn a_loop_around_memcpy_is_preempted() {
+    thread_local!(static BUFFER: std::cell::RefCell<Vec<u8>> = vec![1; 8 << 20].into());
+    baton_goes_round(|| {
+        BUFFER.with_borrow_mut(|buffer| black_box(buffer).copy_within(..4 << 20, 4 << 20))
+    });
+}
+
+#[test]
+fn a_loop_around_the_clock_is_preempted() {
+    baton_goes_round(|| _ = black_box(Instant::now()));
+}
+
+#[test]
+fn a_loop_around_the_allocator_is_preempted() {
+    baton_goes_round(|| drop(black_box(vec![0u8; 5000])));
+}
+
+#[test]
+fn a_loop_around_the_runtime_is_preempted() {
+    baton_goes_round(|| _ = fescue::park::wake(std::ptr::null(), 1));
+}
+
+fn spin_for(duration: Duration) {
+    let start = Instant::now();
+    while start.elapsed() < duration {}
+}
+
+#[test]
+fn the_hint_puts_off_the_end_of_the_slice_until_it_is_lifted() {
+    if !green_only() {
+        return;
+    }
+    on_runtime(runtime(1).max_spares(0), || {
+        let ran = AtomicBool::new(false);
+        thread::scope(|s| {
+            thread::without_preemption(|| {
+                s.spawn(|| ran.store(true, SeqCst));
+                thread::without_preemption(|| spin_for(Duration::from_millis(20)));
+                spin_for(Duration::from_millis(20));
+                assert!(!ran.load(SeqCst));
+            });
+            while !ran.load(SeqCst) {}
+        });
+    });
+}
+
+#[test]
+fn a_thread_may_park_under_the_hint() {
+    on_workers(1, || {
+        assert_eq!(thread::without_preemption(|| thread::spawn(|| 3).join().unwrap()), 3);
+    });
+}
+
+#[test]
+fn with_preemption_off_a_thread_keeps_its_worker() {
+    if !green_only() {
+        return;
+    }
+    on_runtime(runtime(1).preemption(false).max_spares(0), || {
+        let other = thread::spawn(|| ());
+        spin_for(Duration::from_millis(30));
+        assert!(!other.is_finished());
+    });
+}
+
+#[test]
+fn two_threads_that_wake_each_other_do_not_starve_a_third() {
+    on_runtime(runtime(1).preemption(false), || {
+        let (stop, me) = (&AtomicBool::new(false), thread::current());
+        thread::scope(|s| {
+            let partner = s.spawn(move || {
+                while !stop.load(SeqCst) {
+                    me.unpark();
+                    thread::park();
+                }
+                me.unpark();
+            });
+            thread::park();
+            s.spawn(|| stop.store(true, SeqCst));
+            while !stop.load(SeqCst) {
+                partner.thread().unpark();
+                thread::park();
+            }
+            partner.thread().unpark();
+        });
+    });
+}
+
+#[test]
+fn a_preempted_thread_gets_its_share_beside_threads_that_only_yield() {
+    on_workers(1, || {
+        let stop = AtomicBool::new(false);
+        thread::scope(|s| {
+            for _ in 0..3 {
+                s.spawn(|| {
+                    while !stop.load(SeqCst) {
+                        thread::yield_now();
+                    }
+                });
+            }
+            spin_for(Duration::from_millis(20));
+            stop.store(true, SeqCst);
+        });
+    });
+}
+
+#[test]
+fn a_thread_that_slept_goes_ahead_of_those_that_used_up_their_slice() {
+    if !green_only() {
+        return;
+    }
+    const HOGS: usize = 40;
+    on_runtime(runtime(1).slice(Duration::from_millis(1)).max_spares(0), || {
+        let (stop, runner, turns) =
+            (&AtomicBool::new(false), &AtomicUsize::new(HOGS), &AtomicUsize::new(0));
+        thread::scope(|s| {
+            for hog in 0..HOGS {
+                s.spawn(move || {
+                    while !stop.load(SeqCst) {
+                        turns.fetch_add(usize::from(runner.swap(hog, SeqCst) != hog), SeqCst);
+                    }
+                });
+            }
+            while turns.load(SeqCst) < 4 * HOGS {
+                thread::sleep(Duration::from_millis(1));
+            }
+            let before = turns.load(SeqCst);
+            (0..10).for_each(|_| thread::sleep(Duration::from_micros(100)));
+            let waited_out = turns.load(SeqCst) - before;
+            stop.store(true, SeqCst);
+            assert!(waited_out < HOGS, "ten sleeps waited out {waited_out} turns");
+        });
+    });
+}
+
+#[test]
+fn an_idle_worker_takes_over_a_thread_that_waits_behind_a_busy_one() {
+    on_runtime(runtime(2).preemption(false).max_spares(0), || {
+        for _ in 0..50 {
+            let ran = AtomicBool::new(false);
+            thread::scope(|s| {
+                let other = s.spawn(|| {
+                    thread::park();
+                    ran.store(true, SeqCst);
+                });
+                thread::sleep(Duration::from_micros(200));
+                other.thread().unpark();
+                while !ran.load(SeqCst) {}
+            });
+        }
+    });
+}

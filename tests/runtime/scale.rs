@@ -1,0 +1,81 @@
+//! What a runtime holds on to, and what it does when there is nothing to do. The benchmarks measure
+//! how much; these check that it is bounded.
+
+use std::hint::black_box;
+use std::time::Duration;
+
+use fescue::thread;
+use testkit::{green_only, isolated, on_workers, status_kib};
+
+#[test]
+fn short_threads_leave_nothing_behind() {
+    if !green_only() {
+        return;
+    }
+    isolated(|| {
+        thread_local!(static OWNED: Vec<u8> = vec![1; 100]);
+        let churn = |count| {
+            thread::scope(|s| (0..count).for_each(|_| drop(s.spawn(|| OWNED.with(Vec::len)))));
+            status_kib("VmRSS")
+        };
+        let (warm, after) = on_workers(2, || (churn(50_000), churn(500_000)));
+        // A leak of even the task alone would be over 100 MiB.
+        assert!(after < warm + (30 << 10), "{warm} KiB grew to {after} KiB");
+    });
+}
+
+/// How often the runtime's own OS threads have been switched to.
+fn runtime_switches() -> u64 {
+    let switches = |status: String| -> u64 {
+        let counts = status
+            .lines()
+            .filter(|line| line.contains("ctxt_switches") && status.contains("Name:\tfescue-"));
+        counts.map(|line| line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap()).sum()
+    };
+    let tasks = std::fs::read_dir("/proc/self/task").unwrap();
+    tasks
+        .filter_map(|task| std::fs::read_to_string(task.ok()?.path().join("status")).ok())
+        .map(switches)
+        .sum()
+}
+
+#[test]
+fn an_idle_runtime_makes_no_wake_ups() {
+    if !green_only() {
+        return;
+    }
+    isolated(|| {
+        let parked = thread::spawn(thread::park);
+        let sleeping = thread::spawn(|| thread::sleep(Duration::from_secs(100_000)));
+        let blocked = thread::spawn(|| unsafe { libc::pause() });
+        // Anything periodic, down to one wake-up a second, keeps this going until the watchdog.
+        let mut before = 0;
+        while before == 0 || runtime_switches() != before {
+            before = runtime_switches();
+            std::thread::sleep(Duration::from_millis(1100));
+        }
+        assert!(!parked.is_finished() && !sleeping.is_finished() && !blocked.is_finished());
+    });
+}
+
+#[test]
+fn the_deep_pages_of_vacant_stacks_are_given_back() {
+    if !green_only() {
+        return;
+    }
+    isolated(|| {
+        let (all_deep, peak) = (std::sync::Barrier::new(100), std::sync::OnceLock::new());
+        thread::scope(|s| {
+            for _ in 0..100 {
+                s.spawn(|| {
+                    black_box(&mut [1u8; 1 << 19]);
+                    all_deep.wait();
+                    peak.get_or_init(|| status_kib("VmRSS"));
+                });
+            }
+        });
+        while status_kib("VmRSS") + (40 << 10) > *peak.get().unwrap() {
+            std::thread::sleep(Duration::from_millis(20));
+        }
+    });
+}

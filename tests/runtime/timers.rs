@@ -1,0 +1,97 @@
+//! Sleeps and time-outs.
+
+use std::sync::Mutex;
+use std::sync::atomic::AtomicU32;
+use std::time::{Duration, Instant};
+
+use fescue::{park, thread};
+use testkit::{green_only, on_each_runtime, on_runtime, runtime};
+
+#[test]
+fn no_sleep_ends_early() {
+    let count = if green_only() { 3000 } else { 100 };
+    on_each_runtime(|| {
+        thread::scope(|s| {
+            for i in 0..count {
+                s.spawn(move || {
+                    for duration in
+                        [i * i * 7919 % 300_000, i * 104_729 % 30_000_000].map(Duration::from_nanos)
+                    {
+                        let start = Instant::now();
+                        thread::sleep(duration);
+                        assert!(start.elapsed() >= duration);
+                    }
+                });
+            }
+        });
+    });
+}
+
+#[test]
+fn sleepers_a_tenth_of_a_millisecond_apart_wake_in_order() {
+    if !green_only() {
+        return;
+    }
+    on_runtime(runtime(1).slice(Duration::from_secs(60)).max_spares(0), || {
+        let order = &Mutex::new(Vec::new());
+        let mut base = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+        unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC, &mut base) };
+        thread::scope(|s| {
+            for i in (0..50).map(|i| i * 17 % 50) {
+                s.spawn(move || {
+                    let at = libc::timespec { tv_sec: base.tv_sec + 2, tv_nsec: i * 100_000 };
+                    unsafe {
+                        libc::clock_nanosleep(
+                            libc::CLOCK_MONOTONIC,
+                            libc::TIMER_ABSTIME,
+                            &at,
+                            std::ptr::null_mut(),
+                        )
+                    };
+                    order.lock().unwrap().push(i);
+                });
+            }
+            // While this thread keeps the worker, the monitor alone fires the timers.
+            thread::yield_now();
+            let start = Instant::now();
+            while start.elapsed() < Duration::from_millis(2100) {}
+        });
+        assert!(order.lock().unwrap().iter().copied().eq(0..50));
+    });
+}
+
+#[test]
+fn zero_and_the_longest_duration_are_fine_timeouts() {
+    on_each_runtime(|| {
+        let word = AtomicU32::new(0);
+        thread::sleep(Duration::ZERO);
+        thread::park_timeout(Duration::ZERO);
+        assert!(!park::park_timeout(Duration::ZERO));
+        assert!(!park::wait_timeout(&word, 0, Duration::ZERO));
+        for long in [Duration::MAX, Duration::from_nanos(u64::MAX / 2)] {
+            thread::scope(|s| {
+                let waiter = s.spawn(|| {
+                    thread::park_timeout(long);
+                    park::park_timeout(long) && park::wait_timeout(&word, 0, long)
+                });
+                while !waiter.is_finished() {
+                    thread::sleep(Duration::from_millis(1));
+                    waiter.thread().unpark();
+                    park::unpark(waiter.thread());
+                    park::wake(&word, 1);
+                }
+                assert!(waiter.join().unwrap());
+            });
+        }
+    });
+}
+
+#[test]
+fn a_short_timer_is_not_held_up_by_a_long_one() {
+    on_each_runtime(|| {
+        let long = thread::spawn(|| thread::park_timeout(Duration::from_secs(100_000)));
+        (0..200).for_each(|_| thread::sleep(Duration::from_micros(100)));
+        assert!(!long.is_finished());
+        long.thread().unpark();
+    });
+}

@@ -140,7 +140,7 @@ impl Drop for Crew {
         scheduler.starter.ring();
         self.staff.drain(..).for_each(join);
         for (worker, handle) in self.starter.workers().drain(..) {
-            scheduler.station(worker).expect("a worker has a station").bell.ring();
+            scheduler.ring(worker);
             join(handle);
         }
     }

@@ -10,6 +10,8 @@ mod idle;
 mod monitor;
 mod pager;
 mod pick;
+#[allow(dead_code)]
+mod poller;
 mod preempt;
 mod queue;
 mod rank;
@@ -32,6 +34,8 @@ use std::sync::{Arc, OnceLock};
 
 pub(crate) use crew::Crew;
 pub(crate) use pager::leave_to_monitor;
+#[allow(unused_imports)]
+pub(crate) use poller::{Interest, wait_for_io};
 pub(crate) use preempt::{NoTicks, home_thread_pointer, is_tick, on_tick, prepare_preemption};
 pub(crate) use ready::{reprioritise, resume, run_next};
 pub(crate) use spawn::{begin_thread, finish_thread};
@@ -39,6 +43,7 @@ pub(crate) use switch::{suspend, yield_now};
 
 use self::idle::{Idle, Status, Summons};
 use self::pager::Pager;
+use self::poller::Poller;
 use self::shared::Shared;
 use self::station::Station;
 use self::timers::Timers;
@@ -59,6 +64,7 @@ pub(crate) struct Scheduler {
     /// By worker index. A station outlives its worker, and serves the next one with that index.
     stations: Box<[OnceLock<Arc<Station>>]>,
     timers: Box<[Timers]>,
+    poller: OnceLock<Poller>,
     pager: Pager,
     /// Whether a lone ready thread is worth waking a worker for. A searcher that finds such threads
     /// being served at once clears it, and the monitor sets it again every slice.
@@ -92,6 +98,7 @@ impl Scheduler {
             idle: Idle::new(settings.workers, capacity),
             stations: (0..capacity).map(|_: usize| OnceLock::new()).collect(),
             timers: (0..settings.workers).map(|_: usize| Timers::new()).collect(),
+            poller: OnceLock::new(),
             pager: Pager::new(),
             eager: AtomicBool::new(true),
             preempted_first: AtomicBool::new(false),
@@ -128,9 +135,19 @@ impl Scheduler {
     fn summon(&self, guard: &NoPreempt) -> bool {
         let summons: Summons = self.idle.summon(guard);
         if let Summons::Ring(worker) = summons {
-            self.station(worker).expect("a sleeper has a station").bell.ring();
+            self.ring(worker);
         }
         summons != Summons::Unanswered
+    }
+
+    /// Ends the sleep of `worker`, wherever it sleeps.
+    fn ring(&self, worker: usize) {
+        self.station(worker).expect("a worker has a station").bell.ring();
+        // Pairs with `Poller::listen`: either the worker sees why we ring, or we see it listen.
+        std::sync::atomic::fence(Ordering::SeqCst);
+        if let Some(poller) = self.poller.get() {
+            poller.interrupt(worker);
+        }
     }
 
     /// Whether there is work for one more worker.

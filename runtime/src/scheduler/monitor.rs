@@ -10,6 +10,7 @@ use libc::c_int;
 
 use super::Scheduler;
 use super::idle::Status;
+use super::poller::NO_EVENTS;
 use super::preempt::{Tick, Verdict};
 use super::rank::{Rank, Turn};
 use super::station::{Station, notice};
@@ -104,6 +105,11 @@ impl<'a> Monitor<'a> {
         self.next_look = self.now + self.pace();
         self.deliver(scheduler.pager.collect_threads(), guard);
         self.deliver(scheduler.fire_timers(self.now, guard), guard);
+        if let Some(poller) = scheduler.unattended_poller() {
+            self.deliver(poller.poll(&mut { NO_EVENTS }, guard), guard);
+            // An idle worker would hear of events at once, where we hear once a period.
+            scheduler.summon(guard);
+        }
         if self.now >= self.next_slice {
             self.next_slice = self.now + scheduler.settings.slice;
             scheduler.eager.store(true, Relaxed);
@@ -160,7 +166,6 @@ impl<'a> Monitor<'a> {
         let keeps_one_waiting = |(worker, station): (usize, &Station)| -> bool {
             station.load() > 0 && station.turn() == self.watches[worker].turn
         };
-        // With no sleeper to watch them, timers are fired here and then count as work.
         ((is_for_all || awake().any(keeps_one_waiting)) && !scheduler.summon(guard)).then(|| {
             Demand {
                 is_for_all,

@@ -16,9 +16,9 @@ use super::worker::Worker;
 use crate::control::{Batch, Runnable};
 use crate::sys::{self, NEVER, Nanos};
 
-/// How often a busy worker reads the clock for its timers. A prime, so that it does not fall into
+/// How often a busy worker reads the clock for its timers, and polls. A prime, so that it does not fall into
 /// step with a program's own rhythm.
-const SWITCHES_PER_TIMER_CHECK: u64 = 61;
+const SWITCHES_PER_CHECK: u64 = 61;
 
 /// The most threads that a worker takes for one taking of a queue's lock.
 pub(super) const BATCH: usize = 32;
@@ -55,8 +55,9 @@ impl Worker {
                 return overdue;
             }
         }
-        if station.turn().count().is_multiple_of(SWITCHES_PER_TIMER_CHECK) {
+        if station.turn().count().is_multiple_of(SWITCHES_PER_CHECK) {
             self.serve_own_timers();
+            self.serve_poller();
         }
         if self.scheduler.shared.has_urgent()
             && let Some(urgent) = self.take_shared(Rank::Highest..=last.min(Rank::High))
@@ -146,6 +147,14 @@ impl Worker {
             let mut due: Batch = Batch::new();
             self.timers().fire(sys::now(), &mut due, &self.guard);
             self.take_in(due);
+        }
+    }
+
+    #[inline(never)]
+    pub(super) fn serve_poller(&self) {
+        if let Some(poller) = self.scheduler.unattended_poller() {
+            let ready: Batch = poller.poll(&mut self.events.borrow_mut(), &self.guard);
+            self.take_in(ready);
         }
     }
 

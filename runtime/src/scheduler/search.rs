@@ -1,4 +1,4 @@
-//! How a worker with nothing to run finds something: timers, the shared queues, and stealing.
+//! How a worker with nothing to run finds something: timers, descriptors, shared queues, stealing.
 
 use std::sync::atomic::Ordering;
 
@@ -41,6 +41,9 @@ impl Worker {
         }
         if self.scheduler.earliest_timer() != NEVER {
             self.take_in(self.scheduler.fire_timers(sys::now(), &self.guard));
+        }
+        if self.station.load() == 0 {
+            self.serve_poller();
         }
         self.pick(Rank::Lowest)
     }

@@ -1,6 +1,6 @@
 //! A worker: an OS thread that runs green threads, and the loop that it goes home to between them.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::ptr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -8,11 +8,13 @@ use std::sync::atomic::Ordering;
 use super::Scheduler;
 use super::idle::Status;
 use super::pick::Choice;
+use super::poller::{Events, NO_EVENTS};
 use super::rank::Rank;
 use super::station::{Station, notice};
 use super::switch::{Departure, switch};
 use super::timers::Timers;
 use crate::context::Context;
+use crate::control::Batch;
 use crate::local::NoPreempt;
 use crate::slot::{self, SlotCache};
 use crate::sys::{self, NEVER, Nanos, raw};
@@ -39,6 +41,8 @@ pub(super) struct Worker {
     /// For each rank, the slices for which its threads have waited behind more urgent ones.
     pub(super) passed_over: [Cell<u32>; Rank::ALL.len()],
     pub(super) slots: SlotCache,
+    /// Kept here so that polling does not deepen a green thread's stack.
+    pub(super) events: RefCell<Events>,
     /// The home loop's guard. It also serves as proof elsewhere, since a worker can be reached only
     /// through a guard.
     pub(super) guard: NoPreempt,
@@ -75,6 +79,7 @@ impl Worker {
             shared_is_next: Cell::new(false),
             passed_over: [const { Cell::new(0) }; Rank::ALL.len()],
             slots: SlotCache::new(),
+            events: RefCell::new(NO_EVENTS),
             guard: NoPreempt::new(),
         };
         let link =
@@ -139,16 +144,17 @@ impl Worker {
         let (scheduler, guard): (&Scheduler, &NoPreempt) = (&self.scheduler, &self.guard);
         let has_chores: bool = scheduler.idle.surplus() > 0 || slot::has_untrimmed_stacks();
         let mut chores_at: Nanos = if has_chores { sys::now() + LINGER } else { NEVER };
-        while scheduler.idle.status(self.index) == Status::Asleep && !scheduler.is_stopping() {
-            if self.station.bell.wait(alarm.min(chores_at)) {
-                continue;
-            }
-            if sys::now() >= alarm {
+        while self.should_sleep() {
+            let ready: Batch = self.doze(alarm.min(chores_at));
+            if !ready.is_empty() {
+                self.wake_for(ready);
+            } else if !self.should_sleep() || sys::now() < alarm.min(chores_at) {
+            } else if alarm <= chores_at {
                 scheduler.idle.wake_up(self.index, guard);
                 alarm = NEVER;
             } else if scheduler.idle.retire(self.index, guard) {
-                if alarm != NEVER {
-                    // Somebody else has to watch the timers now.
+                if alarm != NEVER || scheduler.unattended_poller().is_some() {
+                    // Somebody else has to watch for those now.
                     scheduler.summon(guard);
                 }
                 scheduler.starter.ring();
@@ -160,5 +166,32 @@ impl Worker {
             }
         }
         !scheduler.is_stopping()
+    }
+
+    fn should_sleep(&self) -> bool {
+        self.scheduler.idle.status(self.index) == Status::Asleep && !self.scheduler.is_stopping()
+    }
+
+    /// Sleeps until `deadline` at the latest, in the poller if nobody else does.
+    fn doze(&self, deadline: Nanos) -> Batch {
+        match self.scheduler.unattended_poller() {
+            Some(poller) if self.scheduler.idle.has_room() => {
+                let events: &mut Events = &mut self.events.borrow_mut();
+                poller.listen(self.index, || self.should_sleep(), deadline, events, &self.guard)
+            }
+            _ => {
+                self.station.bell.wait(deadline);
+                Batch::new()
+            }
+        }
+    }
+
+    fn wake_for(&self, ready: Batch) {
+        if self.scheduler.idle.wake_up(self.index, &self.guard) {
+            self.take_in(ready);
+        } else {
+            self.scheduler.shared.sort_in(ready, &self.guard);
+            self.scheduler.rebalance(&self.station, &self.guard);
+        }
     }
 }

@@ -4,6 +4,8 @@
 
 use std::time::Duration;
 
+#[cfg(green)]
+pub(crate) mod epoll;
 #[cfg(target_os = "linux")]
 mod linux;
 #[cfg(not(target_os = "linux"))]

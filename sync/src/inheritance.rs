@@ -1,0 +1,225 @@
+//! Priority inheritance: a lock that knows its holder, and the graph of who waits for whom.
+//!
+//! A thread is lent the priority of the most urgent thread that waits for any lock it holds. That
+//! waiter's priority may itself be lent, so each change is carried down the chain of holders.
+//!
+//! A lock is in the graph exactly while it has waiters, who borrow it, so its address can name it.
+//! Without waiters it never touches the graph. The graph is locked before any lock's own state, and
+//! both are held with preemption put off, or they would cause the inversion that they are to cure.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, HashMap};
+use std::hash::{BuildHasherDefault, DefaultHasher};
+use std::ptr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Release};
+
+use fescue_runtime::internal::{effective_priority, lend_priority};
+use fescue_runtime::thread::{self, Priority, Thread, ThreadId, without_preemption};
+
+use crate::raw::deadline::Deadline;
+use crate::raw::lock::{Lock, Locked};
+use crate::shim::{self, AtomicU32};
+
+static GRAPH: Lock<Graph> = Lock::new(Graph {
+    queues: BTreeMap::new(),
+    threads: HashMap::with_hasher(BuildHasherDefault::new()),
+    arrivals: 0,
+});
+
+type LockId = usize;
+
+/// A waiter's place in a queue: most urgent first, then by arrival.
+type Place = (Reverse<Priority>, u64);
+
+struct Graph {
+    queues: BTreeMap<LockId, Queue>,
+    /// Only threads that wait, or are waited for.
+    threads: HashMap<ThreadId, Edges, BuildHasherDefault<DefaultHasher>>,
+    arrivals: u64,
+}
+
+struct Queue {
+    holder: Thread,
+    waiters: BTreeMap<Place, Waiter>,
+}
+
+struct Waiter {
+    thread: Thread,
+    /// Becomes one when the lock is handed to this thread.
+    granted: Arc<AtomicU32>,
+}
+
+#[derive(Default)]
+struct Edges {
+    waits_for: Option<(LockId, Place)>,
+    /// The locks that this thread holds and others wait for.
+    holds: Vec<LockId>,
+}
+
+impl Graph {
+    fn edges(&mut self, thread: &Thread) -> &mut Edges {
+        self.threads.entry(thread.id()).or_default()
+    }
+
+    fn queue(&mut self, lock: LockId) -> &mut Queue {
+        self.queues.get_mut(&lock).expect("a lock with waiters is in the graph")
+    }
+
+    /// Records that `holder` keeps `waiters` waiting for `lock`, and says whether there are any.
+    fn attach(&mut self, lock: LockId, holder: &Thread, waiters: BTreeMap<Place, Waiter>) -> bool {
+        let contended: bool = !waiters.is_empty();
+        if contended {
+            self.queues.insert(lock, Queue { holder: holder.clone(), waiters });
+            self.edges(holder).holds.push(lock);
+        }
+        contended
+    }
+
+    /// Undoes [`Graph::attach`], and returns the waiters.
+    fn detach(&mut self, lock: LockId) -> BTreeMap<Place, Waiter> {
+        let Some(queue) = self.queues.remove(&lock) else { return BTreeMap::new() };
+        self.edges(&queue.holder).holds.retain(|held: &LockId| *held != lock);
+        queue.waiters
+    }
+
+    /// Works out afresh what `thread` is lent, and then each holder that it waits behind. The walk
+    /// stops where nothing changes, so it ends even on a deadlock's cycle.
+    fn relend(&mut self, mut thread: Thread) {
+        loop {
+            let edges: &Edges = self.threads.entry(thread.id()).or_default();
+            let lent: Option<Priority> = (edges.holds.iter())
+                .filter_map(|lock: &LockId| self.queues[lock].waiters.keys().next())
+                .map(|(Reverse(priority), _): &Place| *priority)
+                .max();
+            lend_priority(&thread, lent);
+
+            let Some((lock, old)) = edges.waits_for else {
+                if edges.holds.is_empty() {
+                    self.threads.remove(&thread.id());
+                }
+                return;
+            };
+            let new: Place = (Reverse(effective_priority(&thread)), old.1);
+            if new == old {
+                return;
+            }
+            self.edges(&thread).waits_for = Some((lock, new));
+            let queue: &mut Queue = self.queue(lock);
+            let waiter: Waiter = queue.waiters.remove(&old).expect("a waiter is in its queue");
+            queue.waiters.insert(new, waiter);
+            thread = queue.holder.clone();
+        }
+    }
+}
+
+struct State {
+    holder: Option<Thread>,
+    /// Whether the lock is in the graph. If so, `holder` changes only under the graph's lock.
+    contended: bool,
+}
+
+/// A lock that is always handed to its most urgent waiter.
+pub(crate) struct InheritingLock {
+    state: Lock<State>,
+}
+
+impl InheritingLock {
+    pub(crate) const fn new() -> Self {
+        Self { state: Lock::new(State { holder: None, contended: false }) }
+    }
+
+    fn id(&self) -> LockId {
+        ptr::from_ref(self).addr()
+    }
+
+    pub(crate) fn lock_until(&self, deadline: &mut Deadline) -> bool {
+        let me: Thread = thread::current();
+        let refused: Option<Thread> = without_preemption(|| match &mut self.state.lock().holder {
+            Some(_) => Some(me),
+            vacant => vacant.replace(me),
+        });
+        refused.is_none_or(|me: Thread| !deadline.is_now() && self.lock_contended(&me, deadline))
+    }
+
+    #[cold]
+    fn lock_contended(&self, me: &Thread, deadline: &mut Deadline) -> bool {
+        let Some(granted) = without_preemption(|| self.take_or_join_queue(me)) else { return true };
+        while granted.load(Acquire) == 0 {
+            if !deadline.wait(&granted, 0) && without_preemption(|| self.leave_queue(me)) {
+                return false;
+            }
+        }
+        true
+    }
+
+    /// Returns the word to wait on, unless the lock has come free.
+    fn take_or_join_queue(&self, me: &Thread) -> Option<Arc<AtomicU32>> {
+        let granted: Arc<AtomicU32> = Arc::new(AtomicU32::new(0));
+        let mut graph: Locked<'_, Graph> = GRAPH.lock();
+        let mut state: Locked<'_, State> = self.state.lock();
+        let Some(holder) = state.holder.clone() else {
+            state.holder = Some(me.clone());
+            return None;
+        };
+        graph.arrivals += 1;
+        let place: Place = (Reverse(effective_priority(me)), graph.arrivals);
+        graph.edges(me).waits_for = Some((self.id(), place));
+
+        let mut waiters: BTreeMap<Place, Waiter> = graph.detach(self.id());
+        waiters.insert(place, Waiter { thread: me.clone(), granted: Arc::clone(&granted) });
+        state.contended = graph.attach(self.id(), &holder, waiters);
+        graph.relend(holder);
+        Some(granted)
+    }
+
+    /// Takes back what this thread lent. False means that it has been handed the lock after all.
+    fn leave_queue(&self, me: &Thread) -> bool {
+        let mut graph: Locked<'_, Graph> = GRAPH.lock();
+        let place: Option<(LockId, Place)> = graph.edges(me).waits_for.take();
+        if let Some((lock, place)) = place {
+            let holder: Thread = graph.queue(lock).holder.clone();
+            let mut waiters: BTreeMap<Place, Waiter> = graph.detach(lock);
+            waiters.remove(&place);
+            self.state.lock().contended = graph.attach(lock, &holder, waiters);
+            graph.relend(holder);
+        }
+        graph.relend(me.clone());
+        place.is_some()
+    }
+
+    /// Called by the holder.
+    pub(crate) fn unlock(&self) {
+        without_preemption(|| {
+            let mut state: Locked<'_, State> = self.state.lock();
+            if state.contended {
+                drop(state);
+                self.hand_over();
+            } else {
+                state.holder = None;
+            }
+        });
+    }
+
+    #[cold]
+    fn hand_over(&self) {
+        let mut graph: Locked<'_, Graph> = GRAPH.lock();
+        let mut state: Locked<'_, State> = self.state.lock();
+        let me: Option<Thread> = state.holder.take();
+        let mut waiters: BTreeMap<Place, Waiter> = graph.detach(self.id());
+        // The last waiter may have timed out while neither lock was held.
+        if let Some((_, next)) = waiters.pop_first() {
+            graph.edges(&next.thread).waits_for = None;
+            state.contended = graph.attach(self.id(), &next.thread, waiters);
+            state.holder = Some(next.thread.clone());
+            graph.relend(next.thread);
+            next.granted.store(1, Release);
+            shim::wake(&*next.granted, 1);
+        }
+        drop(state);
+        // Last, or a thread of middling priority could come between the release and the wake.
+        if let Some(me) = me {
+            graph.relend(me);
+        }
+    }
+}

@@ -1,0 +1,286 @@
+//! The channel protocol: a buffer and two queues of blocked threads, under one lock.
+//!
+//! Whoever makes a blocked operation possible also does it, moving the message to or from the
+//! blocked thread's stack. So a woken thread never retries, and does not take the lock again.
+//!
+//! Receivers are queued only while the buffer is empty, and senders only while it is full. At
+//! every moment a message is in exactly one place: a sender's slot, the buffer or a receiver's slot.
+
+use std::cell::Cell;
+use std::collections::VecDeque;
+use std::marker::PhantomData;
+use std::mem;
+use std::sync::mpsc::{TryRecvError, TrySendError};
+
+use super::deadline::Deadline;
+use super::lock::{Lock, Locked};
+use super::signal::{Signal, Wakeup};
+use super::wait_list::{Node, WaitList};
+
+/// The capacity of a channel that is never full.
+pub(crate) const UNBOUNDED: usize = usize::MAX;
+
+/// A buffer with room for this many messages or fewer is not worth shrinking.
+const SMALL_BUFFER: usize = 1024;
+
+pub(crate) type Slot<T> = Cell<Option<T>>;
+
+#[derive(Clone, Copy)]
+pub(super) enum Side {
+    Send,
+    Receive,
+}
+
+/// A blocked operation. If it completes and its slot has not changed, the channel was closed.
+pub(super) struct Blocked<T> {
+    pub(super) signal: *const Signal,
+    pub(super) slot: *const Slot<T>,
+    /// Which of its thread's operations this is.
+    pub(super) index: u32,
+}
+
+// SAFETY: only the one thread that claims the signal touches the slot, to move a `T` in or out,
+// and the slot's owner is blocked until then.
+unsafe impl<T: Send> Sync for Blocked<T> {}
+
+/// A blocked operation that the holder of the channel's lock has claimed. Its thread needs either
+/// that lock or the signal's completion to leave, so the pointers are good.
+struct Claimed<'a, T> {
+    signal: *const Signal,
+    slot: *const Slot<T>,
+    index: u32,
+    locked: PhantomData<&'a mut ()>,
+}
+
+impl<'a, T> Claimed<'a, T> {
+    /// Claims the first operation in `queue` that has not timed out or lost to another channel.
+    #[inline]
+    fn first(queue: &'a mut WaitList<Blocked<T>>) -> Option<Self> {
+        loop {
+            // SAFETY: an operation that was queued until now outlives our hold on the lock.
+            let Blocked { signal, slot, index } = unsafe { queue.pop()?.read() };
+            // SAFETY: and so does its signal.
+            if unsafe { &*signal }.claim() {
+                return Some(Self { signal, slot, index, locked: PhantomData });
+            }
+        }
+    }
+
+    /// Exchanges the contents of the operation's slot.
+    #[inline]
+    fn swap(&self, message: Option<T>) -> Option<T> {
+        // SAFETY: the slot is alive, and the claim makes it ours.
+        unsafe { &*self.slot }.replace(message)
+    }
+
+    #[inline]
+    fn complete(self) -> Wakeup {
+        // SAFETY: the signal is alive, and we claimed it.
+        unsafe { Signal::complete(self.signal, self.index) }
+    }
+}
+
+pub(super) struct State<T> {
+    buffer: VecDeque<T>,
+    capacity: usize,
+    /// One side has gone, so any call comes from the other.
+    closed: bool,
+    /// Messages received since the buffer was last empty, which bounds how full it has been.
+    burst: usize,
+    senders: WaitList<Blocked<T>>,
+    receivers: WaitList<Blocked<T>>,
+}
+
+impl<T> State<T> {
+    #[inline]
+    pub(super) fn queue(&mut self, side: Side) -> &mut WaitList<Blocked<T>> {
+        match side {
+            Side::Send => &mut self.senders,
+            Side::Receive => &mut self.receivers,
+        }
+    }
+
+    /// False if an operation would block. If this is true and it would block after all, trying
+    /// it clears out the stale peers that made this true.
+    pub(super) fn looks_ready(&self, side: Side) -> bool {
+        self.closed
+            || match side {
+                Side::Send => self.buffer.len() < self.capacity || !self.receivers.is_empty(),
+                Side::Receive => !self.buffer.is_empty() || !self.senders.is_empty(),
+            }
+    }
+
+    #[inline]
+    pub(super) fn send(&mut self, message: T) -> Result<Wakeup, TrySendError<T>> {
+        if self.closed {
+            Err(TrySendError::Disconnected(message))
+        } else if let Some(receiver) = Claimed::first(&mut self.receivers) {
+            receiver.swap(Some(message));
+            Ok(receiver.complete())
+        } else if self.buffer.len() < self.capacity {
+            self.buffer.push_back(message);
+            Ok(Wakeup::NOBODY)
+        } else {
+            Err(TrySendError::Full(message))
+        }
+    }
+
+    #[inline]
+    pub(super) fn receive(&mut self) -> Result<(T, Wakeup), TryRecvError> {
+        let mut message: Option<T> = self.buffer.pop_front();
+        let mut wakeup: Wakeup = Wakeup::NOBODY;
+        if let Some(sender) = Claimed::first(&mut self.senders) {
+            match (&message, sender.swap(None)) {
+                (Some(_), Some(newest)) => self.buffer.push_back(newest),
+                (_, offered) => message = message.or(offered),
+            }
+            wakeup = sender.complete();
+        }
+        match message {
+            Some(message) => {
+                if self.buffer.capacity() > SMALL_BUFFER {
+                    self.shrink_if_oversized();
+                }
+                Ok((message, wakeup))
+            }
+            None if self.closed => Err(TryRecvError::Disconnected),
+            None => Err(TryRecvError::Empty),
+        }
+    }
+
+    /// Gives back, by halves, the memory of a backlog that has not come again.
+    #[inline]
+    fn shrink_if_oversized(&mut self) {
+        self.burst = self.burst.saturating_add(1);
+        if self.buffer.is_empty() && mem::take(&mut self.burst) < self.buffer.capacity() / 8 {
+            self.buffer.shrink_to(self.buffer.capacity() / 2);
+        }
+    }
+}
+
+pub(crate) struct RawChannel<T> {
+    pub(super) state: Lock<State<T>>,
+}
+
+impl<T> RawChannel<T> {
+    pub(crate) fn new(capacity: usize) -> Self {
+        Self {
+            state: Lock::new(State {
+                buffer: VecDeque::new(),
+                capacity,
+                closed: false,
+                burst: 0,
+                senders: WaitList::new(),
+                receivers: WaitList::new(),
+            }),
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.state.lock().buffer.len()
+    }
+
+    pub(crate) fn capacity(&self) -> usize {
+        self.state.lock().capacity
+    }
+
+    /// `Full` means that time ran out.
+    #[inline]
+    pub(crate) fn send(&self, message: T, deadline: &mut Deadline) -> Result<(), TrySendError<T>> {
+        let mut state: Locked<'_, State<T>> = self.state.lock();
+        match state.send(message) {
+            Ok(wakeup) => {
+                drop(state);
+                wakeup.deliver();
+                Ok(())
+            }
+            Err(TrySendError::Full(message)) if !deadline.is_now() => {
+                let slot: Slot<T> = Cell::new(Some(message));
+                let in_time: bool = self.block(state, Side::Send, &slot, deadline);
+                match slot.into_inner() {
+                    None => Ok(()),
+                    Some(message) if in_time => Err(TrySendError::Disconnected(message)),
+                    Some(message) => Err(TrySendError::Full(message)),
+                }
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// `Empty` means that time ran out.
+    #[inline]
+    pub(crate) fn receive(&self, deadline: &mut Deadline) -> Result<T, TryRecvError> {
+        let mut state: Locked<'_, State<T>> = self.state.lock();
+        match state.receive() {
+            Ok((message, wakeup)) => {
+                drop(state);
+                wakeup.deliver();
+                Ok(message)
+            }
+            Err(TryRecvError::Empty) if !deadline.is_now() => {
+                let slot: Slot<T> = Cell::new(None);
+                let in_time: bool = self.block(state, Side::Receive, &slot, deadline);
+                match slot.into_inner() {
+                    Some(message) => Ok(message),
+                    None if in_time => Err(TryRecvError::Disconnected),
+                    None => Err(TryRecvError::Empty),
+                }
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Queues an operation and parks until a peer completes it. False means that time ran out.
+    fn block(
+        &self,
+        mut state: Locked<'_, State<T>>,
+        side: Side,
+        slot: &Slot<T>,
+        deadline: &mut Deadline,
+    ) -> bool {
+        let signal: Signal = Signal::new();
+        let node: Node<Blocked<T>> = Node::new(Blocked { signal: &signal, slot, index: 0 });
+        // SAFETY: the node is new. Either a peer pops it and then completes the signal, or `place`
+        // takes it out under the lock.
+        unsafe { state.queue(side).push(&node) };
+        let place: Place<'_, T> = Place { channel: self, side, node: &node };
+        drop(state);
+
+        let completed: bool = signal.wait(deadline).is_some();
+        if completed {
+            mem::forget(place);
+        }
+        completed
+    }
+
+    /// Fails every blocked operation, and every later one that the buffer cannot satisfy.
+    pub(crate) fn close(&self) {
+        let mut state: Locked<'_, State<T>> = self.state.lock();
+        state.closed = true;
+        for side in [Side::Send, Side::Receive] {
+            while let Some(blocked) = Claimed::first(state.queue(side)) {
+                blocked.complete().deliver();
+            }
+        }
+    }
+
+    /// Empties the buffer. The messages are dropped outside the lock, since that runs user code.
+    pub(crate) fn discard(&self) {
+        let messages: VecDeque<T> = mem::take(&mut self.state.lock().buffer);
+        drop(messages);
+    }
+}
+
+/// A place in a queue, given up on a time-out or an unwind.
+struct Place<'a, T> {
+    channel: &'a RawChannel<T>,
+    side: Side,
+    node: &'a Node<Blocked<T>>,
+}
+
+impl<T> Drop for Place<'_, T> {
+    fn drop(&mut self) {
+        // SAFETY: the node was only ever in this queue.
+        unsafe { self.channel.state.lock().queue(self.side).remove(self.node) };
+    }
+}

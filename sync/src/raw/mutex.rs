@@ -1,0 +1,144 @@
+//! The mutex protocol: a running thread may overtake parked ones, until one of them starves.
+//!
+//! | Part of `state` | Meaning |
+//! |---|---|
+//! | `LOCKED` | Held, or on its way to a starving waiter. A free lock's state is zero. |
+//! | `PARKED` | The next release must wake a thread parked on `state`. |
+//! | the rest | How many waiters are starving. They park on `baton`. |
+//!
+//! While threads are parked on `state`, either `PARKED` is set or a woken thread is on its way to
+//! set it. So a release wakes one thread and the releases after it take the fast path.
+//!
+//! Handing over to every waiter in turn would cost a switch for each acquisition, for ever: a
+//! convoy. Here a waiter can find that it is starving only after a wake, and nobody is woken from
+//! `state` while anybody starves, so each run of hand-overs ends.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::time::Duration;
+
+use super::deadline::Deadline;
+use super::spin::Spin;
+use crate::shim::{self, AtomicU32, Instant, const_fn};
+
+const LOCKED: u32 = 1;
+const PARKED: u32 = 2;
+const ONE_STARVING: u32 = 4;
+
+/// How long a waiter lets itself be overtaken: thousands of times the cost of a hand-over.
+const STARVATION: Duration = Duration::from_millis(1);
+
+pub(crate) struct RawMutex {
+    state: AtomicU32,
+    /// One while the lock lies here for a starving waiter to pick up.
+    baton: AtomicU32,
+}
+
+impl RawMutex {
+    const_fn! {
+        pub(crate) fn new() -> Self {
+            Self { state: AtomicU32::new(0), baton: AtomicU32::new(0) }
+        }
+    }
+
+    #[inline]
+    pub(crate) fn try_lock(&self) -> bool {
+        self.state.compare_exchange(0, LOCKED, Acquire, Relaxed).is_ok()
+    }
+
+    #[inline]
+    pub(crate) fn lock(&self) {
+        if !self.try_lock() {
+            self.lock_contended(&mut Deadline::Never);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn lock_until(&self, deadline: &mut Deadline) -> bool {
+        self.try_lock() || (!deadline.is_now() && self.lock_contended(deadline))
+    }
+
+    #[cold]
+    fn lock_contended(&self, deadline: &mut Deadline) -> bool {
+        let mut woken: bool = false;
+        let mut first_overtaken: Option<Instant> = None;
+        let mut spin: Spin = Spin::new();
+        loop {
+            let state: u32 = self.state.load(Relaxed);
+            if state == 0 {
+                let held: u32 = if woken { LOCKED | PARKED } else { LOCKED };
+                if self.state.compare_exchange(0, held, Acquire, Relaxed).is_ok() {
+                    return true;
+                }
+                continue;
+            }
+            if state == LOCKED && spin.once() {
+                continue;
+            }
+
+            // Only a waiter that was woken in vain reads the clock.
+            let starving: bool = woken && {
+                let now: Instant = Instant::now();
+                now.saturating_duration_since(*first_overtaken.get_or_insert(now)) >= STARVATION
+            };
+            let marked: u32 = (state | PARKED) + if starving { ONE_STARVING } else { 0 };
+            if marked != state
+                && self.state.compare_exchange(state, marked, Relaxed, Relaxed).is_err()
+            {
+                continue;
+            }
+            if starving {
+                return self.wait_for_baton(deadline);
+            }
+            if !deadline.wait(&self.state, marked) {
+                return false;
+            }
+            woken = true;
+            spin = Spin::new();
+        }
+    }
+
+    fn wait_for_baton(&self, deadline: &mut Deadline) -> bool {
+        while self.baton.swap(0, Acquire) == 0 {
+            if !deadline.wait(&self.baton, 0) {
+                if self.discount_starving() {
+                    return false;
+                }
+                // A release has counted this thread out already, so the baton is coming.
+                *deadline = Deadline::Never;
+            }
+        }
+        true
+    }
+
+    /// Takes one from the count of starving waiters, unless it is zero.
+    fn discount_starving(&self) -> bool {
+        self.state
+            .fetch_update(Relaxed, Relaxed, |state: u32| state.checked_sub(ONE_STARVING))
+            .is_ok()
+    }
+
+    /// # Safety
+    ///
+    /// The caller holds the lock.
+    #[inline]
+    pub(crate) unsafe fn unlock(&self) {
+        if self.state.compare_exchange(LOCKED, 0, Release, Relaxed).is_err() {
+            self.unlock_contended();
+        }
+    }
+
+    #[cold]
+    fn unlock_contended(&self) {
+        loop {
+            if self.state.compare_exchange(LOCKED | PARKED, 0, Release, Relaxed).is_ok() {
+                shim::wake(&self.state, 1);
+                return;
+            }
+            if self.discount_starving() {
+                self.baton.swap(1, Release);
+                shim::wake(&self.baton, 1);
+                return;
+            }
+        }
+    }
+}

@@ -1,0 +1,239 @@
+//! The select protocol: do exactly one of several channel operations.
+//!
+//! A select holds the locks of all its channels at once, taken in order of address. It therefore
+//! sees them at a single moment: it draws fairly among all that are ready, and if none is, it
+//! joins every queue before anything can change. Its entries share one signal, so only one of them
+//! can be claimed.
+
+use std::cell::{Cell, OnceCell};
+use std::ptr;
+use std::sync::mpsc::{RecvError, SendError, TryRecvError, TrySendError};
+
+use super::channel::{Blocked, RawChannel, Side, Slot, State};
+use super::deadline::Deadline;
+use super::mutex::RawMutex;
+use super::signal::{Signal, Wakeup};
+use super::wait_list::Node;
+use crate::shim;
+
+/// One arm of a `select!`.
+pub struct Case<'a, T> {
+    channel: &'a RawChannel<T>,
+    /// Where a send takes its message from. A receive has none.
+    outbox: Option<&'a Slot<T>>,
+    inbox: Slot<T>,
+    enabled: bool,
+    chosen: bool,
+    node: OnceCell<Node<Blocked<T>>>,
+}
+
+impl<'a, T> Case<'a, T> {
+    pub(crate) fn new(
+        channel: &'a RawChannel<T>,
+        outbox: Option<&'a Slot<T>>,
+        enabled: bool,
+    ) -> Self {
+        let (inbox, node) = (Cell::new(None), OnceCell::new());
+        Self { channel, outbox, inbox, enabled, chosen: false, node }
+    }
+
+    /// Forgets the message type, so that arms of different types fit in one slice.
+    pub fn erased(&mut self) -> AnyCase<'_> {
+        AnyCase(self)
+    }
+
+    /// The result of a receive, if it was the one chosen.
+    pub fn received(self) -> Option<Result<T, RecvError>> {
+        self.chosen.then(|| self.inbox.into_inner().ok_or(RecvError))
+    }
+
+    /// The result of a send, if it was the one chosen.
+    pub fn sent(self) -> Option<Result<(), SendError<T>>> {
+        self.chosen.then(|| self.slot().take().map(SendError).map_or(Ok(()), Err))
+    }
+
+    fn side(&self) -> Side {
+        if self.outbox.is_some() { Side::Send } else { Side::Receive }
+    }
+
+    fn slot(&self) -> &Slot<T> {
+        self.outbox.unwrap_or(&self.inbox)
+    }
+}
+
+/// A [`Case`] of any message type.
+pub struct AnyCase<'a>(&'a mut dyn Operation);
+
+/// The unsafe methods need the caller to hold [`Operation::mutex`].
+trait Operation {
+    fn mutex(&self) -> &RawMutex;
+
+    /// Readies the operation for a select, and says whether it takes part.
+    fn prepare(&mut self) -> bool;
+
+    fn choose(&mut self);
+
+    unsafe fn looks_ready(&self) -> bool;
+
+    /// Does the operation, or finds the channel closed, unless it would block.
+    unsafe fn attempt(&self) -> Option<Wakeup>;
+
+    /// The operation and `signal` must also stay in place until `withdraw` has returned.
+    unsafe fn enlist(&self, signal: &Signal, index: u32);
+
+    /// Takes the lock, and leaves the queue.
+    fn withdraw(&self);
+}
+
+impl<T> Operation for Case<'_, T> {
+    fn mutex(&self) -> &RawMutex {
+        self.channel.state.mutex()
+    }
+
+    fn prepare(&mut self) -> bool {
+        self.node.take();
+        self.enabled
+            && self.outbox.is_none_or(|outbox: &Slot<T>| {
+                let message: Option<T> = outbox.take();
+                let loaded: bool = message.is_some();
+                outbox.set(message);
+                loaded
+            })
+    }
+
+    fn choose(&mut self) {
+        self.chosen = true;
+    }
+
+    unsafe fn looks_ready(&self) -> bool {
+        // SAFETY: the caller holds the lock.
+        unsafe { &*self.channel.state.as_ptr() }.looks_ready(self.side())
+    }
+
+    unsafe fn attempt(&self) -> Option<Wakeup> {
+        // SAFETY: the caller holds the lock.
+        let state: &mut State<T> = unsafe { &mut *self.channel.state.as_ptr() };
+        let (left_in_slot, outcome): (Option<T>, Option<Wakeup>) = match self.side() {
+            Side::Send => match state.send(self.slot().take()?) {
+                Ok(wakeup) => (None, Some(wakeup)),
+                Err(TrySendError::Disconnected(message)) => (Some(message), Some(Wakeup::NOBODY)),
+                Err(TrySendError::Full(message)) => (Some(message), None),
+            },
+            Side::Receive => match state.receive() {
+                Ok((message, wakeup)) => (Some(message), Some(wakeup)),
+                Err(TryRecvError::Disconnected) => (None, Some(Wakeup::NOBODY)),
+                Err(TryRecvError::Empty) => (None, None),
+            },
+        };
+        self.slot().set(left_in_slot);
+        outcome
+    }
+
+    unsafe fn enlist(&self, signal: &Signal, index: u32) {
+        let node: &Node<Blocked<T>> =
+            self.node.get_or_init(|| Node::new(Blocked { signal, slot: self.slot(), index }));
+        // SAFETY: the caller holds the lock, and keeps the node in place until it is withdrawn.
+        // `prepare` discarded any earlier node, so this one is new.
+        unsafe { (*self.channel.state.as_ptr()).queue(self.side()).push(node) };
+    }
+
+    fn withdraw(&self) {
+        if let Some(node) = self.node.get() {
+            // SAFETY: the node was only ever in this queue.
+            unsafe { self.channel.state.lock().queue(self.side()).remove(node) };
+        }
+    }
+}
+
+/// Does one of `cases` and marks it as chosen, unless time runs out.
+pub(crate) fn select(cases: &mut [AnyCase<'_>], deadline: &mut Deadline) {
+    let mut enabled: usize = 0;
+    for index in 0..cases.len() {
+        if cases[index].0.prepare() {
+            cases.swap(enabled, index);
+            enabled += 1;
+        }
+    }
+    assert!(
+        enabled > 0 || !matches!(deadline, Deadline::Never),
+        "select! would wait for ever, as every arm is disabled; add a default or a timeout"
+    );
+    let cases: &mut [AnyCase<'_>] = &mut cases[..enabled];
+    cases.sort_unstable_by_key(|case: &AnyCase<'_>| ptr::from_ref(case.0.mutex()));
+    if let Some(index) = attempt_or_block(cases, deadline) {
+        cases[index].0.choose();
+    }
+}
+
+fn attempt_or_block(cases: &[AnyCase<'_>], deadline: &mut Deadline) -> Option<usize> {
+    // Declared in this order so that an unwind unlocks, then withdraws, then frees the signal.
+    let signal: Signal = Signal::new();
+    let _places: Places<'_, '_> = Places(cases);
+    let locked: AllLocked<'_, '_> = AllLocked::new(cases);
+
+    while let Some(index) = locked.draw_ready() {
+        // SAFETY: every lock is held.
+        if let Some(wakeup) = unsafe { cases[index].0.attempt() } {
+            drop(locked);
+            wakeup.deliver();
+            return Some(index);
+        }
+    }
+    if deadline.is_now() {
+        return None;
+    }
+    for (index, case) in (0..).zip(cases) {
+        // SAFETY: every lock is held, and `_places` withdraws the case before the signal goes.
+        unsafe { case.0.enlist(&signal, index) };
+    }
+    drop(locked);
+    signal.wait(deadline).map(|index: u32| index as usize)
+}
+
+/// Holds the lock of every case. They are sorted by lock, and several may share one.
+struct AllLocked<'a, 'case>(&'a [AnyCase<'case>]);
+
+impl<'a, 'case> AllLocked<'a, 'case> {
+    fn new(cases: &'a [AnyCase<'case>]) -> Self {
+        Self::mutexes(cases).for_each(RawMutex::lock);
+        Self(cases)
+    }
+
+    fn mutexes(cases: &'a [AnyCase<'case>]) -> impl Iterator<Item = &'a RawMutex> {
+        cases
+            .chunk_by(|a: &AnyCase<'_>, b: &AnyCase<'_>| ptr::eq(a.0.mutex(), b.0.mutex()))
+            .map(|sharers: &'a [AnyCase<'case>]| sharers[0].0.mutex())
+    }
+
+    /// Each case that looks ready is equally likely: the kth replaces the choice one time in k.
+    fn draw_ready(&self) -> Option<usize> {
+        let mut ready: u32 = 0;
+        let mut choice: Option<usize> = None;
+        for (index, case) in self.0.iter().enumerate() {
+            // SAFETY: every lock is held.
+            if unsafe { case.0.looks_ready() } {
+                ready += 1;
+                if ready == 1 || shim::random_below(ready) == 0 {
+                    choice = Some(index);
+                }
+            }
+        }
+        choice
+    }
+}
+
+impl Drop for AllLocked<'_, '_> {
+    fn drop(&mut self) {
+        // SAFETY: `new` took each of these once.
+        Self::mutexes(self.0).for_each(|mutex: &RawMutex| unsafe { mutex.unlock() });
+    }
+}
+
+/// The cases' places in their queues, given up however the select ends.
+struct Places<'a, 'case>(&'a [AnyCase<'case>]);
+
+impl Drop for Places<'_, '_> {
+    fn drop(&mut self) {
+        self.0.iter().for_each(|case: &AnyCase<'_>| case.0.withdraw());
+    }
+}

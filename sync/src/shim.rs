@@ -1,0 +1,54 @@
+//! Everything that the protocols in `raw` take from the machine and the runtime.
+//!
+//! They reach atomics, time and parking through this module alone, so `tests/loom` can compile
+//! the same files against a model of it.
+
+use std::cell::Cell;
+
+pub(crate) use fescue_runtime::internal::{current_priority, spinning_can_help};
+pub(crate) use fescue_runtime::park::{wait, wait_timeout, wake};
+pub(crate) use fescue_runtime::thread::{Priority, is_green};
+pub(crate) use std::hint::spin_loop;
+pub(crate) use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
+pub(crate) use std::time::Instant;
+
+/// Makes a constructor `const`, which the model's atomics cannot be.
+macro_rules! const_fn {
+    ($(#[$attribute:meta])* $visibility:vis fn $($rest:tt)*) => {
+        $(#[$attribute])* $visibility const fn $($rest)*
+    };
+}
+pub(crate) use const_fn;
+
+/// A cell whose accesses the model can see.
+pub(crate) struct UnsafeCell<T>(std::cell::UnsafeCell<T>);
+
+impl<T> UnsafeCell<T> {
+    pub(crate) const fn new(value: T) -> Self {
+        Self(std::cell::UnsafeCell::new(value))
+    }
+
+    #[inline]
+    pub(crate) fn with_mut<R>(&self, access: impl FnOnce(*mut T) -> R) -> R {
+        access(self.0.get())
+    }
+}
+
+/// A number in `0..bound`, evenly spread.
+pub(crate) fn random_below(bound: u32) -> u32 {
+    /// The multiplier of Knuth's 64-bit linear congruential generator.
+    const MULTIPLIER: u64 = 6_364_136_223_846_793_005;
+    /// Gives each thread a sequence of its own: short threads would all draw the same number.
+    static SEEDS: AtomicU64 = AtomicU64::new(1);
+    thread_local! {
+        static STATE: Cell<u64> = const { Cell::new(0) };
+    }
+
+    let state: u64 = match STATE.get() {
+        0 => SEEDS.fetch_add(1, std::sync::atomic::Ordering::Relaxed),
+        state => state,
+    };
+    let state: u64 = state.wrapping_mul(MULTIPLIER).wrapping_add(1);
+    STATE.set(state);
+    (((state >> 32) * u64::from(bound)) >> 32) as u32
+}

@@ -1,0 +1,57 @@
+//! Checks the protocols in `src/raw` under loom, by compiling them against a model of the shim.
+
+#[allow(dead_code)]
+#[path = "../src/raw/mod.rs"]
+mod raw;
+#[path = "model/shim.rs"]
+mod shim;
+
+#[path = "model/channel.rs"]
+mod channel;
+#[path = "model/condvar.rs"]
+mod condvar;
+#[path = "model/mutex.rs"]
+mod mutex;
+#[path = "model/rwlock.rs"]
+mod rwlock;
+#[path = "model/semaphore.rs"]
+mod semaphore;
+
+use std::rc::Rc;
+
+use loom::thread::JoinHandle;
+
+/// Runs `test` under every schedule with up to `preemptions` forced switches.
+fn check(preemptions: usize, test: impl Fn() + Send + Sync + 'static) {
+    testkit::watchdog(|| {
+        let mut model = loom::model::Builder::new();
+        model.preemption_bound = Some(preemptions);
+        model.check(move || {
+            shim::reset();
+            test();
+        });
+    });
+}
+
+/// Runs `body` on a new thread of the model. All of those share one OS thread, so `Rc` will do.
+fn spawn<S: 'static, T: 'static>(
+    shared: &Rc<S>,
+    body: impl FnOnce(&S) -> T + 'static,
+) -> JoinHandle<T> {
+    let shared = Rc::clone(shared);
+    loom::thread::spawn(move || body(&shared))
+}
+
+/// Data on which loom reports any two accesses that nothing orders, unless both are reads.
+#[derive(Default)]
+struct Counter(loom::cell::Cell<u32>);
+
+impl Counter {
+    fn get(&self) -> u32 {
+        self.0.get()
+    }
+
+    fn increment(&self) {
+        self.0.set(self.0.get() + 1);
+    }
+}

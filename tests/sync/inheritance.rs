@@ -5,9 +5,25 @@ use std::time::Duration;
 use fescue::sync::{Mutex, PriorityMutex, Semaphore, TryLockError};
 use fescue::thread::{self, Builder, Priority};
 use fescue_runtime::internal::{current_priority, effective_priority};
-use testkit::on_each_runtime;
 
-use crate::staging::*;
+use crate::staging::{ARRIVALS, BRIEF, BY_URGENCY, Events, panic_holding, start};
+
+/// All priority mutexes share one internal lock. A thread that parked on it because of another
+/// test would look as if it had reached the wait that it is staged for, so these tests take turns.
+fn turn() -> std::sync::MutexGuard<'static, ()> {
+    static TURN: std::sync::Mutex<()> = std::sync::Mutex::new(());
+    TURN.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}
+
+fn in_lockstep(test: impl FnOnce() + Send) {
+    let _turn = turn();
+    crate::staging::in_lockstep(test);
+}
+
+fn on_each_runtime(test: impl Fn() + Sync) {
+    let _turn = turn();
+    testkit::on_each_runtime(test);
+}
 
 /// A lowly thread holds a lock that an urgent one wants, when a middling one becomes ready.
 fn three_priorities<G>(lock: impl Fn() -> G + Sync) -> Vec<&'static str> {

@@ -4,7 +4,6 @@ use std::panic::{self, AssertUnwindSafe};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
-use fescue::Runtime;
 use fescue::sync::Arc;
 use fescue::thread::{self, Builder, Priority, Scope, ScopedJoinHandle};
 
@@ -15,8 +14,7 @@ pub const BRIEF: Duration = Duration::from_millis(2);
 /// OS threads cannot be held to that, so their back end skips it.
 pub fn in_lockstep(test: impl FnOnce() + Send) {
     if testkit::green_only() {
-        let runtime = Runtime::builder().workers(1).preemption(false).build().unwrap();
-        testkit::watchdog(|| runtime.run(test));
+        testkit::on_runtime(testkit::runtime(1).preemption(false), test);
     }
 }
 

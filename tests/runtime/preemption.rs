@@ -78,7 +78,9 @@ fn the_hint_puts_off_the_end_of_the_slice_until_it_is_lifted() {
                 spin_for(Duration::from_millis(20));
                 assert!(!ran.load(SeqCst));
             });
-            while !ran.load(SeqCst) {}
+            while !ran.load(SeqCst) {
+                std::hint::spin_loop();
+            }
         });
     });
 }
@@ -184,7 +186,9 @@ fn an_idle_worker_takes_over_a_thread_that_waits_behind_a_busy_one() {
                 });
                 thread::sleep(Duration::from_micros(200));
                 other.thread().unpark();
-                while !ran.load(SeqCst) {}
+                while !ran.load(SeqCst) {
+                    std::hint::spin_loop();
+                }
             });
         }
     });

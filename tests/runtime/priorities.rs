@@ -101,7 +101,9 @@ fn no_priority_starves_for_ever() {
             thread::scope(|s| {
                 let twice = || {
                     steps.fetch_add(1, SeqCst);
-                    while !seen.load(SeqCst) {}
+                    while !seen.load(SeqCst) {
+                        std::hint::spin_loop();
+                    }
                     steps.fetch_add(1, SeqCst);
                 };
                 Builder::new().priority(starved).spawn_scoped(s, twice).unwrap();

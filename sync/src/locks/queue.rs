@@ -1,0 +1,73 @@
+//! The queue lock: a guard flag, a queue of parked waiters, and direct hand-off.
+//!
+//! While anyone waits, `held` stays true, so a newcomer has no gap to slip through.
+
+use fescue_runtime::{park::Announcement, thread};
+use lock_api::{GuardSend, Mutex, MutexGuard, RawMutex};
+
+use super::wait_queue::{Place, Places, WaitQueue, park_in_line};
+use super::{YieldLock, deadline::Deadline, timed::timed_mutex};
+
+/// Parks its waiters, and hands itself to each strictly in order of arrival, whatever its priority.
+///
+/// Nobody starves, and waiting costs no processor time. The price is that under contention every
+/// acquisition takes a switch.
+#[derive(Debug)]
+pub struct QueueLock {
+    // The flag is held for a few instructions, never across the user's critical section.
+    guard: Mutex<YieldLock, State>,
+}
+
+#[derive(Debug)]
+struct State {
+    held: bool,
+    places: Places,
+    queue: WaitQueue,
+}
+
+impl QueueLock {
+    fn acquire(&self, deadline: Deadline) -> bool {
+        let mut guard: MutexGuard<'_, YieldLock, State> = self.guard.lock();
+        if !guard.held {
+            guard.held = true;
+            return true;
+        }
+        if deadline.has_passed() {
+            return false;
+        }
+        let place: Place = guard.places.by_arrival();
+        // `join` calls setpark under the guard. Any later, and the holder's unpark could be lost.
+        let announced: Announcement = guard.queue.join(place);
+        park_in_line(&mut guard, |state: &mut State| &mut state.queue, place, announced, deadline)
+    }
+}
+
+// SAFETY: under the guard, a thread either sets `held` or is taken off the queue by the one holder.
+unsafe impl RawMutex for QueueLock {
+    const INIT: Self = Self {
+        guard: Mutex::new(State { held: false, places: Places::new(), queue: WaitQueue::new() }),
+    };
+    type GuardMarker = GuardSend;
+
+    fn lock(&self) {
+        self.acquire(Deadline::Never);
+    }
+
+    fn try_lock(&self) -> bool {
+        self.acquire(Deadline::Now)
+    }
+
+    unsafe fn unlock(&self) {
+        let mut guard: MutexGuard<'_, YieldLock, State> = self.guard.lock();
+        match guard.queue.pop_first() {
+            None => guard.held = false,
+            // A more urgent waiter would otherwise preempt us, only to find the guard taken.
+            Some(next) => thread::without_preemption(|| {
+                next.unpark();
+                drop(guard);
+            }),
+        }
+    }
+}
+
+timed_mutex!(QueueLock);

@@ -1,0 +1,72 @@
+//! The lock of a kernel on one processor, which turns interrupts off around its wait queue.
+//!
+//! Here that is `without_preemption`, which is only a hint: other workers run on, and even a lone
+//! worker may be joined by a spare. So the state is also behind a real flag.
+
+use fescue_runtime::{park::Announcement, thread::without_preemption};
+use lock_api::{GuardSend, Mutex, MutexGuard, RawMutex};
+
+use super::wait_queue::{Place, Places, WaitQueue, park_in_line};
+use super::{YieldLock, deadline::Deadline, timed::timed_mutex};
+
+/// Holds off preemption while it works on its queue, though not during the critical section.
+///
+/// Waiters park. The lock is handed to the one that was most urgent when it arrived, and among
+/// equals to the earliest. It is correct on any number of workers.
+#[derive(Debug)]
+pub struct UniprocessorLock {
+    state: Mutex<YieldLock, State>,
+}
+
+#[derive(Debug)]
+struct State {
+    waiting: WaitQueue,
+    places: Places,
+    busy: bool,
+}
+
+impl UniprocessorLock {
+    fn acquire(&self, deadline: Deadline) -> bool {
+        without_preemption(|| {
+            let mut state: MutexGuard<'_, YieldLock, State> = self.state.lock();
+            if !state.busy {
+                state.busy = true;
+                true
+            } else if deadline.has_passed() {
+                false
+            } else {
+                let place: Place = state.places.by_priority();
+                let announced: Announcement = state.waiting.join(place);
+                park_in_line(&mut state, |s: &mut State| &mut s.waiting, place, announced, deadline)
+            }
+        })
+    }
+}
+
+// SAFETY: the flag, not the hint, makes each step atomic. `busy` stays set across a hand-off.
+unsafe impl RawMutex for UniprocessorLock {
+    type GuardMarker = GuardSend;
+    const INIT: Self = Self {
+        state: Mutex::new(State { waiting: WaitQueue::new(), places: Places::new(), busy: false }),
+    };
+
+    fn lock(&self) {
+        self.acquire(Deadline::Never);
+    }
+
+    fn try_lock(&self) -> bool {
+        self.acquire(Deadline::Now)
+    }
+
+    unsafe fn unlock(&self) {
+        without_preemption(|| {
+            let mut state: MutexGuard<'_, YieldLock, State> = self.state.lock();
+            match state.waiting.pop_first() {
+                Some(next) => next.unpark(),
+                None => state.busy = false,
+            }
+        });
+    }
+}
+
+timed_mutex!(UniprocessorLock);

@@ -1,0 +1,213 @@
+//! Decides which thread is inside a monitor. It knows nothing of the data.
+//!
+//! `occupied` is true while a thread is inside, and stays true while the monitor is being handed
+//! from one thread to another. Every other thread that wants it is in exactly one queue, except
+//! that under Mesa a woken thread is in none until it has tried the door again.
+
+use fescue_runtime::park::{self, Announcement};
+use lock_api::{Mutex, MutexGuard};
+
+use super::{Condition, Discipline};
+use crate::locks::wait_queue::{Place, Places, WaitQueue, Waiter, park_in_line};
+use crate::locks::{TwoPhaseLock, deadline::Deadline};
+
+pub(super) struct Gate {
+    pub(super) discipline: Discipline,
+    state: Mutex<TwoPhaseLock, State>,
+}
+
+type Locked<'a> = MutexGuard<'a, TwoPhaseLock, State>;
+
+struct State {
+    occupied: bool,
+    places: Places,
+    /// Newcomers, and under both Mesa disciplines the waiters that have been signalled.
+    entry: WaitQueue,
+    /// Hoare's signallers.
+    urgent: WaitQueue,
+    /// Under Mesa, the thread last woken from `entry`, until it has tried the door.
+    roused: Option<Place>,
+    conditions: Vec<(Condition, WaitQueue)>,
+}
+
+impl State {
+    fn entry(&mut self) -> &mut WaitQueue {
+        &mut self.entry
+    }
+
+    fn urgent(&mut self) -> &mut WaitQueue {
+        &mut self.urgent
+    }
+
+    /// Picks a thread to try the door, unless one that outranks it is already on its way.
+    fn rouse(&mut self) -> Option<Waiter> {
+        let first: Place = self.entry.places().next()?;
+        if self.roused.is_some_and(|roused: Place| roused < first) {
+            return None;
+        }
+        self.roused = Some(first);
+        self.entry.pop_first()
+    }
+
+    fn waiting_for(&mut self, condition: Condition) -> &mut WaitQueue {
+        let known: Option<usize> =
+            self.conditions.iter().position(|pair: &(Condition, WaitQueue)| pair.0 == condition);
+        let index: usize = known.unwrap_or_else(|| {
+            self.conditions.push((condition, WaitQueue::new()));
+            self.conditions.len() - 1
+        });
+        &mut self.conditions[index].1
+    }
+}
+
+impl Gate {
+    pub(super) const fn new(discipline: Discipline) -> Self {
+        let state: State = State {
+            occupied: false,
+            places: Places::new(),
+            entry: WaitQueue::new(),
+            urgent: WaitQueue::new(),
+            roused: None,
+            conditions: Vec::new(),
+        };
+        Self { discipline, state: Mutex::new(state) }
+    }
+
+    /// Gets the caller inside, and returns its seniority. `None` means that the deadline passed.
+    pub(super) fn enter(&self, deadline: Deadline) -> Option<Place> {
+        let mut state: Locked<'_> = self.state.lock();
+        let seniority: Place = state.places.by_arrival();
+        if !state.occupied {
+            state.occupied = true;
+            return Some(seniority);
+        }
+        let place: Place = self.place(&mut state, seniority);
+        self.occupy(&mut state, place, deadline).then_some(seniority)
+    }
+
+    /// The caller is inside, and stops being so.
+    pub(super) fn leave(&self) {
+        self.vacate(&mut self.state.lock());
+    }
+
+    /// The caller is inside, before and after. Returns whether it was signalled.
+    pub(super) fn wait(&self, condition: Condition, seniority: Place, deadline: Deadline) -> bool {
+        let mut state: Locked<'_> = self.state.lock();
+        let place: Place = self.place(&mut state, seniority);
+        let announced: Announcement = state.waiting_for(condition).join(place);
+        self.vacate(&mut state);
+        let outside: AbortOnUnwind = AbortOnUnwind;
+
+        let signalled: bool = park_in_line(
+            &mut state,
+            |state: &mut State| state.waiting_for(condition),
+            place,
+            announced,
+            deadline,
+        );
+        if state.entry.contains(place) {
+            // Signalled, but roused by the deadline or a stray unpark before our turn came.
+            park_in_line(&mut state, State::entry, place, park::setpark(), Deadline::Never);
+        }
+        if !signalled || !self.hands_off() {
+            self.occupy(&mut state, place, Deadline::Never);
+        }
+        outside.disarm();
+        signalled
+    }
+
+    /// The caller is inside, before and after. Returns whether anyone was waiting.
+    pub(super) fn signal(&self, condition: Condition) -> bool {
+        let mut state: Locked<'_> = self.state.lock();
+        let first: Option<Place> = state.waiting_for(condition).places().next();
+        first.is_some_and(|place: Place| self.resume(&mut state, condition, place))
+    }
+
+    /// Signals each thread that is waiting now, and returns how many that was.
+    pub(super) fn broadcast(&self, condition: Condition) -> usize {
+        let mut state: Locked<'_> = self.state.lock();
+        // Under Hoare a waiter may be back in the queue before we are done, and must not go twice.
+        let places: Vec<Place> = state.waiting_for(condition).places().collect();
+        places.iter().filter(|place: &&Place| self.resume(&mut state, condition, **place)).count()
+    }
+
+    pub(super) fn waiters(&self, condition: Condition) -> usize {
+        self.state.lock().waiting_for(condition).places().len()
+    }
+
+    /// Whether a thread that is woken from the entry queue is already inside.
+    fn hands_off(&self) -> bool {
+        self.discipline != Discipline::Mesa
+    }
+
+    fn place(&self, state: &mut State, seniority: Place) -> Place {
+        match self.discipline {
+            Discipline::FifoMesa => seniority,
+            Discipline::Mesa | Discipline::Hoare => state.places.by_priority(),
+        }
+    }
+
+    fn occupy(&self, state: &mut Locked<'_>, place: Place, deadline: Deadline) -> bool {
+        loop {
+            state.roused.take_if(|roused: &mut Place| *roused == place);
+            if !state.occupied {
+                state.occupied = true;
+                return true;
+            }
+            if deadline.has_passed() {
+                return false;
+            }
+            let announced: Announcement = state.entry.join(place);
+            if park_in_line(state, State::entry, place, announced, deadline) && self.hands_off() {
+                return true;
+            }
+        }
+    }
+
+    fn vacate(&self, state: &mut State) {
+        let next: Option<Waiter> = if self.hands_off() {
+            state.urgent.pop_last().or_else(|| state.entry.pop_first())
+        } else {
+            state.rouse()
+        };
+        state.occupied = next.is_some() && self.hands_off();
+        if let Some(next) = next {
+            next.unpark();
+        }
+    }
+
+    /// Signals the waiter at `place`, unless it has timed out.
+    fn resume(&self, state: &mut Locked<'_>, condition: Condition, place: Place) -> bool {
+        if self.discipline != Discipline::Hoare {
+            // It could not get in yet, so it changes queues without waking.
+            let waiter: Option<Waiter> = state.waiting_for(condition).remove(place);
+            return waiter.map(|waiter: Waiter| state.entry.insert(waiter)).is_some();
+        }
+        if !state.waiting_for(condition).contains(place) {
+            return false;
+        }
+        let mine: Place = state.places.by_arrival();
+        let announced: Announcement = state.urgent.join(mine);
+        let outside: AbortOnUnwind = AbortOnUnwind;
+        state.waiting_for(condition).remove(place).expect("it was there just now").unpark();
+        park_in_line(state, State::urgent, mine, announced, Deadline::Never);
+        outside.disarm();
+        true
+    }
+}
+
+/// Spans the time when a thread has a guard but is not inside. Nothing there should panic, and if
+/// it did, unwinding would give the guard back to code that could then race on the data.
+struct AbortOnUnwind;
+
+impl AbortOnUnwind {
+    fn disarm(self) {
+        std::mem::forget(self);
+    }
+}
+
+impl Drop for AbortOnUnwind {
+    fn drop(&mut self) {
+        std::process::abort();
+    }
+}

@@ -46,6 +46,7 @@ unsafe extern "C" fn in_forked_child() {
     // SAFETY: a child has one thread.
     unsafe { table::forget_all_waiters() };
     if ACTIVE.swap(false, Ordering::Relaxed) {
+        scheduler::home_thread_pointer().into_iter().for_each(crate::tls::forget_worker);
         scheduler::orphan();
         signal::give_back_in_child();
     }

@@ -4,11 +4,13 @@
 //! thread-locals of every module lie below it. Each green thread has such a block to itself.
 
 mod block;
+mod fork;
 mod glibc;
 mod lifetime;
 mod modules;
 mod thread_list;
 
 pub(crate) use block::ThreadBlock;
+pub(crate) use fork::forget_worker;
 pub(crate) use glibc::{Glibc, glibc};
 pub(crate) use lifetime::{begin_thread, end_thread};

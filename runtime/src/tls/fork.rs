@@ -1,0 +1,29 @@
+//! Frees a child that was forked from a green thread of its last tie to the worker's block.
+//!
+//! The kernel goes on writing to the rseq area of the worker that forked. glibc takes that worker
+//! for a thread that stayed behind, and may unmap its stack, area and all, which kills the child.
+
+use super::glibc::glibc;
+use crate::context::thread_pointer;
+use crate::sys::raw::syscall;
+
+const UNREGISTER: usize = 1;
+
+/// What glibc registers with on x86-64.
+const SIGNATURE: usize = 0x5305_3053;
+
+/// The kernel wants to be told the length again, which glibc does not publish. It is at least the
+/// first of these, and grows as the kernel adds fields.
+const LENGTHS: std::ops::RangeInclusive<usize> = 32..=256;
+
+/// In a forked child, makes the kernel forget the block at `worker`, unless it is the caller's.
+pub(crate) fn forget_worker(worker: usize) {
+    if let Some(rseq) = glibc().fields.rseq.filter(|_: &isize| worker != thread_pointer()) {
+        let area: usize = worker.wrapping_add_signed(rseq);
+        // SAFETY: the call only compares its arguments with those that were registered.
+        let unregister = |length: usize| unsafe {
+            syscall(libc::SYS_rseq, [area, length, UNREGISTER, SIGNATURE]) == 0
+        };
+        { LENGTHS }.any(unregister);
+    }
+}

@@ -96,7 +96,7 @@ fn choose(fell_back: &mut bool) -> io::Result<Backend> {
 fn self_check() -> Result<(), String> {
     crate::hooks::check()?;
     crate::tls::Glibc::check()?;
-    crate::scheduler::prepare_preemption();
+    crate::scheduler::prepare();
     crate::hooks::activate();
     Ok(())
 }

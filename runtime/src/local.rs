@@ -37,7 +37,6 @@ pub(crate) struct Local {
     /// Above zero while runtime code runs. See [`NoPreempt`].
     pub(crate) in_runtime: Depth,
     /// Above zero while the thread must stay on its OS thread, as in a signal handler.
-    #[cfg(green)]
     pub(crate) pins: Depth,
     /// Above zero while the user would rather not be preempted.
     pub(crate) hints: Depth,
@@ -57,7 +56,6 @@ thread_local! {
     static LOCAL: Local = const {
         Local {
             in_runtime: Depth(AtomicU32::new(0)),
-            #[cfg(green)]
             pins: Depth(AtomicU32::new(0)),
             hints: Depth(AtomicU32::new(0)),
             announced: AtomicBool::new(false),
@@ -87,6 +85,13 @@ impl Local {
     #[inline]
     pub(crate) fn is_in_runtime(&self) -> bool {
         self.in_runtime.get() != 0
+    }
+
+    /// False in the runtime, in a signal handler, and wherever else the thread is pinned.
+    #[inline]
+    #[cfg_attr(not(green), allow(dead_code))]
+    pub(crate) fn may_switch(&self) -> bool {
+        self.in_runtime.get() | self.pins.get() == 0
     }
 
     /// Leaves `debt` to run when the thread is next outside the runtime.

@@ -89,7 +89,8 @@ impl RuntimeBuilder {
     }
 
     /// The number of the signal that preempts threads. The default is `FESCUE_SIGNAL`, or else
-    /// `SIGALRM`. The first runtime of a process settles it for all.
+    /// `SIGALRM`, or `SIGURG` if the program blocks or ignores that. The first runtime of a process
+    /// settles it for all.
     pub fn preemption_signal(self, signal: i32) -> RuntimeBuilder {
         RuntimeBuilder(Wishes { signal: Some(signal), ..self.0 })
     }

@@ -59,6 +59,28 @@ fn a_loop_around_the_runtime_is_preempted() {
     baton_goes_round(|| _ = fescue::park::wake(std::ptr::null(), 1));
 }
 
+#[test]
+fn a_loop_around_a_call_that_bars_ticks_is_preempted() {
+    let mut_null = std::ptr::null_mut;
+    baton_goes_round(|| unsafe {
+        libc::select(
+            0,
+            mut_null(),
+            mut_null(),
+            mut_null(),
+            &mut libc::timeval { tv_sec: 0, tv_usec: 0 },
+        );
+    });
+}
+
+#[test]
+fn a_thread_that_keeps_changing_its_priority_still_uses_up_its_slice() {
+    baton_goes_round(|| {
+        thread::current().set_priority(thread::Priority::High);
+        thread::current().set_priority(thread::Priority::Normal);
+    });
+}
+
 fn spin_for(duration: Duration) {
     let start = Instant::now();
     while start.elapsed() < duration {}

@@ -12,10 +12,10 @@ use crate::scheduler::NoTicks;
 type Strings = *const *const c_char;
 
 macro_rules! without_ticks {
-    ($(fn $name:ident($($argument:ident: $type:ty),*) -> $result:ty;)*) => {
+    ($($guard:ident fn $name:ident($($argument:ident: $type:ty),*) -> $result:ty;)*) => {
         hooks! {$(
             fn $name($($argument: $type),*) -> $result {
-                let _no_ticks: Option<NoTicks> = NoTicks::if_on_worker();
+                let _no_ticks: Option<NoTicks> = NoTicks::$guard();
                 // SAFETY: the caller keeps libc's contract.
                 unsafe { $name::next($($argument),*) }
             }
@@ -24,25 +24,27 @@ macro_rules! without_ticks {
 }
 
 without_ticks! {
-    fn select(count: c_int, read: *mut fd_set, write: *mut fd_set, error: *mut fd_set, timeout: *mut timeval) -> c_int;
-    fn pselect(count: c_int, read: *mut fd_set, write: *mut fd_set, error: *mut fd_set, timeout: *const timespec, mask: *const sigset_t) -> c_int;
-    fn poll(entries: *mut pollfd, count: nfds_t, timeout: c_int) -> c_int;
-    fn ppoll(entries: *mut pollfd, count: nfds_t, timeout: *const timespec, mask: *const sigset_t) -> c_int;
-    fn epoll_wait(epoll: c_int, events: *mut epoll_event, most: c_int, timeout: c_int) -> c_int;
-    fn epoll_pwait(epoll: c_int, events: *mut epoll_event, most: c_int, timeout: c_int, mask: *const sigset_t) -> c_int;
-    fn pause() -> c_int;
-    fn sigsuspend(mask: *const sigset_t) -> c_int;
-    fn sigwaitinfo(set: *const sigset_t, info: *mut siginfo_t) -> c_int;
-    fn sigtimedwait(set: *const sigset_t, info: *mut siginfo_t, timeout: *const timespec) -> c_int;
-    fn sem_timedwait(semaphore: *mut sem_t, deadline: *const timespec) -> c_int;
-    fn sem_clockwait(semaphore: *mut sem_t, clock: clockid_t, deadline: *const timespec) -> c_int;
-    fn semop(set: c_int, operations: *mut sembuf, count: size_t) -> c_int;
-    fn msgsnd(queue: c_int, message: *const c_void, size: size_t, flags: c_int) -> c_int;
-    fn msgrcv(queue: c_int, message: *mut c_void, size: size_t, kind: libc::c_long, flags: c_int) -> ssize_t;
-    fn execv(path: *const c_char, arguments: Strings) -> c_int;
-    fn execve(path: *const c_char, arguments: Strings, environment: Strings) -> c_int;
-    fn execvp(file: *const c_char, arguments: Strings) -> c_int;
-    fn execvpe(file: *const c_char, arguments: Strings, environment: Strings) -> c_int;
-    fn fexecve(descriptor: c_int, arguments: Strings, environment: Strings) -> c_int;
-    fn raise(signal: c_int) -> c_int;
+    if_on_worker fn select(count: c_int, read: *mut fd_set, write: *mut fd_set, error: *mut fd_set, timeout: *mut timeval) -> c_int;
+    if_on_worker fn pselect(count: c_int, read: *mut fd_set, write: *mut fd_set, error: *mut fd_set, timeout: *const timespec, mask: *const sigset_t) -> c_int;
+    if_on_worker fn poll(entries: *mut pollfd, count: nfds_t, timeout: c_int) -> c_int;
+    if_on_worker fn ppoll(entries: *mut pollfd, count: nfds_t, timeout: *const timespec, mask: *const sigset_t) -> c_int;
+    if_on_worker fn epoll_wait(epoll: c_int, events: *mut epoll_event, most: c_int, timeout: c_int) -> c_int;
+    if_on_worker fn epoll_pwait(epoll: c_int, events: *mut epoll_event, most: c_int, timeout: c_int, mask: *const sigset_t) -> c_int;
+    if_on_worker fn pause() -> c_int;
+    if_on_worker fn sigsuspend(mask: *const sigset_t) -> c_int;
+    if_on_worker fn sigwaitinfo(set: *const sigset_t, info: *mut siginfo_t) -> c_int;
+    if_on_worker fn sigtimedwait(set: *const sigset_t, info: *mut siginfo_t, timeout: *const timespec) -> c_int;
+    if_on_worker fn sem_timedwait(semaphore: *mut sem_t, deadline: *const timespec) -> c_int;
+    if_on_worker fn sem_clockwait(semaphore: *mut sem_t, clock: clockid_t, deadline: *const timespec) -> c_int;
+    if_on_worker fn semop(set: c_int, operations: *mut sembuf, count: size_t) -> c_int;
+    if_on_worker fn msgsnd(queue: c_int, message: *const c_void, size: size_t, flags: c_int) -> c_int;
+    if_on_worker fn msgrcv(queue: c_int, message: *mut c_void, size: size_t, kind: libc::c_long, flags: c_int) -> ssize_t;
+    before_exec fn execv(path: *const c_char, arguments: Strings) -> c_int;
+    before_exec fn execve(path: *const c_char, arguments: Strings, environment: Strings) -> c_int;
+    before_exec fn execvp(file: *const c_char, arguments: Strings) -> c_int;
+    before_exec fn execvpe(file: *const c_char, arguments: Strings, environment: Strings) -> c_int;
+    before_exec fn fexecve(descriptor: c_int, arguments: Strings, environment: Strings) -> c_int;
+    before_exec fn execveat(directory: c_int, path: *const c_char, arguments: Strings, environment: Strings, flags: c_int) -> c_int;
+    if_on_worker fn sigwait(set: *const sigset_t, signal: *mut c_int) -> c_int;
+    if_on_worker fn raise(signal: c_int) -> c_int;
 }

@@ -143,6 +143,8 @@ impl Drop for Crew {
             scheduler.ring(worker);
             join(handle);
         }
+        // A signal handler on a worker may have left one after the monitor had gone.
+        scheduler.pager.run_errand();
     }
 }
 
@@ -157,7 +159,6 @@ impl Starter {
 
     fn run(&self) {
         let scheduler: &Scheduler = &self.scheduler;
-        let mut has_warned: bool = false;
         while !scheduler.is_stopping() {
             let has_retired = |(worker, _): &mut (usize, JoinHandle<()>)| {
                 scheduler.idle.status(*worker) == Status::Vacant
@@ -167,12 +168,12 @@ impl Starter {
                 .for_each(|(_, handle): (usize, JoinHandle<()>)| join(handle));
             let trouble: Option<String> = match self.hire() {
                 Ok(true) => continue,
-                Ok(false) if has_warned => None,
                 Ok(false) => self.shortage(),
                 Err(error) => Some(format!("a worker is missing, so threads may wait: {error}")),
             };
-            if let Some(trouble) = trouble.filter(|_: &String| !has_warned) {
-                has_warned = true;
+            if let Some(trouble) = trouble
+                && !scheduler.has_warned.swap(true, Ordering::Relaxed)
+            {
                 tracing::warn!("{trouble}");
                 raw::write_to_stderr(format!("fescue: {trouble}\n").as_bytes());
             }

@@ -36,7 +36,7 @@ pub(crate) use crew::Crew;
 pub(crate) use pager::leave_to_monitor;
 #[allow(unused_imports)]
 pub(crate) use poller::{Interest, wait_for_io};
-pub(crate) use preempt::{NoTicks, home_thread_pointer, is_tick, on_tick, prepare_preemption};
+pub(crate) use preempt::{NoTicks, home_thread_pointer, is_tick, on_tick};
 pub(crate) use ready::{reprioritise, resume, run_next};
 pub(crate) use spawn::{begin_thread, finish_thread};
 pub(crate) use switch::{suspend, yield_now};
@@ -70,9 +70,12 @@ pub(crate) struct Scheduler {
     /// being served at once clears it, and the monitor sets it again every slice.
     eager: AtomicBool,
     /// Set when a worker is found blocked: a preempted thread may hold what it waits for.
-    preempted_first: AtomicBool,
+    suspects_holder: AtomicBool,
+    /// The rank that was last served for that reason.
+    rotation: AtomicUsize,
     outside: Outside,
     starter: Bell,
+    has_warned: AtomicBool,
     /// Set when the owner waits, on `closer`, for the last thread to finish.
     closing: AtomicBool,
     closer: Bell,
@@ -101,9 +104,11 @@ impl Scheduler {
             poller: OnceLock::new(),
             pager: Pager::new(),
             eager: AtomicBool::new(true),
-            preempted_first: AtomicBool::new(false),
+            suspects_holder: AtomicBool::new(false),
+            rotation: AtomicUsize::new(0),
             outside: Outside::default(),
             starter: Bell::new(),
+            has_warned: AtomicBool::new(false),
             closing: AtomicBool::new(false),
             closer: Bell::new(),
             stopping: AtomicBool::new(false),
@@ -186,7 +191,8 @@ pub(crate) fn can_switch() -> bool {
     let local: &Local = Local::get();
     // A worker's own loop is always in the runtime, so this leaves only green threads.
     !local.worker.load(Ordering::Relaxed).is_null()
-        && local.in_runtime.get() | local.pins.get() == 0
+        && local.may_switch()
+        && UNFORKED.0.load(Ordering::Relaxed)
 }
 
 /// Calls `use_it` with the calling green thread's scheduler.
@@ -215,6 +221,22 @@ pub(crate) fn spinning_can_help() -> bool {
     let on_worker =
         |worker: &Worker| worker.station.load() == 0 && worker.scheduler.idle.awake() > 1;
     with_worker(on_worker).unwrap_or(true) && processors() > 1
+}
+
+/// A page to itself, which the kernel zeroes in a child even if no fork handler runs.
+#[repr(align(4096))]
+struct WipedOnFork(AtomicBool);
+
+static UNFORKED: WipedOnFork = WipedOnFork(AtomicBool::new(false));
+
+/// Readies the process for green threads. Called once.
+pub(crate) fn prepare() {
+    preempt::prepare();
+    UNFORKED.0.store(true, Ordering::Relaxed);
+    let page: [usize; 3] =
+        [&raw const UNFORKED as usize, size_of::<WipedOnFork>(), libc::MADV_WIPEONFORK as usize];
+    // SAFETY: nothing else is on that page. If the kernel refuses, `orphan` still covers `fork`.
+    unsafe { crate::sys::raw::syscall(libc::SYS_madvise, page) };
 }
 
 static ORPHANED: AtomicBool = AtomicBool::new(false);

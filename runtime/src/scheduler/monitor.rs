@@ -86,7 +86,11 @@ impl<'a> Monitor<'a> {
             scheduler.pager.run_errand();
             let all_settled: bool = self.look(&NoPreempt::new());
             let is_quiet = || -> bool {
-                scheduler.idle.awake() == 0 && scheduler.idle.number(Status::Asleep) > 0
+                scheduler.idle.awake() == 0
+                    && scheduler.idle.number(Status::Asleep) > 0
+                    && scheduler
+                        .stations_that_are(Status::Blocked)
+                        .all(|(_, s): (usize, &Station)| s.load() == 0)
             };
             let deadline: Nanos = if all_settled && is_quiet() { NEVER } else { self.next_look };
             scheduler.pager.wait(deadline, || {
@@ -121,7 +125,8 @@ impl<'a> Monitor<'a> {
         }
         let is_starved: bool = demand.is_some() && scheduler.idle.has_room();
         self.starved_since = is_starved.then(|| self.starved_since.unwrap_or(self.now));
-        if scheduler.idle.surplus() < 0 && (is_starved || !self.is_at_cap()) {
+        let should_warn: bool = is_starved && !scheduler.has_warned.load(Relaxed);
+        if scheduler.idle.surplus() < 0 && (should_warn || !self.is_at_cap()) {
             scheduler.starter.ring();
         }
         self.watch_blocked(guard)
@@ -194,8 +199,9 @@ impl<'a> Monitor<'a> {
             let we_began_it: bool =
                 turn.count() == watch.turn.count() + 1 && station.gate.verdict() == Verdict::Taken;
             let since: Nanos = watch.ticked_at.filter(|_: &Nanos| we_began_it).unwrap_or(now);
-            watch.restart(turn, since, since + self.pace() / 2);
+            watch.restart(since, since + self.pace() / 2);
         }
+        watch.turn = turn;
         if turn.rank().is_some() {
             let should_give_way: bool =
                 demand.is_some_and(|d: &mut Demand| self.should_give_way(&watch, station, d));
@@ -275,7 +281,7 @@ impl<'a> Monitor<'a> {
         scheduler.idle.mark_blocked(worker, guard);
         station.post(notice::BLOCKED);
         scheduler.shared.sort_in(station.evacuate(guard), guard);
-        scheduler.preempted_first.store(true, Relaxed);
+        scheduler.suspects_holder.store(true, Relaxed);
         // Even with no work waiting, somebody has to take over the timers.
         scheduler.summon(guard);
         self.alert_until = self.now + LONGEST_PERIOD;
@@ -328,7 +334,7 @@ impl<'a> Monitor<'a> {
             && self.needs_last_resort()
             && probe::is_in_futex(os_thread) != Some(false)
         {
-            self.scheduler.preempted_first.store(true, Relaxed);
+            self.scheduler.suspects_holder.store(true, Relaxed);
             self.tick(Tick::OutOfFutex, station, turn);
         }
     }

@@ -2,7 +2,7 @@
 
 use std::ptr::{self, NonNull};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicPtr, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64};
 
 use super::with_worker;
 use super::worker::Worker;
@@ -15,6 +15,8 @@ use crate::task::Task;
 pub(super) struct Pager {
     /// When the monitor will next look by itself.
     wake_at: AtomicU64,
+    /// Whether it has stopped its regular looks. It may still wake for a timer.
+    is_dormant: AtomicBool,
     bell: Bell,
     /// Threads woken by a signal handler, chained through their `place`.
     threads: AtomicPtr<Task>,
@@ -26,6 +28,7 @@ impl Pager {
     pub(super) fn new() -> Pager {
         Pager {
             wake_at: AtomicU64::new(AT_ONCE),
+            is_dormant: AtomicBool::new(false),
             bell: Bell::new(),
             threads: AtomicPtr::new(ptr::null_mut()),
             errand: AtomicPtr::new(ptr::null_mut()),
@@ -45,14 +48,17 @@ impl Pager {
         }
     }
 
-    /// Ends the monitor's sleep if that has no deadline: a worker has become awake.
+    /// Has the monitor take up its regular looks again: a worker has become awake.
     pub(super) fn rouse(&self) {
-        self.call_by(NEVER - 1);
+        if self.is_dormant.load(SeqCst) {
+            self.ring();
+        }
     }
 
     /// For the monitor: sleeps until `deadline`. Since a call may have come before that was known,
     /// `reconsider` can bring the deadline forward once it is.
     pub(super) fn wait(&self, deadline: Nanos, reconsider: impl FnOnce() -> Nanos) {
+        self.is_dormant.store(deadline == NEVER, SeqCst);
         self.wake_at.store(deadline, SeqCst);
         let sooner: Nanos = reconsider();
         self.wake_at.fetch_min(sooner, SeqCst);

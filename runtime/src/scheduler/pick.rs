@@ -189,10 +189,10 @@ impl Worker {
             self.shared_is_next.set(true);
         }
         if notices & (notice::BLOCKED | notice::WOKEN) != 0
-            && self.scheduler.preempted_first.swap(false, Ordering::Relaxed)
-            && let Some(preempted) = self.take_shared(Rank::Spent..=Rank::Lowest)
+            && self.scheduler.suspects_holder.swap(false, Ordering::Relaxed)
+            && let Some(suspect) = self.take_in_rotation()
         {
-            return Some(preempted);
+            return Some(Choice { protected: true, ..suspect });
         }
         if notices & notice::SLICE == 0 {
             return None;
@@ -225,6 +225,20 @@ impl Worker {
         }
         let rank: Rank = overdue?;
         self.passed_over[rank as usize].set(0);
+        self.take(rank)
+    }
+
+    /// A blocked worker may be waiting for a C lock whose holder is ready, at any rank. So those who
+    /// stand in for blocked workers serve the ranks in turn.
+    fn take_in_rotation(&self) -> Option<Choice> {
+        let last: usize = self.scheduler.rotation.load(Ordering::Relaxed);
+        let mut ranks = Rank::ALL.into_iter().cycle().skip(last + 1).take(Rank::ALL.len());
+        let choice: Choice = ranks.find_map(|rank: Rank| self.take(rank))?;
+        self.scheduler.rotation.store(choice.rank as usize, Ordering::Relaxed);
+        Some(choice)
+    }
+
+    fn take(&self, rank: Rank) -> Option<Choice> {
         if rank == Rank::Normal {
             self.take_normal().map(|thread: Runnable| Choice::of(thread, rank))
         } else {

@@ -1,15 +1,16 @@
 //! Ticks: the signal by which the monitor ends a turn, and the handler's decision on it.
 //!
-//! A worker has at most one tick in flight, and each is aimed at one turn. The handler never
+//! Each tick is aimed at one turn, and is sent only through the worker's gate. The handler never
 //! switches: it makes the thread call the trampoline, or notes that the tick is owed.
 
 use std::ops::Range;
 use std::ptr::NonNull;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU8, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 
 use libc::c_int;
 
+use super::UNFORKED;
 use super::rank::Turn;
 use super::switch::{give_way, give_way_if_allowed};
 use super::worker::Worker;
@@ -28,8 +29,10 @@ const COOKIE: c_int = 0x0fe5_c0e0;
 const REFUSALS_IN_LIBC: u8 = 2;
 
 const OPEN: u8 = 0;
-const IN_FLIGHT: u8 = 1;
-const SHUT: u8 = 2;
+const SENDING: u8 = 1;
+/// A tick may be pending. It may also have arrived, or been merged with the program's own signal.
+const SENT: u8 = 2;
+const SHUT: u8 = 3;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Tick {
@@ -53,6 +56,8 @@ pub(super) enum Verdict {
 
 pub(super) struct TickGate {
     state: AtomicU8,
+    /// Whether the last tick has yet to reach the handler.
+    is_unanswered: AtomicBool,
     aim: AtomicU64,
     kind: AtomicU8,
     refusals: AtomicU8,
@@ -62,11 +67,19 @@ pub(super) struct TickGate {
 impl TickGate {
     pub(super) fn new() -> TickGate {
         let [state, kind, refusals, verdict]: [AtomicU8; 4] = [OPEN, 0, 0, 0].map(AtomicU8::new);
-        TickGate { state, aim: AtomicU64::new(0), kind, refusals, verdict }
+        TickGate {
+            state,
+            is_unanswered: AtomicBool::new(false),
+            aim: AtomicU64::new(0),
+            kind,
+            refusals,
+            verdict,
+        }
     }
 
     /// For a new worker: a tick may have been lost with the last one's OS thread.
     pub(super) fn reset(&self) {
+        self.is_unanswered.store(false, Relaxed);
         self.state.store(OPEN, Release);
     }
 
@@ -82,19 +95,29 @@ impl TickGate {
             [usize::from(self.verdict.load(Relaxed))]
     }
 
-    /// Sends a tick aimed at `turn`, unless one is in flight or the worker has shut its gate.
+    /// Sends a tick aimed at `turn`. If the gate is shut, the worker takes it on opening the gate.
     pub(super) fn send(&self, kind: Tick, turn: Turn, os_thread: c_int, signal: c_int) {
-        if self.state.compare_exchange(OPEN, IN_FLIGHT, AcqRel, Relaxed).is_err() {
+        // Ordinary signals merge while they are pending; real-time ones would pile up.
+        if signal >= libc::SIGRTMIN() && self.is_unanswered.load(Relaxed) {
             return;
         }
-        if self.aim.swap(turn.0, Relaxed) != turn.0 {
+        if self.aim.swap(turn.count(), Relaxed) != turn.count() {
             self.refusals.store(0, Relaxed);
         }
         self.kind.store(kind as u8, Relaxed);
         self.verdict.store(Verdict::Pending as u8, Relaxed);
-        if !signals::send(os_thread, signal, COOKIE) {
-            self.reset();
+        let pass = |state: u8| -> Option<u8> { (state != SHUT).then_some(SENDING) };
+        if self.state.fetch_update(AcqRel, Relaxed, pass).is_ok() {
+            self.is_unanswered.store(true, Relaxed);
+            if !signals::send(os_thread, signal, COOKIE) {
+                self.is_unanswered.store(false, Relaxed);
+            }
+            self.state.store(SENT, Release);
         }
+    }
+
+    fn is_aimed_at(&self, turn: Turn) -> bool {
+        self.aim.load(Relaxed) == turn.count()
     }
 }
 
@@ -109,7 +132,7 @@ pub(crate) fn is_tick(info: &libc::siginfo_t) -> bool {
     // With its queue of signals full, the kernel delivers a signal but blanks its description.
     // SAFETY: a signal with that code has a sender field.
     let is_blank: bool = info.si_code == libc::SI_USER && unsafe { info.si_pid() } == 0;
-    let awaits_tick = |worker: &Worker| worker.station.gate.state.load(Acquire) == IN_FLIGHT;
+    let awaits_tick = |worker: &Worker| worker.station.gate.is_unanswered.load(Relaxed);
     (info.si_code == libc::SI_QUEUE && info.si_errno == COOKIE)
         || (is_blank && pinned_worker(&Pinned::new()).is_some_and(awaits_tick))
 }
@@ -120,7 +143,8 @@ pub(crate) fn on_tick(mut interrupted: Interrupted<'_>) {
     let pinned: Pinned = Pinned::new();
     let Some(worker) = pinned_worker(&pinned) else { return };
     let gate: &TickGate = &worker.station.gate;
-    if gate.aim.load(Relaxed) == worker.station.turn().0 {
+    gate.is_unanswered.store(false, Relaxed);
+    if gate.is_aimed_at(worker.station.turn()) {
         let verdict: Verdict = judge(gate, may_switch, &interrupted);
         gate.verdict.store(verdict as u8, Relaxed);
         if verdict == Verdict::Taken {
@@ -132,7 +156,6 @@ pub(crate) fn on_tick(mut interrupted: Interrupted<'_>) {
             worker.scheduler.pager.ring();
         }
     }
-    gate.reset();
 }
 
 fn judge(gate: &TickGate, may_switch: bool, interrupted: &Interrupted<'_>) -> Verdict {
@@ -166,7 +189,7 @@ fn judge(gate: &TickGate, may_switch: bool, interrupted: &Interrupted<'_>) -> Ve
     Verdict::Taken
 }
 
-pub(crate) fn prepare_preemption() {
+pub(super) fn prepare() {
     extern "C" fn preempted() {
         give_way(&mut NoPreempt::adopt());
     }
@@ -175,7 +198,7 @@ pub(crate) fn prepare_preemption() {
 
 /// Keeps ticks away from a call that a signal would make fail, or that would inherit one.
 pub(crate) struct NoTicks {
-    pinned: Pinned,
+    pinned: Option<Pinned>,
     /// False inside another such guard, which a signal handler may have interrupted.
     has_shut: bool,
 }
@@ -187,32 +210,44 @@ impl NoTicks {
         (!Local::get().worker.load(Relaxed).is_null()).then(NoTicks::new).flatten()
     }
 
+    /// A child of `vfork` shares our memory but gets no ticks, and would never drop the guard.
+    pub(crate) fn before_exec() -> Option<NoTicks> {
+        let is_own = |worker: &Worker| raw::thread_id() == worker.station.os_thread.load(Relaxed);
+        let is_worker: bool = pinned_worker(&Pinned::new()).is_some_and(is_own);
+        is_worker.then(NoTicks::new).flatten()
+    }
+
     fn new() -> Option<NoTicks> {
         let pinned: Pinned = Pinned::new();
-        let worker: &Worker = pinned_worker(&pinned)?;
-        let state: &AtomicU8 = &worker.station.gate.state;
-        loop {
-            match state.compare_exchange(OPEN, SHUT, AcqRel, Acquire) {
-                // A child of `vfork` shares our memory, but would never get the tick.
-                Err(IN_FLIGHT) if raw::thread_id() == worker.station.os_thread.load(Relaxed) => {
-                    let mask: u64 =
-                        signals::unblock(signals::bit(worker.scheduler.settings.signal));
-                    wait_until(|| state.load(Acquire) != IN_FLIGHT);
-                    signals::set_mask(mask);
-                }
-                result => return Some(NoTicks { has_shut: result.is_ok(), pinned }),
-            }
+        let worker: &Worker =
+            pinned_worker(&pinned).filter(|_: &&Worker| UNFORKED.0.load(Relaxed))?;
+        let shut = |state: u8| -> Option<u8> { (state != SENDING).then_some(SHUT) };
+        let mut before: Result<u8, u8> = Err(SENDING);
+        wait_until(|| {
+            before = worker.station.gate.state.fetch_update(AcqRel, Acquire, shut);
+            before.is_ok()
+        });
+        if before == Ok(SENT) {
+            // A tick that is still pending arrives on the way out of this call.
+            signals::set_mask(signals::unblock(signals::bit(worker.scheduler.settings.signal)));
         }
+        Some(NoTicks { has_shut: before != Ok(SHUT), pinned: Some(pinned) })
     }
 }
 
 impl Drop for NoTicks {
     fn drop(&mut self) {
-        if self.has_shut
-            && let Some(worker) = pinned_worker(&self.pinned)
+        if let Some(pinned) = self.pinned.take()
+            && let Some(worker) = pinned_worker(&pinned).filter(|_: &&Worker| self.has_shut)
         {
-            worker.station.gate.open();
+            let gate: &TickGate = &worker.station.gate;
+            gate.open();
+            // Or a loop around such a call would keep its worker.
+            if super::is_green() && gate.is_aimed_at(worker.station.turn()) {
+                Local::get().owe(give_way_if_allowed);
+            }
         }
+        Local::get().settle();
     }
 }
 

@@ -38,8 +38,15 @@ impl Rank {
 
 /// One stretch of one thread on a worker. It changes at every switch, which is how the monitor
 /// and thieves tell, without a clock, that a thread has been running for a while.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 pub(super) struct Turn(pub(super) u64);
+
+/// A thread that changes its priority is still in the same turn.
+impl PartialEq for Turn {
+    fn eq(&self, other: &Turn) -> bool {
+        self.count() == other.count()
+    }
+}
 
 const RANK_BITS: u64 = 0b111;
 /// In place of a rank: the worker is in its own loop.
@@ -55,6 +62,10 @@ impl Turn {
     pub(super) fn followed_by(self, rank: Option<Rank>, protected: bool) -> Turn {
         let rank: u64 = rank.map_or(AT_HOME, |rank: Rank| rank as u64);
         Turn(((self.count() + 1) * ONE_TURN) | rank | if protected { PROTECTED } else { 0 })
+    }
+
+    pub(super) fn with_rank(self, rank: Rank) -> Turn {
+        Turn((self.0 & !RANK_BITS) | rank as u64)
     }
 
     #[inline]

@@ -36,6 +36,18 @@ impl Worker {
             // SAFETY: the ring did not take it.
             self.overflow(unsafe { Runnable::from_raw(task) });
         }
+        self.report_if_blocked();
+    }
+
+    /// After adding to the worker's queues. It may have stalled in the runtime just before, and been
+    /// found blocked there; then only the monitor looks at its queues, and that may be dormant.
+    #[inline]
+    pub(super) fn report_if_blocked(&self) {
+        std::sync::atomic::compiler_fence(Ordering::SeqCst);
+        if self.station.notices.load(Ordering::Relaxed) & notice::BLOCKED != 0 {
+            std::sync::atomic::fence(Ordering::SeqCst);
+            self.scheduler.pager.rouse();
+        }
     }
 
     /// Moves half the ring, and `thread`, to the shared queue.
@@ -67,6 +79,7 @@ impl Worker {
         let any: bool = !unstarted.is_empty();
         if any {
             self.station.nursery.extend(unstarted, self.station.ring.pushed(), &self.guard);
+            self.report_if_blocked();
         }
         any
     }
@@ -74,6 +87,7 @@ impl Worker {
     /// After adding to the worker's queues: wakes another worker if that is likely to pay.
     #[inline]
     pub(super) fn offer_work(&self) {
+        self.report_if_blocked();
         if self.scheduler.idle.might_answer()
             && (self.scheduler.eager.load(Ordering::Relaxed) || self.station.has_backlog())
         {
@@ -178,7 +192,7 @@ pub(crate) fn reprioritise(task: &TaskRef) {
     if let Some(worker) = Worker::current(&guard)
         && guard.local().task() == Some(task.as_ptr())
     {
-        worker.renew_turn(rank);
+        worker.station.set_turn(worker.station.turn().with_rank(rank));
         worker.scheduler.rebalance(&worker.station, &guard);
     } else if !is_orphaned() {
         super::crew::while_unfinished(task, &guard, |scheduler: &Scheduler| {

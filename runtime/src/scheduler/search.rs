@@ -112,7 +112,9 @@ impl Worker {
         // computation the oldest stand for the most work.
         let half: usize = victim.nursery.len().div_ceil(2).min(BATCH);
         let unstarted: Batch = victim.nursery.take(half, &self.guard);
-        self.adopt(unstarted) || self.station.ring.steal_from(&victim.ring)
+        let has_stolen: bool = self.adopt(unstarted) || self.station.ring.steal_from(&victim.ring);
+        self.report_if_blocked();
+        has_stolen
     }
 
     fn steal_lone(&self, victim: &Station) {

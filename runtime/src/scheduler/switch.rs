@@ -127,7 +127,7 @@ impl Worker {
         }
     }
 
-    pub(super) fn renew_turn(&self, rank: Rank) {
+    fn renew_turn(&self, rank: Rank) {
         self.station.set_turn(self.station.turn().followed_by(Some(rank), false));
     }
 }

@@ -37,9 +37,9 @@ impl Watch {
         probed_at: 0,
     };
 
-    pub(super) fn restart(&mut self, turn: Turn, since: Nanos, next_probe: Nanos) {
+    pub(super) fn restart(&mut self, since: Nanos, next_probe: Nanos) {
         let Watch { processor_time, probed_at, .. }: Watch = *self;
-        *self = Watch { turn, since, next_probe, processor_time, probed_at, ..Watch::BLANK };
+        *self = Watch { since, next_probe, processor_time, probed_at, ..Watch::BLANK };
     }
 
     /// Finds out whether `os_thread` sleeps in the kernel.

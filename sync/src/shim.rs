@@ -4,6 +4,9 @@
 //! the same files against a model of it.
 
 use std::cell::Cell;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{compiler_fence, fence};
+use std::time::Duration;
 
 pub(crate) use fescue_runtime::internal::{current_priority, spinning_can_help};
 pub(crate) use fescue_runtime::park::{wait, wait_timeout, wake};
@@ -34,6 +37,25 @@ impl<T> UnsafeCell<T> {
     }
 }
 
+/// Stands where a full fence would order a store before a load. Only the compiler obeys it, and
+/// [`wait_for_unfenced_store`] makes up for the processor.
+#[inline]
+pub(crate) fn unfenced() {
+    compiler_fence(SeqCst);
+}
+
+/// Parks while `flag` is one, unless `stored` sees the store that came before [`unfenced`]. Each
+/// side may miss the other's write, so the wait also ends by itself.
+pub(crate) fn wait_for_unfenced_store(flag: &AtomicU32, stored: impl Fn() -> bool) {
+    /// The cost of a miss, and how often one thread looks while a preempted holder is away.
+    const ALARM: Duration = Duration::from_micros(200);
+
+    fence(SeqCst);
+    if !stored() {
+        wait_timeout(flag, 1, ALARM);
+    }
+}
+
 /// A number in `0..bound`, evenly spread.
 pub(crate) fn random_below(bound: u32) -> u32 {
     /// The multiplier of Knuth's 64-bit linear congruential generator.
@@ -45,7 +67,7 @@ pub(crate) fn random_below(bound: u32) -> u32 {
     }
 
     let state: u64 = match STATE.get() {
-        0 => SEEDS.fetch_add(1, std::sync::atomic::Ordering::Relaxed),
+        0 => SEEDS.fetch_add(1, Relaxed),
         state => state,
     };
     let state: u64 = state.wrapping_mul(MULTIPLIER).wrapping_add(1);

@@ -37,6 +37,8 @@ pub(super) struct Blocked<T> {
     pub(super) slot: *const Slot<T>,
     /// Which of its thread's operations this is.
     pub(super) index: u32,
+    /// Whether a time-out or another channel may claim the signal. If not, popping is the claim.
+    pub(super) contested: bool,
 }
 
 // SAFETY: only the one thread that claims the signal touches the slot, to move a `T` in or out,
@@ -58,9 +60,9 @@ impl<'a, T> Claimed<'a, T> {
     fn first(queue: &'a mut WaitList<Blocked<T>>) -> Option<Self> {
         loop {
             // SAFETY: an operation that was queued until now outlives our hold on the lock.
-            let Blocked { signal, slot, index } = unsafe { queue.pop()?.read() };
+            let Blocked { signal, slot, index, contested } = unsafe { queue.pop()?.read() };
             // SAFETY: and so does its signal.
-            if unsafe { &*signal }.claim() {
+            if !contested || unsafe { &*signal }.claim() {
                 return Some(Self { signal, slot, index, locked: PhantomData });
             }
         }
@@ -239,7 +241,9 @@ impl<T> RawChannel<T> {
         deadline: &mut Deadline,
     ) -> bool {
         let signal: Signal = Signal::new();
-        let node: Node<Blocked<T>> = Node::new(Blocked { signal: &signal, slot, index: 0 });
+        let contested: bool = !matches!(deadline, Deadline::Never);
+        let node: Node<Blocked<T>> =
+            Node::new(Blocked { signal: &signal, slot, index: 0, contested });
         // SAFETY: the node is new. Either a peer pops it and then completes the signal, or `place`
         // takes it out under the lock.
         unsafe { state.queue(side).push(&node) };

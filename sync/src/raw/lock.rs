@@ -1,4 +1,4 @@
-//! A mutex without poisoning, for the primitives' own state.
+//! A latch and the state that it guards.
 //!
 //! It parks, since its holder may be preempted. No user code runs while it is held.
 
@@ -6,17 +6,17 @@ use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 use std::panic::{RefUnwindSafe, UnwindSafe};
 
-use super::mutex::RawMutex;
+use super::latch::Latch;
 use crate::shim::{UnsafeCell, const_fn};
 
 /// The lock word comes first, so that it shares a cache line with the start of the value.
 #[repr(C)]
 pub(crate) struct Lock<T> {
-    mutex: RawMutex,
+    latch: Latch,
     value: UnsafeCell<T>,
 }
 
-// SAFETY: the mutex lets one thread at a time reach the value.
+// SAFETY: the latch lets one thread at a time reach the value.
 unsafe impl<T: Send> Sync for Lock<T> {}
 
 // No user code runs under the lock, so no user's panic leaves the value half changed.
@@ -26,24 +26,24 @@ impl<T> RefUnwindSafe for Lock<T> {}
 impl<T> Lock<T> {
     const_fn! {
         pub(crate) fn new(value: T) -> Self {
-            Self { mutex: RawMutex::new(), value: UnsafeCell::new(value) }
+            Self { latch: Latch::new(), value: UnsafeCell::new(value) }
         }
     }
 
     #[inline]
     pub(crate) fn lock(&self) -> Locked<'_, T> {
-        self.mutex.lock();
+        self.latch.lock();
         Locked { lock: self, exclusive: PhantomData }
     }
 
     /// For `select`, which holds locks on values of many types at once.
-    pub(crate) fn mutex(&self) -> &RawMutex {
-        &self.mutex
+    pub(super) fn latch(&self) -> &Latch {
+        &self.latch
     }
 
-    /// The value, which only the holder of [`Lock::mutex`] may touch.
+    /// The value, which only the holder of [`Lock::latch`] may touch.
     #[inline]
-    pub(crate) fn as_ptr(&self) -> *mut T {
+    pub(super) fn as_ptr(&self) -> *mut T {
         self.value.with_mut(|value: *mut T| value)
     }
 }
@@ -58,7 +58,7 @@ impl<T> Deref for Locked<'_, T> {
 
     #[inline]
     fn deref(&self) -> &T {
-        // SAFETY: this guard holds the mutex.
+        // SAFETY: this guard holds the latch.
         unsafe { &*self.lock.as_ptr() }
     }
 }
@@ -66,7 +66,7 @@ impl<T> Deref for Locked<'_, T> {
 impl<T> DerefMut for Locked<'_, T> {
     #[inline]
     fn deref_mut(&mut self) -> &mut T {
-        // SAFETY: this guard holds the mutex, and is borrowed exclusively.
+        // SAFETY: this guard holds the latch, and is borrowed exclusively.
         unsafe { &mut *self.lock.as_ptr() }
     }
 }
@@ -74,7 +74,7 @@ impl<T> DerefMut for Locked<'_, T> {
 impl<T> Drop for Locked<'_, T> {
     #[inline]
     fn drop(&mut self) {
-        // SAFETY: this guard holds the mutex.
-        unsafe { self.lock.mutex.unlock() }
+        // SAFETY: this guard holds the latch.
+        unsafe { self.lock.latch.unlock() }
     }
 }

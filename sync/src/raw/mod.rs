@@ -6,6 +6,7 @@
 pub(crate) mod channel;
 pub(crate) mod condvar;
 pub(crate) mod deadline;
+mod latch;
 pub(crate) mod lock;
 pub(crate) mod mutex;
 pub(crate) mod rwlock;

@@ -11,7 +11,7 @@ use std::sync::mpsc::{RecvError, SendError, TryRecvError, TrySendError};
 
 use super::channel::{Blocked, RawChannel, Side, Slot, State};
 use super::deadline::Deadline;
-use super::mutex::RawMutex;
+use super::latch::Latch;
 use super::signal::{Signal, Wakeup};
 use super::wait_list::Node;
 use crate::shim;
@@ -64,9 +64,9 @@ impl<'a, T> Case<'a, T> {
 /// A [`Case`] of any message type.
 pub struct AnyCase<'a>(&'a mut dyn Operation);
 
-/// The unsafe methods need the caller to hold [`Operation::mutex`].
+/// The unsafe methods need the caller to hold [`Operation::latch`].
 trait Operation {
-    fn mutex(&self) -> &RawMutex;
+    fn latch(&self) -> &Latch;
 
     /// Readies the operation for a select, and says whether it takes part.
     fn prepare(&mut self) -> bool;
@@ -86,8 +86,8 @@ trait Operation {
 }
 
 impl<T> Operation for Case<'_, T> {
-    fn mutex(&self) -> &RawMutex {
-        self.channel.state.mutex()
+    fn latch(&self) -> &Latch {
+        self.channel.state.latch()
     }
 
     fn prepare(&mut self) -> bool {
@@ -130,8 +130,9 @@ impl<T> Operation for Case<'_, T> {
     }
 
     unsafe fn enlist(&self, signal: &Signal, index: u32) {
-        let node: &Node<Blocked<T>> =
-            self.node.get_or_init(|| Node::new(Blocked { signal, slot: self.slot(), index }));
+        let node: &Node<Blocked<T>> = self.node.get_or_init(|| {
+            Node::new(Blocked { signal, slot: self.slot(), index, contested: true })
+        });
         // SAFETY: the caller holds the lock, and keeps the node in place until it is withdrawn.
         // `prepare` discarded any earlier node, so this one is new.
         unsafe { (*self.channel.state.as_ptr()).queue(self.side()).push(node) };
@@ -159,7 +160,7 @@ pub(crate) fn select(cases: &mut [AnyCase<'_>], deadline: &mut Deadline) {
         "select! would wait for ever, as every arm is disabled; add a default or a timeout"
     );
     let cases: &mut [AnyCase<'_>] = &mut cases[..enabled];
-    cases.sort_unstable_by_key(|case: &AnyCase<'_>| ptr::from_ref(case.0.mutex()));
+    cases.sort_unstable_by_key(|case: &AnyCase<'_>| ptr::from_ref(case.0.latch()));
     if let Some(index) = attempt_or_block(cases, deadline) {
         cases[index].0.choose();
     }
@@ -195,14 +196,14 @@ struct AllLocked<'a, 'case>(&'a [AnyCase<'case>]);
 
 impl<'a, 'case> AllLocked<'a, 'case> {
     fn new(cases: &'a [AnyCase<'case>]) -> Self {
-        Self::mutexes(cases).for_each(RawMutex::lock);
+        Self::latches(cases).for_each(Latch::lock);
         Self(cases)
     }
 
-    fn mutexes(cases: &'a [AnyCase<'case>]) -> impl Iterator<Item = &'a RawMutex> {
+    fn latches(cases: &'a [AnyCase<'case>]) -> impl Iterator<Item = &'a Latch> {
         cases
-            .chunk_by(|a: &AnyCase<'_>, b: &AnyCase<'_>| ptr::eq(a.0.mutex(), b.0.mutex()))
-            .map(|sharers: &'a [AnyCase<'case>]| sharers[0].0.mutex())
+            .chunk_by(|a: &AnyCase<'_>, b: &AnyCase<'_>| ptr::eq(a.0.latch(), b.0.latch()))
+            .map(|sharers: &'a [AnyCase<'case>]| sharers[0].0.latch())
     }
 
     /// Each case that looks ready is equally likely: the kth replaces the choice one time in k.
@@ -225,7 +226,7 @@ impl<'a, 'case> AllLocked<'a, 'case> {
 impl Drop for AllLocked<'_, '_> {
     fn drop(&mut self) {
         // SAFETY: `new` took each of these once.
-        Self::mutexes(self.0).for_each(|mutex: &RawMutex| unsafe { mutex.unlock() });
+        Self::latches(self.0).for_each(|latch: &Latch| unsafe { latch.unlock() });
     }
 }
 

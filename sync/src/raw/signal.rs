@@ -35,7 +35,7 @@ impl Signal {
     ///
     /// # Safety
     ///
-    /// `signal` is alive, and the caller claimed it.
+    /// `signal` is alive, and the caller claimed it or is alone in being able to.
     #[inline]
     pub(crate) unsafe fn complete(signal: *const Self, operation: u32) -> Wakeup {
         // SAFETY: it is alive until the store, which is the last access.

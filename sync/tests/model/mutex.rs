@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use crate::raw::deadline::Deadline;
+use crate::raw::lock::Lock;
 use crate::raw::mutex::RawMutex;
 use crate::shim::{LONG, expire_timeouts, until_parked};
 use crate::{Counter, check, spawn};
@@ -119,5 +120,16 @@ fn a_hand_over_that_races_a_time_out_does_not_lose_the_lock() {
         let got = waiter.join().unwrap();
         assert_eq!(got, guarded.count.get() > 100);
         assert!(guarded.mutex.try_lock());
+    });
+}
+
+#[test]
+fn the_latch_excludes_and_with_a_fence_would_need_no_alarm() {
+    check(2, || {
+        let count = Rc::new(Lock::new(0));
+        let others = [(); 2].map(|()| spawn(&count, |count| *count.lock() += 1));
+        *count.lock() += 1;
+        others.into_iter().for_each(|other| other.join().unwrap());
+        assert_eq!(*count.lock(), 3);
     });
 }

@@ -4,7 +4,7 @@
 //! between two of those is atomic.
 
 use std::cell::{Cell, RefCell};
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 pub(crate) use loom::cell::UnsafeCell;
@@ -90,6 +90,18 @@ pub(crate) fn wait_timeout(word: &AtomicU32, expected: u32, _: Duration) -> bool
 pub(crate) fn wake(word: *const AtomicU32, limit: usize) -> usize {
     switch_point();
     rouse(limit, true, |sleeper| sleeper.word == word)
+}
+
+/// A real fence here, and no alarm below: loom shows that a missing fence is all the alarm covers.
+pub(crate) fn unfenced() {
+    loom::sync::atomic::fence(SeqCst);
+}
+
+pub(crate) fn wait_for_unfenced_store(flag: &AtomicU32, stored: impl Fn() -> bool) {
+    loom::sync::atomic::fence(SeqCst);
+    if !stored() {
+        wait(flag, 1);
+    }
 }
 
 /// Ends every timed wait, now and later.

@@ -16,6 +16,8 @@ mod mutex;
 mod rwlock;
 #[path = "model/semaphore.rs"]
 mod semaphore;
+#[path = "model/uncontended.rs"]
+mod uncontended;
 
 use std::rc::Rc;
 

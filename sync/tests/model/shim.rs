@@ -35,6 +35,7 @@ thread_local! {
     static ORDER: RefCell<Option<std::rc::Rc<AtomicU32>>> = const { RefCell::new(None) };
     static CLOCK: Cell<Duration> = const { Cell::new(Duration::ZERO) };
     static EXPIRED: Cell<bool> = const { Cell::new(false) };
+    static CALLS: Cell<usize> = const { Cell::new(0) };
 }
 
 loom::thread_local! {
@@ -48,7 +49,13 @@ pub(crate) fn reset() {
     EXPIRED.set(false);
 }
 
+/// How many waits and wakes there have been since this was last called.
+pub(crate) fn take_calls() -> usize {
+    CALLS.take()
+}
+
 fn switch_point() {
+    CALLS.set(CALLS.get() + 1);
     ORDER.with_borrow(Clone::clone).unwrap().fetch_add(0, Relaxed);
 }
 

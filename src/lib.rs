@@ -21,9 +21,13 @@
 //! | [`thread`] | spawning, joining, sleeping and priorities |
 //! | [`sync`] | locks, channels and collections |
 //! | [`park`] | building locks of your own |
+//! | [`inspect`] | thread dumps, deadlock reports and timelines |
+//! | [`explore`] | testing under every schedule |
 //! | [`Runtime`] | choosing the workers and the slice |
 
 #[doc(inline)]
-pub use fescue_runtime::{Backend, Runtime, RuntimeBuilder, backend, park, thread};
+pub use fescue_runtime::{
+    Backend, Runtime, RuntimeBuilder, backend, explore, inspect, park, thread,
+};
 #[doc(inline)]
 pub use fescue_sync as sync;

@@ -32,7 +32,12 @@ impl Bell {
 
     /// Sleeps until the bell rings (true) or `deadline` passes. One thread at a time may wait.
     pub(crate) fn wait(&self, deadline: Nanos) -> bool {
-        sleep_on(&self.0, deadline);
+        self.wait_by(sleep_on, deadline)
+    }
+
+    /// The same, with something that does as [`sleep_on`] does.
+    pub(crate) fn wait_by(&self, sleep: fn(&Parker, Nanos) -> bool, deadline: Nanos) -> bool {
+        sleep(&self.0, deadline);
         self.0.open()
     }
 }

@@ -1,7 +1,7 @@
 //! The scheduler's part of a green thread's [`Task`], and the state that says who owns its stack.
 //!
 //! ```text
-//!   spawn ──► READY ◄──────────────┐
+//!  UNBORN ──► READY ◄──────────────┐
 //!              │ ▲ yield,          │ wake, time-out
 //!       switch ▼ │ preemption      │
 //!             RUNNING ─────────► PARKED
@@ -18,7 +18,7 @@
 use std::cell::Cell;
 use std::ops::Deref;
 use std::ptr::{self, NonNull};
-use std::sync::atomic::{AtomicPtr, AtomicU8, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, Ordering};
 
 use crate::context::Context;
 use crate::list::{Linked, Links, List};
@@ -27,6 +27,7 @@ use crate::task::Task;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum State {
+    Unborn,
     Ready,
     Running,
     Parked,
@@ -44,6 +45,8 @@ pub(crate) struct Control {
     pub(crate) scheduler: AtomicPtr<()>,
     pub(crate) slot: Cell<Option<&'static Slot>>,
     state: AtomicU8,
+    /// Set while an inspector reads the thread's stack.
+    pub(crate) held: AtomicBool,
 }
 
 impl Control {
@@ -56,18 +59,24 @@ impl Control {
             place: Cell::new(0),
             scheduler: AtomicPtr::new(ptr::null_mut()),
             slot: Cell::new(None),
-            state: AtomicU8::new(State::Parked as u8),
+            state: AtomicU8::new(State::Unborn as u8),
+            held: AtomicBool::new(false),
         }
     }
 
+    pub(crate) fn state(&self) -> State {
+        use State::{Finished, Parked, Ready, Running, Unborn};
+        [Unborn, Ready, Running, Parked, Finished][usize::from(self.state.load(Ordering::Acquire))]
+    }
+
     pub(crate) fn is(&self, state: State) -> bool {
-        self.state.load(Ordering::Relaxed) == state as u8
+        self.state() == state
     }
 
     #[inline]
     pub(crate) fn change(&self, from: State, to: State) {
         debug_assert!(self.is(from), "a thread that is not {from:?} cannot become {to:?}");
-        self.state.store(to as u8, Ordering::Relaxed);
+        self.state.store(to as u8, Ordering::Release);
     }
 
     #[inline]
@@ -133,6 +142,11 @@ impl Batch {
 
     pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    pub(crate) fn tasks(&self) -> impl Iterator<Item = &Task> {
+        // SAFETY: the batch holds the `Runnable` of each.
+        self.0.iter().map(|task: NonNull<Task>| unsafe { task.as_ref() })
     }
 
     #[inline]

@@ -3,13 +3,14 @@
 use std::fmt;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::ptr::{self, NonNull};
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
+use crate::director::{Action, step};
 use crate::local::{Local, NoPreempt};
 use crate::park::block::unblock;
 use crate::parker::Parker;
 use crate::priority::Priority;
-use crate::task::{Task, TaskRef};
+use crate::task::{Birth, Task, TaskRef};
 use crate::{scheduler, sys};
 
 /// Tells one thread from every other that the process has had.
@@ -17,6 +18,21 @@ use crate::{scheduler, sys};
 /// It is not comparable with std's `ThreadId`, of which a green thread has its own too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ThreadId(u64);
+
+impl ThreadId {
+    pub(crate) fn of(task: &Task) -> ThreadId {
+        ThreadId(task.id())
+    }
+
+    pub(crate) fn number(self) -> u64 {
+        self.0
+    }
+}
+
+/// The mark of the thread that loaded the program, where that is known.
+pub(crate) static MAIN_MARK: AtomicUsize = AtomicUsize::new(0);
+
+static UNPARK: Action = Action::new("unparks", "");
 
 /// A handle to a thread, green or not.
 ///
@@ -40,7 +56,7 @@ impl Thread {
     /// The thread's unique id.
     #[must_use]
     pub fn id(&self) -> ThreadId {
-        ThreadId(self.0.id())
+        ThreadId::of(&self.0)
     }
 
     /// The name that [`Builder::name`](crate::thread::Builder::name) or std gave the thread.
@@ -52,6 +68,7 @@ impl Thread {
     /// Makes the thread's token available, which ends its present or next
     /// [`park`](crate::thread::park).
     #[inline]
+    #[track_caller]
     pub fn unpark(&self) {
         self.unblock(|task: &Task| &task.token);
     }
@@ -71,7 +88,9 @@ impl Thread {
 
     /// Closes one of the parkers that only this thread waits on.
     #[inline]
+    #[track_caller]
     pub(crate) fn unblock(&self, parker: fn(&Task) -> &Parker) -> bool {
+        step(&UNPARK, self.0.as_ptr().as_ptr());
         // SAFETY: our count keeps the parker alive, and its waiter is this very thread.
         unsafe { unblock(parker(&self.0).into(), || self.0.as_ptr().as_ptr(), &NoPreempt::new()) }
     }
@@ -108,7 +127,7 @@ pub(crate) fn with_own_task<R>(use_it: impl FnOnce(&Task) -> R) -> R {
 #[cold]
 fn enrol_os_thread() -> NonNull<Task> {
     let name: Option<Box<str>> = std::thread::current().name().map(Box::from);
-    let [task]: [TaskRef; 1] = TaskRef::new(name, Priority::Normal, ());
+    let [task]: [TaskRef; 1] = TaskRef::new(Birth { name, ..Birth::default() }, ());
     // A global allocator that uses our locks may have got there first.
     Local::get().task().unwrap_or_else(|| assume_identity(task))
 }

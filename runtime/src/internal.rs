@@ -1,5 +1,9 @@
 //! What `fescue-sync` needs beyond the public API. Nothing here is promised to anybody else.
 
+pub use crate::director::{Action, choose, step};
+pub use crate::label::{Awaited, Holder, waiting};
+pub use crate::park::unobserved::{wait, wait_timeout, wake};
+
 use crate::identity::Thread;
 use crate::local::Local;
 use crate::priority::Priority;

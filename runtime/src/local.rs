@@ -1,13 +1,15 @@
 //! The runtime's own thread-local state, and the guards that hold preemption off.
 //!
 //! Every thread, green or not, has one `Local`. Only that thread and the signal handlers that
-//! interrupt it use it, so its atomics are never contended and need only compiler fences.
+//! interrupt it write to it, so its atomics are never contended and need only compiler fences.
 
 use std::marker::PhantomData;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, compiler_fence};
 
+use crate::director::Link;
+use crate::label::Label;
 use crate::task::Task;
 
 /// How many guards of one kind a thread holds.
@@ -49,6 +51,14 @@ pub(crate) struct Local {
     /// The worker under this thread, if any. Only the scheduler knows its type.
     #[cfg(green)]
     pub(crate) worker: AtomicPtr<()>,
+    /// The innermost label of what the thread waits for, and how many it has made.
+    pub(crate) label: AtomicPtr<Label>,
+    pub(crate) labels_made: AtomicU32,
+    /// Whether the green thread is parked with a deadline.
+    #[cfg(green)]
+    pub(crate) has_timer: AtomicBool,
+    /// Null outside an exploration.
+    pub(crate) director: AtomicPtr<Link>,
     stays_on_its_thread: PhantomData<*const ()>,
 }
 
@@ -63,6 +73,11 @@ thread_local! {
             task: AtomicPtr::new(ptr::null_mut()),
             #[cfg(green)]
             worker: AtomicPtr::new(ptr::null_mut()),
+            label: AtomicPtr::new(ptr::null_mut()),
+            labels_made: AtomicU32::new(0),
+            #[cfg(green)]
+            has_timer: AtomicBool::new(false),
+            director: AtomicPtr::new(ptr::null_mut()),
             stays_on_its_thread: PhantomData,
         }
     };
@@ -89,7 +104,6 @@ impl Local {
 
     /// False in the runtime, in a signal handler, and wherever else the thread is pinned.
     #[inline]
-    #[cfg_attr(not(green), allow(dead_code))]
     pub(crate) fn may_switch(&self) -> bool {
         self.in_runtime.get() | self.pins.get() == 0
     }

@@ -8,14 +8,19 @@ use std::time::Duration;
 
 use crate::backend::backend;
 use crate::identity::Thread;
+use crate::inspect;
 use crate::os_threads::OsThreads;
-#[cfg(green)]
-use crate::scheduler::{self, Crew, Scheduler};
 use crate::settings::{Settings, Wishes};
 use crate::sys::{NEVER, Nanos, deadline_after};
 use crate::task::TaskRef;
 use crate::thread::launch::{expect_spawned, launch};
 use crate::thread::{Builder, JoinHandle};
+#[cfg(green)]
+use crate::{
+    label::{Awaited, labelled},
+    park::os_waits,
+    scheduler::{self, Crew, Patrol, Scheduler},
+};
 
 /// A set of workers with settings of its own.
 ///
@@ -101,12 +106,21 @@ impl RuntimeBuilder {
     /// If a setting or an environment variable is out of range, or no OS thread can be started.
     pub fn build(self) -> io::Result<Runtime> {
         let settings: Settings = self.0.resolve()?;
+        #[cfg_attr(not(green), allow(unused_variables))]
+        let wants_patrols: bool = inspect::check_policy()?;
+        #[cfg(green)]
+        scheduler::refuse_if_orphaned()?;
+        inspect::trace_if_asked()?;
         let engine: Engine = match backend()?.is_green() {
             #[cfg(green)]
             true => {
-                scheduler::refuse_if_orphaned()?;
+                let patrol: Patrol =
+                    Patrol { interval: inspect::PATROL_INTERVAL, make: inspect::patrol };
                 let signal: i32 = crate::signal::take_over(self.0.signal)?;
-                Engine::Green(Crew::start(Settings { signal, ..settings })?)
+                Engine::Green(Crew::start(
+                    Settings { signal, ..settings },
+                    wants_patrols.then_some(patrol),
+                )?)
             }
             _ => Engine::Os(OsThreads::new(&settings)),
         };
@@ -262,7 +276,12 @@ impl Engine {
     fn wait_for_threads(&mut self, deadline: Nanos) -> bool {
         match self {
             #[cfg(green)]
-            Engine::Green(crew) => crew.wait_for_threads(deadline),
+            Engine::Green(crew) => {
+                static SHUTDOWN: Awaited = Awaited::new("the shutdown of a Runtime");
+                labelled(&SHUTDOWN, 0, None, None, || {
+                    crew.wait_for_threads(deadline, os_waits::sleep)
+                })
+            }
             Engine::Os(threads) => threads.wait_for_threads(deadline),
         }
     }

@@ -37,6 +37,17 @@ impl<T> SpinLock<T> {
         }
         SpinGuard(self)
     }
+
+    /// Unlocks, and forgets the value.
+    ///
+    /// # Safety
+    /// No other thread may exist.
+    #[cfg(green)]
+    pub(crate) unsafe fn reset(&self, value: T) {
+        // SAFETY: as the caller promised.
+        unsafe { self.value.get().write(value) };
+        self.locked.store(false, Ordering::Release);
+    }
 }
 
 /// Waits, without parking, for something that another OS thread is about to do.

@@ -9,6 +9,7 @@ use std::ops::Deref;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize, Ordering, fence};
 
+use crate::label::Site;
 use crate::parker::Parker;
 use crate::priority::{AtomicPriority, Priority};
 
@@ -23,14 +24,29 @@ pub(crate) struct Task {
     pub(crate) token: Parker,
     /// For `setpark`.
     pub(crate) announcement: Parker,
-    /// Closed once a green thread has ended, and by nothing else. `joiner` waits on it.
+    /// Closed once the thread has ended, and by nothing else. `joiner` waits on it.
     pub(crate) ended: Parker,
     pub(crate) joiner: AtomicPtr<Task>,
     references: AtomicUsize,
     /// Zero until somebody asks, so that `spawn` shares no counter between workers.
     id: AtomicU64,
     name: Option<Box<str>>,
+    pub(crate) spawned_at: Option<Site>,
+    /// The address of the scope that waits for the thread, or zero.
+    pub(crate) scope: usize,
+    /// In an exploration, the boxed link that the thread picks up when it begins.
+    #[cfg(green)]
+    pub(crate) director: AtomicPtr<crate::director::Link>,
     layout: Layout,
+}
+
+/// What is known of a thread before it exists.
+#[derive(Default)]
+pub(crate) struct Birth {
+    pub(crate) name: Option<Box<str>>,
+    pub(crate) priority: Priority,
+    pub(crate) spawned_at: Option<Site>,
+    pub(crate) scope: usize,
 }
 
 impl Task {
@@ -87,11 +103,8 @@ unsafe impl Sync for TaskRef {}
 impl TaskRef {
     /// Allocates a task with `N` references, and `payload` behind it, which is never dropped.
     #[inline]
-    pub(crate) fn new<P, const N: usize>(
-        name: Option<Box<str>>,
-        priority: Priority,
-        payload: P,
-    ) -> [TaskRef; N] {
+    pub(crate) fn new<P, const N: usize>(birth: Birth, payload: P) -> [TaskRef; N] {
+        let Birth { name, priority, spawned_at, scope }: Birth = birth;
         let task: Task = Task {
             #[cfg(green)]
             green: crate::control::Control::new(),
@@ -104,6 +117,10 @@ impl TaskRef {
             references: AtomicUsize::new(N),
             id: AtomicU64::new(0),
             name,
+            spawned_at,
+            scope,
+            #[cfg(green)]
+            director: AtomicPtr::new(ptr::null_mut()),
             layout: Layout::new::<Allocation<P>>(),
         };
         let whole: &mut Allocation<P> = Box::leak(Box::new(Allocation { task, payload }));

@@ -16,6 +16,7 @@ const FINISHED: &str = "testkit: the body has returned";
 pub struct Child {
     command: Command,
     case: String,
+    has_watchdog_thread: bool,
 }
 
 /// How a [`Child`] ended.
@@ -36,13 +37,18 @@ impl Child {
         let mut command: Command = Command::new(env::current_exe().unwrap());
         command.args([&test, "--exact", "--nocapture", "--test-threads=1"]);
         command.env(CASE_VARIABLE, case.to_string()).env("RUST_BACKTRACE", "0");
-        Child { command, case: case.to_string() }
+        Child { command, case: case.to_string(), has_watchdog_thread: true }
     }
 
     /// Sets an environment variable in the child.
     pub fn env(mut self, name: &str, value: impl AsRef<OsStr>) -> Child {
         self.command.env(name, value);
         self
+    }
+
+    /// Has the kernel be the child's watchdog, so that the test's own are its only live threads.
+    pub fn with_no_other_thread(self) -> Child {
+        Child { has_watchdog_thread: false, ..self }
     }
 
     /// Changes how the child is started.
@@ -55,7 +61,12 @@ impl Child {
     pub fn run(mut self, body: impl FnOnce(), check: impl FnOnce(Ending)) {
         match env::var(CASE_VARIABLE) {
             Ok(case) if case == self.case => {
-                watchdog(body);
+                if self.has_watchdog_thread {
+                    watchdog(body);
+                } else {
+                    kill_after_patience();
+                    body();
+                }
                 println!("\n{FINISHED}");
                 std::process::exit(0);
             }
@@ -75,6 +86,18 @@ impl Child {
     /// Runs `body` in the child, and fails unless it returns.
     pub fn passes(self, body: impl FnOnce()) {
         self.run(body, |ending: Ending| ending.assert_passed());
+    }
+}
+
+fn kill_after_patience() {
+    // SAFETY: all zeros is valid for these structs, and each pointer is to one of them.
+    unsafe {
+        let (mut event, mut time): (libc::sigevent, libc::itimerspec) = std::mem::zeroed();
+        (event.sigev_notify, event.sigev_signo) = (libc::SIGEV_SIGNAL, libc::SIGKILL);
+        time.it_value.tv_sec = crate::PATIENCE.as_secs() as libc::time_t;
+        let mut timer: libc::timer_t = std::ptr::null_mut();
+        assert_eq!(libc::timer_create(libc::CLOCK_MONOTONIC, &mut event, &mut timer), 0);
+        assert_eq!(libc::timer_settime(timer, 0, &time, std::ptr::null_mut()), 0);
     }
 }
 

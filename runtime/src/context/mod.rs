@@ -2,6 +2,8 @@
 
 mod switch;
 mod trampoline;
+mod unwind;
 
 pub(crate) use switch::{Context, set_thread_pointer, switch, thread_pointer};
 pub(crate) use trampoline::{Interrupted, preemption_room, prepare_trampoline};
+pub(crate) use unwind::{Registers, copy_words};

@@ -13,6 +13,9 @@
 use std::arch::{asm, naked_asm};
 use std::cell::Cell;
 use std::mem::offset_of;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use super::Registers;
 
 /// Where a thread that is not running will go on.
 #[repr(C)]
@@ -22,7 +25,7 @@ pub(crate) struct Context {
     rbx: Cell<usize>,
     rbp: Cell<usize>,
     /// Zero until the thread has a home.
-    thread_pointer: Cell<usize>,
+    thread_pointer: AtomicUsize,
     mxcsr: Cell<u32>,
     x87_control: Cell<u16>,
 }
@@ -35,7 +38,7 @@ impl Context {
             rip: Cell::new(0),
             rbx: Cell::new(0),
             rbp: Cell::new(0),
-            thread_pointer: Cell::new(0),
+            thread_pointer: AtomicUsize::new(0),
             mxcsr: Cell::new(0),
             x87_control: Cell::new(0),
         }
@@ -44,7 +47,7 @@ impl Context {
     /// A context into which the calling OS thread can be saved.
     pub(crate) fn of_this_thread() -> Context {
         let context: Context = Context::empty();
-        context.thread_pointer.set(thread_pointer());
+        context.thread_pointer.store(thread_pointer(), Ordering::Relaxed);
         context
     }
 
@@ -69,12 +72,22 @@ impl Context {
     #[inline]
     pub(crate) fn settle(&self, stack_top: usize, thread_pointer: usize) {
         self.rsp.set(stack_top);
-        self.thread_pointer.set(thread_pointer);
+        self.thread_pointer.store(thread_pointer, Ordering::Release);
     }
 
     #[inline]
     pub(crate) fn thread_pointer(&self) -> usize {
-        self.thread_pointer.get()
+        self.thread_pointer.load(Ordering::Acquire)
+    }
+
+    /// Meaningful only while the thread is switched out.
+    pub(crate) fn registers(&self) -> Registers {
+        Registers {
+            rsp: self.rsp.get(),
+            rip: self.rip.get(),
+            rbx: self.rbx.get(),
+            rbp: self.rbp.get(),
+        }
     }
 }
 
@@ -122,6 +135,8 @@ pub(crate) unsafe fn switch(from: *const Context, to: *const Context) {
             "mov rsp, [rsi + {sp}]",
             "jmp [rsi + {ip}]",
             ".cfi_restore_state",
+            // An unwinder takes the saved rip for a return address, and looks one byte before it.
+            "int3",
             "4:",
             sp = const offset_of!(Context, rsp),
             ip = const offset_of!(Context, rip),

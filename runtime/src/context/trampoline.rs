@@ -120,8 +120,13 @@ unsafe extern "C" fn trampoline() {
         ".cfi_rel_offset rbp, 0",
         "mov rbp, rsp",
         ".cfi_def_cfa_register rbp",
-        "push rax", "push rcx", "push rdx", "push rsi", "push rdi",
-        "push r8", "push r9", "push r10", "push r11",
+        // The interrupted code may find its frame through any of these, so unwinders are told.
+        ".set .Lfescue_saved_at, 0",
+        ".irp register, rax, rcx, rdx, rsi, rdi, r8, r9, r10, r11",
+        "push \\register",
+        ".set .Lfescue_saved_at, .Lfescue_saved_at - 8",
+        ".cfi_rel_offset \\register, .Lfescue_saved_at",
+        ".endr",
         // The callee expects the direction and alignment-check flags to be clear.
         "push 0", "popfq",
         "sub rsp, [rip + {xsave_size}]",

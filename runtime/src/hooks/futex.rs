@@ -11,6 +11,8 @@ use libc::{c_int, c_long};
 
 use super::sleep::deadline_of;
 use super::{ACTIVE, fail};
+use crate::inspect::standstill::FOREIGN_WAITERS;
+use crate::label::{Awaited, Nature, labelled};
 use crate::park::table::{self, BUCKETS, Key, Outcome};
 use crate::scheduler;
 use crate::sys::{NEVER, Nanos, raw};
@@ -23,6 +25,8 @@ static MISCOUNTED: AtomicBool = AtomicBool::new(false);
 
 /// Whether OS waiters go first in the next wake that finds some, so that neither kind starves.
 static OS_GOES_FIRST: AtomicBool = AtomicBool::new(false);
+
+static FUTEX: Awaited = Awaited { noun: "futex", nature: Nature::Foreign };
 
 const SYS_FUTEX_WAITV: c_long = 449;
 
@@ -90,9 +94,17 @@ impl Futex {
                 Some(timeout) => deadline_of(timeout, is_absolute),
                 None => Some(NEVER),
             };
-            let Some(deadline) = deadline else { return self.in_kernel_counted() };
-            match table::wait(Key::of_hook(self.word()), &*self.word(), self.0[2] as u32, deadline)
-            {
+            let Some(deadline) = deadline else {
+                let is_endless: usize = usize::from(self.0[3] == 0);
+                FOREIGN_WAITERS.fetch_add(is_endless, SeqCst);
+                let result: c_long = self.in_kernel_counted();
+                FOREIGN_WAITERS.fetch_sub(is_endless, SeqCst);
+                return result;
+            };
+            let wait = || {
+                table::wait(Key::of_hook(self.word()), &*self.word(), self.0[2] as u32, deadline)
+            };
+            match labelled(&FUTEX, self.word().addr(), None, None, wait) {
                 Outcome::Woken => 0,
                 Outcome::Changed => raw::failure(libc::EAGAIN),
                 Outcome::TimedOut => raw::failure(libc::ETIMEDOUT),

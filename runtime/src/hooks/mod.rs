@@ -6,6 +6,7 @@
 #[macro_use]
 mod next;
 
+mod clock;
 mod futex;
 mod sigaction;
 mod sleep;
@@ -22,10 +23,17 @@ use crate::park::table;
 use crate::{scheduler, signal};
 
 fn all() -> impl Iterator<Item = &'static Hook> {
-    [futex::HOOKS, sigaction::HOOKS, sleep::HOOKS, stack_bounds::HOOKS, uninterrupted::HOOKS]
-        .into_iter()
-        .flatten()
-        .copied()
+    [
+        clock::HOOKS,
+        futex::HOOKS,
+        sigaction::HOOKS,
+        sleep::HOOKS,
+        stack_bounds::HOOKS,
+        uninterrupted::HOOKS,
+    ]
+    .into_iter()
+    .flatten()
+    .copied()
 }
 
 /// Whether green threads may exist.
@@ -38,13 +46,17 @@ static AT_LOAD: extern "C" fn() = at_load;
 /// Looks up the next definitions now, since that is not safe in a signal handler or a forked child.
 extern "C" fn at_load() {
     all().for_each(Hook::resolve);
+    crate::identity::MAIN_MARK.store(crate::label::own_mark(), Ordering::Relaxed);
     // SAFETY: the handler makes only raw system calls and `sigaction`.
     unsafe { libc::pthread_atfork(None, None, Some(in_forked_child)) };
 }
 
 unsafe extern "C" fn in_forked_child() {
     // SAFETY: a child has one thread.
-    unsafe { table::forget_all_waiters() };
+    unsafe {
+        table::forget_all_waiters();
+        crate::park::os_waits::forget_all();
+    }
     if ACTIVE.swap(false, Ordering::Relaxed) {
         scheduler::home_thread_pointer().into_iter().for_each(crate::tls::forget_worker);
         scheduler::orphan();

@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use libc::{c_int, c_uint, clockid_t, timespec, useconds_t};
 
+use crate::director::{YIELD, step_at};
+use crate::label::{SLEEP, labelled};
 use crate::park::block::block;
 use crate::parker::Parker;
 use crate::scheduler::{self, NoTicks};
@@ -27,7 +29,7 @@ fn sleep_or<R: From<u8>>(
     if scheduler::can_switch()
         && let Some(deadline) = deadline()
     {
-        block(&Parker::opened(), deadline);
+        labelled(&SLEEP, 0, None, None, || block(&Parker::opened(), deadline));
         return R::from(0);
     }
     let _no_ticks: Option<NoTicks> = NoTicks::if_on_worker();
@@ -65,6 +67,7 @@ hooks! {
 
     fn sched_yield() -> c_int {
         if scheduler::can_switch() {
+            step_at(&YIELD, 0, None);
             scheduler::yield_now();
         } else {
             // Not the next definition: allocators yield in their locks, also while they start.

@@ -5,15 +5,23 @@
 
 use std::fmt;
 use std::marker::PhantomData;
+use std::panic::Location;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::block::block;
+use crate::director::{Action, step_at};
 use crate::identity::{Thread, with_own_task};
+use crate::label::{Awaited, labelled};
 use crate::local::Local;
 use crate::parker::Found;
-use crate::sys::{NEVER, deadline_after};
+use crate::sys::{NEVER, Nanos, deadline_after};
 use crate::task::Task;
+
+static UNPARK: Awaited = Awaited::new("park");
+static SETPARK: Action = Action::new("calls setpark", "");
+static PARK: Action = Action::new("parks", "");
+static CANCEL: Action = Action::new("cancels its setpark", "");
 
 /// Announces that the calling thread is about to park. From now on an [`unpark`] is not lost.
 ///
@@ -40,6 +48,7 @@ use crate::task::Task;
 #[inline]
 #[track_caller]
 pub fn setpark() -> Announcement {
+    step_at(&SETPARK, 0, Some(Location::caller()));
     let local: &Local = Local::get();
     assert!(
         !local.announced.load(Ordering::Relaxed),
@@ -73,6 +82,7 @@ pub fn park_timeout(timeout: Duration) -> bool {
 ///
 /// Otherwise the unpark is dropped: unlike [`Thread::unpark`], it leaves no token behind.
 #[inline]
+#[track_caller]
 pub fn unpark(thread: &Thread) -> bool {
     thread.unblock(|task: &Task| &task.announcement)
 }
@@ -87,20 +97,26 @@ pub struct Announcement(PhantomData<*const ()>);
 impl Announcement {
     /// Blocks until the thread is unparked, which may have happened already.
     #[inline]
+    #[track_caller]
     pub fn park(self) {
-        with_own_task(|task: &Task| block(&task.announcement, NEVER));
+        wait_until(|| NEVER);
         self.end();
     }
 
     /// Blocks until the thread is unparked (true) or `timeout` has passed.
+    #[track_caller]
     pub fn park_timeout(self, timeout: Duration) -> bool {
-        with_own_task(|task: &Task| block(&task.announcement, deadline_after(timeout)));
-        self.cancel()
+        wait_until(|| deadline_after(timeout));
+        let was_unparked: bool = withdraw();
+        self.end();
+        was_unparked
     }
 
     /// Takes the announcement back, and says whether an unpark had already arrived.
     #[inline]
+    #[track_caller]
     pub fn cancel(self) -> bool {
+        step_at(&CANCEL, 0, Some(Location::caller()));
         let was_unparked: bool = withdraw();
         self.end();
         was_unparked
@@ -111,6 +127,14 @@ impl Announcement {
         std::mem::forget(self);
         Local::get().announced.store(false, Ordering::Relaxed);
     }
+}
+
+#[inline]
+#[track_caller]
+fn wait_until(deadline: impl FnOnce() -> Nanos) {
+    step_at(&PARK, 0, Some(Location::caller()));
+    let wait = || with_own_task(|task: &Task| block(&task.announcement, deadline()));
+    labelled(&UNPARK, 0, None, Some(Location::caller()), wait);
 }
 
 #[inline]

@@ -2,22 +2,28 @@
 
 use std::ptr::NonNull;
 
+use super::os_waits;
+use crate::director::{self, Director};
 use crate::local::NoPreempt;
 use crate::parker::{Found, Parker};
+use crate::scheduler;
 use crate::sys::{self, AT_ONCE, Nanos};
 use crate::task::Task;
-use crate::{bell, scheduler};
 
 /// Waits until the open `parker` is closed (true), or `deadline` passes and it is still open.
 #[inline]
 pub(crate) fn block(parker: &Parker, deadline: Nanos) -> bool {
     if parker.is_closed() || deadline == AT_ONCE {
         parker.is_closed()
+    } else if let Some(woken) =
+        director::with(|director: &dyn Director| director.block(parker, deadline))
+    {
+        woken
     } else if scheduler::can_switch() {
         scheduler::suspend(parker, deadline);
         parker.conclude()
     } else {
-        bell::sleep_on(parker, deadline)
+        os_waits::sleep(parker, deadline)
     }
 }
 

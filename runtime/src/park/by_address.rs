@@ -3,8 +3,13 @@
 use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
-use super::table::{self, Key, Outcome};
-use crate::sys::{NEVER, deadline_after};
+use super::unobserved;
+use crate::director::{Action, step};
+use crate::label::{Awaited, waiting};
+
+static WORD: Awaited = Awaited::spurious("AtomicU32");
+static WAIT: Action = Action::looking("calls park::wait on", "AtomicU32");
+static WAKE: Action = Action::new("calls park::wake on", "AtomicU32");
 
 /// Blocks until [`wake`] is called on `word`, unless `word` no longer holds `expected`.
 ///
@@ -27,14 +32,18 @@ use crate::sys::{NEVER, deadline_after};
 /// });
 /// ```
 #[inline]
+#[track_caller]
 pub fn wait(word: &AtomicU32, expected: u32) {
-    table::wait(Key::of_layer(word), word, expected, NEVER);
+    step(&WAIT, word);
+    waiting(&WORD, word, None, || unobserved::wait(word, expected));
 }
 
 /// Like [`wait`], for at most `timeout`. Returns false only if the time ran out, and then no
 /// [`wake`] has counted this thread.
+#[track_caller]
 pub fn wait_timeout(word: &AtomicU32, expected: u32, timeout: Duration) -> bool {
-    table::wait(Key::of_layer(word), word, expected, deadline_after(timeout)) != Outcome::TimedOut
+    step(&WAIT, word);
+    waiting(&WORD, word, None, || unobserved::wait_timeout(word, expected, timeout))
 }
 
 /// Wakes up to `count` threads that [`wait`] on `word`, and returns how many it woke. The most
@@ -45,6 +54,8 @@ pub fn wait_timeout(word: &AtomicU32, expected: u32, timeout: Duration) -> bool 
 /// On Linux a signal handler may call this. If the handler has interrupted fescue itself, the call
 /// returns 0, and all the word's waiters are woken a moment later.
 #[inline]
+#[track_caller]
 pub fn wake(word: *const AtomicU32, count: usize) -> usize {
-    table::wake(Key::of_layer(word), count)
+    step(&WAKE, word);
+    unobserved::wake(word, count)
 }

@@ -12,8 +12,10 @@
 mod announce;
 pub(crate) mod block;
 mod by_address;
+pub(crate) mod os_waits;
 pub(crate) mod table;
 mod tree;
+pub(crate) mod unobserved;
 
 pub use announce::{Announcement, park, park_timeout, setpark, unpark};
 pub use by_address::{wait, wait_timeout, wake};

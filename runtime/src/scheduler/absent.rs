@@ -4,6 +4,7 @@ use std::ptr::NonNull;
 
 use crate::local::NoPreempt;
 use crate::parker::Parker;
+use crate::sighting::Sighting;
 use crate::sys::Nanos;
 use crate::task::{Task, TaskRef};
 
@@ -47,4 +48,17 @@ pub(crate) fn suspend(_: &Parker, _: Nanos) {
 
 pub(crate) unsafe fn resume(_: NonNull<Task>, _: &NoPreempt) {
     unreachable!("no thread is green")
+}
+
+pub(crate) fn sightings() -> impl Iterator<Item = Sighting> {
+    std::iter::empty()
+}
+
+pub(crate) fn sight(_: TaskRef) -> Option<Sighting> {
+    None
+}
+
+/// There are no events for a helper to collect.
+pub(crate) fn start_helper(_: &str, _: fn()) -> bool {
+    false
 }

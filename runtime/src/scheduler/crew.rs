@@ -5,7 +5,7 @@
 //! spare ready ahead of need.
 
 use std::io;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{Builder, JoinHandle};
 
@@ -17,6 +17,7 @@ use super::worker::Worker;
 use super::{Scheduler, refuse_if_orphaned, with_current};
 use crate::control::State;
 use crate::local::NoPreempt;
+use crate::parker::Parker;
 use crate::settings::Settings;
 use crate::slot::{self, SignalStack};
 use crate::spin_lock::{SpinGuard, SpinLock, wait_until};
@@ -40,6 +41,21 @@ pub(super) fn while_unfinished(task: &Task, guard: &NoPreempt, use_it: impl FnOn
     }
 }
 
+/// A search for deadlocks, which the starter makes at intervals until the runtime is idle.
+#[derive(Clone, Copy)]
+pub(crate) struct Patrol {
+    pub(crate) interval: Nanos,
+    /// Given a time, sees to it that a search is made after it, or returns when to ask again.
+    pub(crate) make: fn(Nanos) -> Option<Nanos>,
+}
+
+/// The next call of a [`Patrol`], and the time of the first call that it repeats.
+#[derive(Clone, Copy)]
+struct Round {
+    at: Nanos,
+    since: Option<Nanos>,
+}
+
 /// Starts workers and reaps them.
 struct Starter {
     scheduler: Arc<Scheduler>,
@@ -54,7 +70,19 @@ pub(crate) struct Crew {
     staff: Vec<JoinHandle<()>>,
 }
 
-fn start_os_thread(
+static STAFF: AtomicUsize = AtomicUsize::new(0);
+
+/// How many OS threads of the process are fescue's own.
+pub(crate) fn staff_size() -> usize {
+    STAFF.load(Ordering::SeqCst)
+}
+
+/// Starts a detached member of the staff, and says whether it could.
+pub(crate) fn start_helper(name: &str, main: fn()) -> bool {
+    start_staff(name.into(), signals::ALL, main).is_ok()
+}
+
+pub(crate) fn start_staff(
     name: String,
     mask: u64,
     main: impl FnOnce() + Send + 'static,
@@ -63,16 +91,18 @@ fn start_os_thread(
         Builder::new().name(name).stack_size(OS_STACK).spawn(move || {
             signals::set_mask(mask);
             raw::sharpen_timers();
+            STAFF.fetch_add(1, Ordering::SeqCst);
             // Unwinding would free what green threads still use.
             if std::panic::catch_unwind(std::panic::AssertUnwindSafe(main)).is_err() {
                 std::process::abort();
             }
+            STAFF.fetch_sub(1, Ordering::SeqCst);
         });
     started.map_err(sys::explain_thread_error)
 }
 
 impl Crew {
-    pub(crate) fn start(settings: Settings) -> io::Result<Crew> {
+    pub(crate) fn start(settings: Settings, patrol: Option<Patrol>) -> io::Result<Crew> {
         refuse_if_orphaned()?;
         let worker_mask: u64 =
             signals::mask() & !signals::bit(settings.signal) & !signals::bit(libc::SIGSEGV);
@@ -87,9 +117,9 @@ impl Crew {
         // The starter adds the other workers, so that a first `spawn` need not wait for them.
         starter.hire()?;
         let monitor = move || Monitor::new(&scheduler, watches).run();
-        crew.staff.push(start_os_thread("fescue-monitor".into(), signals::ALL, monitor)?);
+        crew.staff.push(start_staff("fescue-monitor".into(), signals::ALL, monitor)?);
         crew.staff
-            .push(start_os_thread("fescue-starter".into(), signals::ALL, move || starter.run())?);
+            .push(start_staff("fescue-starter".into(), signals::ALL, move || starter.run(patrol))?);
         Ok(crew)
     }
 
@@ -105,7 +135,11 @@ impl Crew {
     }
 
     /// Blocks the OS thread until every thread has finished (true) or `deadline` passes.
-    pub(crate) fn wait_for_threads(&mut self, deadline: Nanos) -> bool {
+    pub(crate) fn wait_for_threads(
+        &mut self,
+        deadline: Nanos,
+        sleep: fn(&Parker, Nanos) -> bool,
+    ) -> bool {
         let scheduler: &Scheduler = self.scheduler();
         scheduler.closing.store(true, Ordering::SeqCst);
         std::sync::atomic::fence(Ordering::SeqCst);
@@ -119,7 +153,7 @@ impl Crew {
             } else if sys::now() >= deadline {
                 return false;
             }
-            scheduler.closer.wait(deadline);
+            scheduler.closer.wait_by(sleep, deadline);
         }
     }
 
@@ -157,8 +191,9 @@ impl Starter {
         self.workers.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn run(&self) {
+    fn run(&self, patrol: Option<Patrol>) {
         let scheduler: &Scheduler = &self.scheduler;
+        let mut round: Option<Round> = None;
         while !scheduler.is_stopping() {
             let has_retired = |(worker, _): &mut (usize, JoinHandle<()>)| {
                 scheduler.idle.status(*worker) == Status::Vacant
@@ -177,8 +212,30 @@ impl Starter {
                 tracing::warn!("{trouble}");
                 raw::write_to_stderr(format!("fescue: {trouble}\n").as_bytes());
             }
-            scheduler.starter.wait(NEVER);
+            round = patrol.and_then(|patrol: Patrol| self.advance(patrol, round));
+            scheduler.starter.wait(round.map_or(NEVER, |round: Round| round.at));
         }
+    }
+
+    /// Patrols if that is due, and returns the round that is still to be made.
+    fn advance(&self, patrol: Patrol, round: Option<Round>) -> Option<Round> {
+        let (is_patrolled, now): (&AtomicBool, Nanos) = (&self.scheduler.is_patrolled, sys::now());
+        match round {
+            Some(round) if now < round.at => return Some(round),
+            Some(Round { since, .. }) => {
+                // If anything happens from here on, the monitor clears this and rings.
+                let since: Nanos = since.unwrap_or_else(|| {
+                    is_patrolled.store(true, Ordering::SeqCst);
+                    now
+                });
+                if let Some(at) = (patrol.make)(since) {
+                    return Some(Round { at, since: Some(since) });
+                }
+            }
+            None => {}
+        }
+        (!is_patrolled.load(Ordering::SeqCst))
+            .then_some(Round { at: now + patrol.interval, since: None })
     }
 
     fn shortage(&self) -> Option<String> {
@@ -211,7 +268,7 @@ impl Starter {
         let started: io::Result<JoinHandle<()>> =
             slot::signal_stack().and_then(|stack: SignalStack| {
                 let main = move || stack.serve(|| Worker::serve(scheduler, station, index));
-                start_os_thread(format!("fescue-{index}"), self.worker_mask, main)
+                start_staff(format!("fescue-{index}"), self.worker_mask, main)
             });
         let handle: JoinHandle<()> = started.inspect_err(|_: &io::Error| {
             self.scheduler.idle.retire(index, &NoPreempt::new());

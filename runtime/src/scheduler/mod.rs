@@ -6,6 +6,7 @@
 //! a spare stand in for a worker that is blocked. `crew` starts and stops the OS threads.
 
 mod crew;
+mod hold;
 mod idle;
 mod monitor;
 mod pager;
@@ -23,6 +24,7 @@ mod spawn;
 mod station;
 mod switch;
 mod timers;
+mod trace;
 mod watch;
 mod wheel;
 mod worker;
@@ -32,7 +34,8 @@ use std::ptr;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
-pub(crate) use crew::Crew;
+pub(crate) use crew::{Crew, Patrol, staff_size, start_helper, start_staff};
+pub(crate) use hold::{copy_stack, sight, sightings};
 pub(crate) use pager::leave_to_monitor;
 #[allow(unused_imports)]
 pub(crate) use poller::{Interest, wait_for_io};
@@ -76,6 +79,8 @@ pub(crate) struct Scheduler {
     outside: Outside,
     starter: Bell,
     has_warned: AtomicBool,
+    /// Set by the starter when it has looked for deadlocks in a runtime that was idle.
+    is_patrolled: AtomicBool,
     /// Set when the owner waits, on `closer`, for the last thread to finish.
     closing: AtomicBool,
     closer: Bell,
@@ -109,6 +114,7 @@ impl Scheduler {
             outside: Outside::default(),
             starter: Bell::new(),
             has_warned: AtomicBool::new(false),
+            is_patrolled: AtomicBool::new(false),
             closing: AtomicBool::new(false),
             closer: Bell::new(),
             stopping: AtomicBool::new(false),

@@ -4,7 +4,7 @@
 //! thread has used up its slice or is outranked, while another thread waits that no idle worker can
 //! take. It never allocates, logs or takes a lock that user code can hold.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use libc::c_int;
 
@@ -16,6 +16,7 @@ use super::rank::{Rank, Turn};
 use super::station::{Station, notice};
 use super::watch::Watch;
 use crate::control::Batch;
+use crate::lane::{Count, OUTSIDE};
 use crate::local::NoPreempt;
 use crate::sys::{self, NEVER, Nanos, probe};
 
@@ -93,6 +94,9 @@ impl<'a> Monitor<'a> {
                         .all(|(_, s): (usize, &Station)| s.load() == 0)
             };
             let deadline: Nanos = if all_settled && is_quiet() { NEVER } else { self.next_look };
+            if scheduler.is_patrolled.swap(false, SeqCst) {
+                scheduler.starter.ring();
+            }
             scheduler.pager.wait(deadline, || {
                 let earliest: Nanos = scheduler.earliest_timer();
                 let timer: Nanos = if earliest < scheduler.idle.alarm() { earliest } else { NEVER };
@@ -158,6 +162,7 @@ impl<'a> Monitor<'a> {
 
     fn deliver(&self, threads: Batch, guard: &NoPreempt) {
         if !threads.is_empty() {
+            super::trace::waits_ended(&threads, guard);
             self.scheduler.shared.sort_in(threads, guard);
             self.post_to_busy(notice::DUE);
         }
@@ -279,6 +284,7 @@ impl<'a> Monitor<'a> {
     fn rescue(&mut self, worker: usize, station: &Station, guard: &NoPreempt) {
         let scheduler: &Scheduler = self.scheduler;
         scheduler.idle.mark_blocked(worker, guard);
+        OUTSIDE.count_shared(Count::BlockedWorkers);
         station.post(notice::BLOCKED);
         scheduler.shared.sort_in(station.evacuate(guard), guard);
         scheduler.suspects_holder.store(true, Relaxed);

@@ -161,6 +161,7 @@ impl Worker {
     /// Queues threads whose wait has ended, and ends the chain that would run ahead of them.
     pub(super) fn take_in(&self, due: Batch) {
         if !due.is_empty() {
+            super::trace::waits_ended(&due, &self.guard);
             due.for_each(|thread: Runnable| self.requeue(thread));
             self.end_chain();
             self.share_backlog();

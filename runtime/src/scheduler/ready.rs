@@ -14,7 +14,8 @@ use super::station::{RING_SIZE, Station, notice};
 use super::worker::Worker;
 use super::{Scheduler, is_orphaned, switch};
 use crate::control::{Batch, Runnable, State};
-use crate::local::NoPreempt;
+use crate::lane;
+use crate::local::{Local, NoPreempt};
 use crate::priority::Priority;
 use crate::sys::AT_ONCE;
 use crate::task::{Task, TaskRef};
@@ -131,7 +132,7 @@ impl Scheduler {
         let is_outranked = |(_, station): (usize, &Station)| station.turn().gives_way_to(rank);
         if !self.settings.preemption {
         } else if own_turn.is_some_and(|turn: Turn| turn.gives_way_to(rank.last_peer())) {
-            guard.local().owe(switch::give_way_if_allowed);
+            Local::get().owe(switch::give_way_if_allowed);
         } else if self.stations_that_are(Status::Awake).any(is_outranked) {
             self.pager.call_by(AT_ONCE);
         }
@@ -146,6 +147,9 @@ impl Scheduler {
 pub(crate) unsafe fn resume(task: NonNull<Task>, guard: &NoPreempt) {
     // SAFETY: that made the caller the owner of its stack.
     let thread: Runnable = unsafe { Runnable::new(task, State::Parked) };
+    if lane::is_tracing() {
+        super::trace::unpark(&thread, guard);
+    }
     match Worker::current(guard) {
         Some(worker) if !guard.is_nested() && worker.can_keep(&thread) => {
             worker.push_next(thread);

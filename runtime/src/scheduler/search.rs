@@ -8,6 +8,7 @@ use super::rank::{Rank, Turn};
 use super::station::Station;
 use super::worker::Worker;
 use crate::control::Batch;
+use crate::lane::{self, Count};
 use crate::settings::processors;
 use crate::sys::{self, NEVER, Nanos};
 
@@ -114,7 +115,15 @@ impl Worker {
         let unstarted: Batch = victim.nursery.take(half, &self.guard);
         let has_stolen: bool = self.adopt(unstarted) || self.station.ring.steal_from(&victim.ring);
         self.report_if_blocked();
+        if has_stolen {
+            self.count_steal();
+        }
         has_stolen
+    }
+
+    fn count_steal(&self) {
+        self.lane.count(Count::Steals);
+        self.has_stolen.set(lane::is_tracing());
     }
 
     fn steal_lone(&self, victim: &Station) {
@@ -122,6 +131,7 @@ impl Worker {
             && let Some(next) = victim.take_next()
         {
             self.push_back(next);
+            self.count_steal();
         }
     }
 }

@@ -10,6 +10,7 @@ use super::switch::{Reason, switch, yield_now};
 use super::worker::Worker;
 use super::{Scheduler, can_switch, refuse_if_orphaned, with_worker};
 use crate::control::{Runnable, State};
+use crate::lane::{self, Count, OUTSIDE};
 use crate::local::{Local, NoPreempt};
 use crate::slot::{self, SizeClass, Vacancy};
 use crate::sys::{self, Nanos, raw};
@@ -61,11 +62,15 @@ impl Scheduler {
         task.green.context.begin_in(main);
         task.green.scheduler.store(self.address(), Ordering::Relaxed);
         // SAFETY: nobody else knows the task, and the slot is about to keep it alive.
-        let thread: Runnable = unsafe { Runnable::new(task.as_ptr(), State::Parked) };
+        let thread: Runnable = unsafe { Runnable::new(task.as_ptr(), State::Unborn) };
         let guard: NoPreempt = NoPreempt::new();
         let last_tenant: Option<TaskRef> = vacancy.let_to(task, &guard);
+        if lane::is_tracing() {
+            super::trace::spawn(&thread, &guard);
+        }
         match Worker::current(&guard) {
             Some(worker) if worker.can_keep(&thread) => {
+                worker.lane.count(Count::Spawns);
                 worker.station.spawned.raise();
                 worker.station.nursery.extend([thread], worker.station.ring.pushed(), &guard);
                 worker.offer_work();
@@ -79,6 +84,7 @@ impl Scheduler {
     #[inline(never)]
     fn launch_shared(&self, thread: Runnable, guard: &NoPreempt) {
         self.outside.spawned.fetch_add(1, Ordering::Release);
+        OUTSIDE.count_shared(Count::Spawns);
         let rank: Rank = Rank::of(thread.priority());
         let queue: &Queue =
             if rank == Rank::Normal { &self.shared.arrivals } else { self.shared.of(rank) };

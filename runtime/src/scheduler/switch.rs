@@ -6,14 +6,15 @@
 use std::ptr::{self, NonNull};
 use std::sync::atomic::Ordering;
 
-use super::can_switch;
 use super::pick::Choice;
 use super::rank::{Rank, Turn};
 use super::timers::{Sleeper, Timers};
 use super::wheel::Timer;
 use super::worker::Worker;
+use super::{can_switch, hold, trace};
 use crate::context::{self, Context};
 use crate::control::{Runnable, State};
+use crate::lane::{self, Count};
 use crate::local::{Local, NoPreempt};
 use crate::parker::Parker;
 use crate::sys::{self, NEVER, Nanos};
@@ -47,6 +48,9 @@ pub(super) fn switch(guard: &mut NoPreempt, next: Option<Choice>, reason: Option
     debug_assert!(worker.departure.get().is_none(), "the last switch has not been completed");
     debug_assert_eq!(local.task().is_some(), reason.is_some());
     debug_assert!(reason.is_none() || !guard.is_nested(), "a thread switches inside the runtime");
+    if lane::is_tracing() {
+        trace::switch(worker, reason, next.as_ref().map(|next: &Choice| &*next.thread));
+    }
     let from: *const Context = match local.task().zip(reason) {
         Some((task, reason)) => {
             worker.departure.set(Some(Departure { task, reason }));
@@ -71,6 +75,10 @@ pub(super) fn switch(guard: &mut NoPreempt, next: Option<Choice>, reason: Option
     // SAFETY: we own the stack of `to`: we held its `Runnable`, or it is this worker's own. Nobody
     // can continue `from` until `to` has carried out the departure.
     unsafe { context::switch(from, to) };
+    if let Some(task) = local.task() {
+        // SAFETY: it is the calling thread's own task.
+        hold::wait_for_inspector(unsafe { &task.as_ref().green });
+    }
     Worker::of(guard).complete_departure();
 }
 
@@ -103,6 +111,12 @@ impl Worker {
     #[inline(always)]
     pub(super) fn complete_departure(&self) {
         let Some(Departure { task, reason }) = self.departure.take() else { return };
+        self.lane.count(match reason {
+            Reason::Yielded => Count::Yields,
+            Reason::Preempted(_) => Count::Preemptions,
+            Reason::Parked(_) => Count::Parks,
+            Reason::Finished => Count::Exits,
+        });
         // SAFETY: the thread has left its stack, which is ours until we pass it on below. The
         // parker is part of what it waits on, and stays in place until it is continued.
         unsafe {
@@ -157,7 +171,9 @@ fn suspend_until(parker: &Parker, deadline: Nanos, guard: &mut NoPreempt) {
     if next.is_some() {
         worker.hand_timers_to_monitor(deadline);
     }
+    guard.local().has_timer.store(true, Ordering::Relaxed);
     switch(guard, next, Some(Reason::Parked(parker.into())));
+    guard.local().has_timer.store(false, Ordering::Relaxed);
     // SAFETY: the wheel belongs to our scheduler, which outlives us.
     unsafe { (*timers).cancel(&timer, guard) };
 }

@@ -15,6 +15,7 @@ use super::switch::{Departure, switch};
 use super::timers::Timers;
 use crate::context::Context;
 use crate::control::Batch;
+use crate::lane::Lane;
 use crate::local::NoPreempt;
 use crate::slot::{self, SlotCache};
 use crate::sys::{self, NEVER, Nanos, raw};
@@ -27,11 +28,14 @@ const LINGER: Nanos = 50_000_000;
 pub(super) struct Worker {
     pub(super) scheduler: Arc<Scheduler>,
     pub(super) station: Arc<Station>,
+    pub(super) lane: &'static Lane,
     pub(super) index: usize,
     /// What is still to be done for the thread that has just left.
     pub(super) departure: Cell<Option<Departure>>,
     pub(super) home: Context,
     pub(super) searching: Cell<bool>,
+    /// Only for the trace: the next thread to run was stolen.
+    pub(super) has_stolen: Cell<bool>,
     /// Back from being blocked, with its place taken.
     pub(super) surplus: Cell<bool>,
     /// Whether the chain of threads that inherit one slice has already seen a slice go by.
@@ -70,10 +74,12 @@ impl Worker {
         let worker: Worker = Worker {
             scheduler,
             station,
+            lane: Lane::take(),
             index,
             departure: Cell::new(None),
             home: Context::of_this_thread(),
             searching: Cell::new(false),
+            has_stolen: Cell::new(false),
             surplus: Cell::new(false),
             chain_is_old: Cell::new(false),
             shared_is_next: Cell::new(false),
@@ -91,6 +97,7 @@ impl Worker {
             }
         }
         link(ptr::null());
+        worker.lane.give_back();
     }
 
     #[inline]
@@ -190,6 +197,7 @@ impl Worker {
         if self.scheduler.idle.wake_up(self.index, &self.guard) {
             self.take_in(ready);
         } else {
+            super::trace::waits_ended(&ready, &self.guard);
             self.scheduler.shared.sort_in(ready, &self.guard);
             self.scheduler.rebalance(&self.station, &self.guard);
         }

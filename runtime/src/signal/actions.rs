@@ -51,7 +51,7 @@ fn is_reserved(signal: c_int) -> bool {
     signal == tick_signal() || signal == libc::SIGSEGV
 }
 
-pub(super) fn action(handler: sighandler_t, mask: u64, flags: c_int) -> libc::sigaction {
+pub(crate) fn action(handler: sighandler_t, mask: u64, flags: c_int) -> libc::sigaction {
     // SAFETY: all zeros is the default action.
     let mut action: libc::sigaction = unsafe { std::mem::zeroed() };
     (action.sa_sigaction, action.sa_flags) = (handler, flags);

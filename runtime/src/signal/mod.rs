@@ -10,5 +10,5 @@ mod dispatch;
 mod overflow;
 mod setxid;
 
-pub(crate) use actions::{give_back_in_child, replace_action};
+pub(crate) use actions::{action, give_back_in_child, replace_action};
 pub(crate) use choice::take_over;

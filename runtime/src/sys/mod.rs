@@ -46,3 +46,25 @@ pub(crate) fn explain_thread_error(error: std::io::Error) -> std::io::Error {
                         or on mappings (vm.max_map_count)";
     std::io::Error::new(error.kind(), format!("cannot start an OS thread: {error}; {remedy}"))
 }
+
+#[cfg(green)]
+pub(crate) use raw::write_to_stderr;
+
+#[cfg(not(green))]
+pub(crate) fn write_to_stderr(text: &[u8]) {
+    let _ = std::io::Write::write_all(&mut std::io::stderr(), text);
+}
+
+/// The time, even on a thread of an exploration, for which [`now`] is virtual.
+pub(crate) fn real_now() -> Nanos {
+    let _guard: crate::local::NoPreempt = crate::local::NoPreempt::new();
+    now()
+}
+
+/// A clock that runs while the calling OS thread computes, or failing that, always.
+pub(crate) fn own_effort() -> Nanos {
+    #[cfg(green)]
+    return probe::processor_time(raw::thread_id());
+    #[cfg(not(green))]
+    now()
+}

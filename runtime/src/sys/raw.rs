@@ -49,9 +49,16 @@ pub(crate) fn sharpen_timers() {
     unsafe { syscall(libc::SYS_prctl, [libc::PR_SET_TIMERSLACK as usize, SLACK_NANOS]) };
 }
 
-pub(crate) fn write_to_stderr(text: &[u8]) {
-    // SAFETY: the kernel only reads `text`.
-    unsafe { syscall(libc::SYS_write, [2, text.as_ptr() as usize, text.len()]) };
+/// Takes no lock, so that a stuck thread cannot hold it up.
+pub(crate) fn write_to_stderr(mut text: &[u8]) {
+    while !text.is_empty() {
+        // SAFETY: the kernel only reads `text`.
+        match unsafe { syscall(libc::SYS_write, [2, text.as_ptr() as usize, text.len()]) } {
+            written @ 1.. => text = &text[written as usize..],
+            error if error == failure(libc::EINTR) => {}
+            _ => return,
+        }
+    }
 }
 
 pub(crate) fn exit_os_thread() -> ! {
@@ -59,4 +66,13 @@ pub(crate) fn exit_os_thread() -> ! {
         // SAFETY: the thread's memory stays as it is, so nothing that borrows from it dangles.
         unsafe { syscall(libc::SYS_exit, [0]) };
     }
+}
+
+/// Makes every running thread of the process pass a memory barrier. False if the kernel will not.
+pub(crate) fn barrier_on_all_threads() -> bool {
+    const BARRIER: usize = 1 << 3;
+    const REGISTER: usize = 1 << 4;
+    // SAFETY: the call takes no pointers.
+    let ask = |command: usize| -> bool { unsafe { syscall(libc::SYS_membarrier, [command]) == 0 } };
+    ask(BARRIER) || (ask(REGISTER) && ask(BARRIER))
 }

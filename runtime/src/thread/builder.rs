@@ -57,6 +57,7 @@ impl Builder {
     /// # Panics
     /// If the name contains a zero byte.
     #[inline]
+    #[track_caller]
     pub fn spawn<F, T>(self, f: F) -> io::Result<JoinHandle<T>>
     where
         F: FnOnce() -> T + Send + 'static,
@@ -68,6 +69,7 @@ impl Builder {
 
     /// Starts the thread in `scope`. It fails as [`Builder::spawn`] does.
     #[inline]
+    #[track_caller]
     pub fn spawn_scoped<'scope, 'env, F, T>(
         self,
         scope: &'scope Scope<'scope, 'env>,
@@ -86,6 +88,7 @@ impl Builder {
     /// # Safety
     /// The thread must not outlive anything that `f` or its result borrows.
     #[inline]
+    #[track_caller]
     pub unsafe fn spawn_unchecked<F, T>(self, f: F) -> io::Result<JoinHandle<T>>
     where
         F: FnOnce() -> T + Send,

@@ -6,9 +6,11 @@ use std::sync::atomic::Ordering;
 
 use super::Result;
 use super::packet::Outbox;
+use crate::director::{Action, step};
 use crate::identity::Thread;
-use crate::local::Local;
-use crate::park::block::block;
+use crate::label::{Awaited, Nature, waiting};
+use crate::local::{Local, NoPreempt};
+use crate::park::block::{block, unblock};
 use crate::scheduler;
 use crate::sys::NEVER;
 use crate::task::Task;
@@ -47,7 +49,10 @@ impl<T> JoinHandle<T> {
 
     /// Whether the thread's closure has returned or panicked, so that `join` will not wait for long.
     #[must_use]
+    #[track_caller]
     pub fn is_finished(&self) -> bool {
+        static ASK: Action = Action::looking("looks in on", "");
+        step(&ASK, self.thread.0.as_ptr().as_ptr());
         // SAFETY: our count on the thread keeps it alive.
         self.outbox
             .is_some_and(|outbox: NonNull<Outbox<T>>| unsafe { outbox.as_ref() }.has_result())
@@ -61,11 +66,15 @@ impl<T> JoinHandle<T> {
     /// # Panics
     /// If a thread joins itself, or a forked child joins a green thread of its parent.
     #[inline]
+    #[track_caller]
     pub fn join(mut self) -> Result<T> {
-        match self.os_thread.take() {
-            Some(os_thread) => os_thread.join()?,
-            None if self.thread.0.ended.is_closed() => {}
-            None => wait_for_end(&self.thread),
+        static JOIN: Action = Action::looking("joins", "");
+        step(&JOIN, self.thread.0.as_ptr().as_ptr());
+        if !self.thread.0.ended.is_closed() {
+            wait_for_end(&self.thread);
+        }
+        if let Some(os_thread) = self.os_thread.take() {
+            os_thread.join()?;
         }
         let outbox: NonNull<Outbox<T>> = self.outbox.take().expect("only `join` takes the outbox");
         // SAFETY: the thread has ended, and `drop` will now leave the outbox alone.
@@ -73,13 +82,22 @@ impl<T> JoinHandle<T> {
     }
 }
 
+#[track_caller]
 fn wait_for_end(thread: &Thread) {
+    static END: Awaited = Awaited { noun: "join", nature: Nature::Join };
     let own: Option<NonNull<Task>> = Local::get().task();
     assert!(own != Some(thread.0.as_ptr()), "a thread cannot join itself");
     assert!(!scheduler::is_orphaned(), "{}", crate::settings::forked_error());
     thread.0.joiner.store(own.map_or(std::ptr::null_mut(), NonNull::as_ptr), Ordering::Relaxed);
     scheduler::run_next(&thread.0);
-    block(&thread.0.ended, NEVER);
+    waiting(&END, thread.0.as_ptr().as_ptr(), None, || block(&thread.0.ended, NEVER));
+}
+
+/// For a thread that has ended.
+#[inline]
+pub(super) fn wake_joiner(task: &Task, guard: &NoPreempt) {
+    // SAFETY: only a joiner waits on `ended`, and it has named itself first.
+    unsafe { unblock(NonNull::from(&task.ended), || task.joiner.load(Ordering::Relaxed), guard) };
 }
 
 impl<T> Drop for JoinHandle<T> {

@@ -1,15 +1,20 @@
 //! Starts a thread on whichever back end its runtime has.
 
 use std::io;
+use std::panic::Location;
 use std::ptr::NonNull;
 
+use super::join::wake_joiner;
 use super::packet::{Outbox, Packet};
 use super::scope::Crowd;
 use super::{Builder, JoinHandle};
+use crate::director::{Action, step_at};
 use crate::identity::Thread;
+use crate::label::Site;
+use crate::local::NoPreempt;
 use crate::os_threads::OsThreads;
 use crate::runtime::{Runtime, Venue};
-use crate::task::TaskRef;
+use crate::task::{Birth, Task, TaskRef};
 
 #[track_caller]
 #[inline]
@@ -25,6 +30,7 @@ pub(crate) fn expect_spawned<H>(spawned: io::Result<H>) -> H {
 /// # Safety
 /// All that `f` and its result borrow must live until the thread has left `crowd`, or has ended.
 #[inline]
+#[track_caller]
 pub(crate) unsafe fn launch<F, T>(
     builder: Builder,
     runtime: Option<&Runtime>,
@@ -40,7 +46,13 @@ where
     if let Some(name) = &name {
         assert!(!name.contains('\0'), "a thread's name may not contain a zero byte");
     }
-    let allocate = move || -> [TaskRef; 2] { TaskRef::new(name, priority, Packet::new(f, crowd)) };
+    let spawned_at: Option<Site> = Some(Location::caller());
+    // The story tells of the spawn itself, once it knows the new thread.
+    static SPAWN: Action = Action::new("", "");
+    step_at(&SPAWN, 0, spawned_at);
+    let scope: usize = crowd.map_or(0, |crowd: &Crowd| std::ptr::from_ref(crowd).addr());
+    let birth: Birth = Birth { name, priority, spawned_at, scope };
+    let allocate = move || -> [TaskRef; 2] { TaskRef::new(birth, Packet::new(f, crowd)) };
     // SAFETY: each back end runs the packet once, on the new thread, or discards it.
     Runtime::with_venue(runtime, |venue: Venue<'_>| unsafe {
         let (task, os_thread): (TaskRef, Option<std::thread::JoinHandle<()>>) = match venue {
@@ -48,16 +60,14 @@ where
             Venue::Green(scheduler) => {
                 let vacancy: crate::slot::Vacancy = scheduler.reserve(stack_size)?;
                 let [task, tenant]: [TaskRef; 2] = allocate();
-                if task.name().is_some() {
-                    super::green::name_panics();
-                }
+                super::green::introduce(&task);
                 scheduler.launch(vacancy, tenant, super::green::main::<F, T>);
                 (task, None)
             }
             Venue::Os(threads) => {
                 let [task, own]: [TaskRef; 2] = allocate();
                 let started: io::Result<std::thread::JoinHandle<()>> =
-                    OsThreads::start(threads, own, stack_size, Packet::<F, T>::run);
+                    OsThreads::start(threads, own, stack_size, os_main::<F, T>);
                 let os_thread: std::thread::JoinHandle<()> =
                     started.inspect_err(|_: &io::Error| Packet::<F, T>::discard(task.as_ptr()))?;
                 (task, Some(os_thread))
@@ -66,4 +76,14 @@ where
         let outbox: NonNull<Outbox<T>> = TaskRef::payload::<Packet<F, T>>(task.as_ptr()).cast();
         Ok(JoinHandle::new(Thread(task), outbox, os_thread))
     })
+}
+
+/// # Safety
+/// As for [`Packet::run`], on the thread that `task` stands for.
+unsafe fn os_main<F: FnOnce() -> T, T>(task: NonNull<Task>) {
+    // SAFETY: as the caller promised. The joiner goes on to wait for the OS thread itself.
+    unsafe {
+        Packet::<F, T>::run(task);
+        wake_joiner(task.as_ref(), &NoPreempt::new());
+    }
 }

@@ -13,12 +13,13 @@
 
 mod builder;
 #[cfg(green)]
-mod green;
+pub(crate) mod green;
 mod join;
 pub(crate) mod launch;
 mod packet;
 mod scope;
 
+use std::panic::Location;
 use std::time::Duration;
 
 pub use std::thread::{AccessError, LocalKey, Result, available_parallelism, panicking};
@@ -29,7 +30,9 @@ pub use self::scope::{Scope, ScopedJoinHandle, scope};
 pub use crate::identity::{Thread, ThreadId, current};
 pub use crate::priority::Priority;
 
+use crate::director::{Action, YIELD, step_at};
 use crate::identity::with_own_task;
+use crate::label::{Awaited, SLEEP, labelled};
 use crate::local::Local;
 use crate::park::block::block;
 use crate::parker::Parker;
@@ -60,35 +63,45 @@ pub fn is_green() -> bool {
 
 /// Lets other ready threads of the same or a higher priority run.
 #[inline]
+#[track_caller]
 pub fn yield_now() {
+    step_at(&YIELD, 0, Some(Location::caller()));
     if scheduler::can_switch() { scheduler::yield_now() } else { std::thread::yield_now() }
 }
 
 /// Parks the calling thread for at least `duration`.
+#[track_caller]
 pub fn sleep(duration: Duration) {
-    block(&Parker::opened(), deadline_after(duration));
+    static FALL_ASLEEP: Action = Action::looking("", "");
+    step_at(&FALL_ASLEEP, 0, Some(Location::caller()));
+    labelled(&SLEEP, 0, None, Some(Location::caller()), || {
+        block(&Parker::opened(), deadline_after(duration))
+    });
 }
 
 /// Blocks until the calling thread's token is available, and takes it. See [`Thread::unpark`].
 ///
 /// This token is fescue's own: [`std::thread::park`] works on a green thread too, with another.
 #[inline]
+#[track_caller]
 pub fn park() {
     take_token(NEVER);
 }
 
 /// Like [`park`], for at most `duration`.
+#[track_caller]
 pub fn park_timeout(duration: Duration) {
     take_token(deadline_after(duration));
 }
 
 #[inline]
+#[track_caller]
 fn take_token(deadline: Nanos) {
-    with_own_task(|task: &Task| {
-        if block(&task.token, deadline) {
-            task.token.open();
-        }
-    });
+    static PARK: Action = Action::new("calls thread::park", "");
+    static TOKEN: Awaited = Awaited::spurious("thread::park");
+    step_at(&PARK, 0, Some(Location::caller()));
+    let take = |task: &Task| block(&task.token, deadline) && task.token.open();
+    labelled(&TOKEN, 0, None, Some(Location::caller()), || with_own_task(take));
 }
 
 /// The payload that [`JoinHandle::join`] returns for a thread that called [`exit`].

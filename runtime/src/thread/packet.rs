@@ -3,6 +3,7 @@
 //! Both lie behind the task, in its allocation. The thread and the handle each swap `stage` once
 //! at most, and whichever comes second drops a result that nobody will join.
 
+use std::any::Any;
 use std::cell::UnsafeCell;
 use std::mem::{ManuallyDrop, MaybeUninit};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -11,6 +12,7 @@ use std::sync::atomic::{AtomicU8, Ordering};
 
 use super::Result;
 use super::scope::Crowd;
+use crate::director::{self, Director};
 use crate::task::{Task, TaskRef};
 
 const RUNNING: u8 = 0;
@@ -56,7 +58,11 @@ impl<F: FnOnce() -> T, T> Packet<F, T> {
         unsafe {
             let packet: &Packet<F, T> = TaskRef::payload(task).as_ref();
             let call = || -> T { ManuallyDrop::take(&mut *packet.closure.get())() };
-            (*packet.outbox.result.get()).write(catch_unwind(AssertUnwindSafe(call)));
+            if let Err(payload) =
+                (*packet.outbox.result.get()).write(catch_unwind(AssertUnwindSafe(call)))
+            {
+                report_panic(&**payload);
+            }
             if packet.outbox.stage.swap(RETURNED, Ordering::AcqRel) == DETACHED {
                 packet.outbox.drop_result();
             }
@@ -81,6 +87,11 @@ impl<F: FnOnce() -> T, T> Packet<F, T> {
             ManuallyDrop::drop(&mut *packet.closure.get());
         }
     }
+}
+
+#[cold]
+fn report_panic(payload: &(dyn Any + Send)) {
+    director::with(|director: &dyn Director| director.panicked(payload));
 }
 
 /// A packet's alignment decides where it lies, and the handle does not know the closure's. So it

@@ -8,7 +8,8 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 use super::launch::expect_spawned;
 use super::{Builder, JoinHandle, Result, Thread};
-use crate::park;
+use crate::label::{Awaited, Nature, waiting};
+use crate::park::unobserved;
 
 /// Counts the threads of a scope that may still touch what they borrow.
 pub(crate) struct Crowd {
@@ -32,7 +33,7 @@ impl Crowd {
         unsafe {
             let running: *const AtomicU32 = &raw const (*crowd.as_ptr()).running;
             if (*running).fetch_sub(1, Ordering::Release) == 1 {
-                park::wake(running, 1);
+                unobserved::wake(running, 1);
             }
         }
     }
@@ -41,10 +42,12 @@ impl Crowd {
         self.has_panic.store(true, Ordering::Relaxed);
     }
 
+    #[track_caller]
     fn leave_and_wait(&self) {
+        static SCOPE: Awaited = Awaited { noun: "scope", nature: Nature::Scope };
         self.running.fetch_sub(1, Ordering::Release);
         while let running @ 1.. = self.running.load(Ordering::Acquire) {
-            park::wait(&self.running, running);
+            waiting(&SCOPE, self, None, || unobserved::wait(&self.running, running));
         }
     }
 }
@@ -138,12 +141,14 @@ impl<T> ScopedJoinHandle<'_, T> {
 
     /// See [`JoinHandle::is_finished`].
     #[must_use]
+    #[track_caller]
     pub fn is_finished(&self) -> bool {
         self.0.is_finished()
     }
 
     /// See [`JoinHandle::join`]. A panic that is taken here does not make the scope panic.
     #[inline]
+    #[track_caller]
     pub fn join(self) -> Result<T> {
         self.0.join()
     }

@@ -1,0 +1,76 @@
+//! Lets an unwinder walk the stack of another thread, or rather a copy of it.
+
+use std::arch::{asm, naked_asm};
+
+/// What an unwinder needs to start from a switch.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub(crate) struct Registers {
+    pub(crate) rsp: usize,
+    pub(super) rip: usize,
+    pub(super) rbx: usize,
+    pub(super) rbp: usize,
+}
+
+/// # Safety
+/// `count` words must be readable at `from` and writable at `to`.
+pub(crate) unsafe fn copy_words(from: usize, to: *mut usize, count: usize) {
+    // SAFETY: as the caller promised.
+    unsafe {
+        asm!("rep movsq", inout("rsi") from => _, inout("rdi") to => _, inout("rcx") count => _, options(nostack, preserves_flags));
+    }
+}
+
+impl Registers {
+    /// Makes the registers, and `words`, which were copied from `rsp` upwards, point into the copy.
+    /// A word that only looks like such a pointer is changed too, which an unwinder does not mind.
+    pub(crate) fn relocate(&mut self, words: &mut [usize]) {
+        let (old, new, size): (usize, usize, usize) =
+            (self.rsp, words.as_ptr() as usize, size_of_val(words));
+        for word in words.iter_mut().chain([&mut self.rsp, &mut self.rbx, &mut self.rbp]) {
+            if (old..=old + size).contains(word) {
+                *word = *word - old + new;
+            }
+        }
+    }
+
+    /// Calls `walk`, to which it looks as if the thread had called it from its switch.
+    ///
+    /// # Safety
+    /// The registers must be relocated to a copy of a whole green stack, which outlives the call.
+    pub(crate) unsafe fn pose_as_thread(&self, mut walk: &mut dyn FnMut()) {
+        extern "C" fn call(walk: &mut &mut dyn FnMut()) {
+            walk();
+        }
+        // SAFETY: a panic cannot leave `call`, so the false frames are only ever read.
+        unsafe { posing_frame(&mut walk, self, call) }
+    }
+}
+
+#[unsafe(naked)]
+unsafe extern "C" fn posing_frame(
+    walk: &mut &mut dyn FnMut(),
+    registers: &Registers,
+    call: extern "C" fn(&mut &mut dyn FnMut()),
+) {
+    naked_asm!(
+        ".cfi_startproc",
+        "push rbx",
+        ".cfi_adjust_cfa_offset 8",
+        ".cfi_rel_offset rbx, 0",
+        "mov rbx, rsi",
+        ".cfi_remember_state",
+        // The caller's rsp is the word at rbx; its rip, rbx and rbp are saved 8, 16 and 24 bytes on.
+        ".cfi_escape 0x0f, 3, 0x73, 0, 0x06",
+        ".cfi_escape 0x10, 16, 2, 0x73, 8",
+        ".cfi_escape 0x10, 3, 2, 0x73, 16",
+        ".cfi_escape 0x10, 6, 2, 0x73, 24",
+        "call rdx",
+        "nop",
+        ".cfi_restore_state",
+        "pop rbx",
+        ".cfi_adjust_cfa_offset -8",
+        "ret",
+        ".cfi_endproc",
+    )
+}

@@ -1,0 +1,71 @@
+//! Tries every schedule, depth first.
+
+use super::strategy::{Coverage, Move, Strategy};
+
+/// Tries every schedule that has at most a given number of preemptions and spurious wake-ups.
+///
+/// Most bugs need no more than two, and each one more multiplies the number of schedules.
+#[derive(Clone, Debug)]
+pub struct Exhaustive {
+    bound: usize,
+    /// The choices of the schedule under way.
+    path: Vec<Fork>,
+    depth: usize,
+    preemptions: usize,
+    has_begun: bool,
+    bound_has_mattered: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Fork {
+    taken: usize,
+    allowed: usize,
+}
+
+impl Exhaustive {
+    /// `usize::MAX` puts no bound on preemptions.
+    #[must_use]
+    pub fn up_to(preemptions: usize) -> Exhaustive {
+        Exhaustive {
+            bound: preemptions,
+            path: Vec::new(),
+            depth: 0,
+            preemptions: 0,
+            has_begun: false,
+            bound_has_mattered: false,
+        }
+    }
+}
+
+impl Strategy for Exhaustive {
+    fn next_schedule(&mut self) -> bool {
+        (self.depth, self.preemptions) = (0, 0);
+        while self.path.pop_if(|fork: &mut Fork| fork.taken + 1 == fork.allowed).is_some() {}
+        match self.path.last_mut() {
+            Some(fork) => fork.taken += 1,
+            None if self.has_begun => return false,
+            None => self.has_begun = true,
+        }
+        true
+    }
+
+    fn choose(&mut self, moves: &[Move]) -> Option<usize> {
+        let may_force: bool = self.preemptions < self.bound;
+        let allowed =
+            || (0..moves.len()).filter(|&index: &usize| may_force || !moves[index].is_forced());
+        let count: usize = allowed().count();
+        self.bound_has_mattered |= count < moves.len();
+        if self.depth == self.path.len() {
+            self.path.push(Fork { taken: 0, allowed: count });
+        }
+        let fork: Fork = Some(self.path[self.depth]).filter(|fork: &Fork| fork.allowed == count)?;
+        let index: usize = allowed().nth(fork.taken)?;
+        self.depth += 1;
+        self.preemptions += usize::from(moves[index].is_forced());
+        Some(index)
+    }
+
+    fn coverage(&self) -> Coverage {
+        if self.bound_has_mattered { Coverage::UpToPreemptions(self.bound) } else { Coverage::All }
+    }
+}

@@ -1,0 +1,38 @@
+//! Notices that a thread goes round in circles, so that the others get their turn.
+//!
+//! Replay strings count on these rules: changing one needs a new version of the string.
+
+use crate::label::Site;
+
+/// A thread that comes back to an operation this often, with nothing changed by anybody, spins.
+const FUTILE_RETURNS: u32 = 2;
+
+/// A loop that changes things, such as one that takes a lock to look at a flag, may be waiting too.
+const RETURNS: u32 = 16;
+
+struct Visit {
+    site: Option<Site>,
+    object: usize,
+    version: u64,
+    futile_returns: u32,
+    returns: u32,
+}
+
+/// The operations that one thread has been to.
+#[derive(Default)]
+pub(super) struct Rut(Vec<Visit>);
+
+impl Rut {
+    /// Notes an operation, when the world has changed `version` times. True if others go first.
+    pub(super) fn visit(&mut self, site: Option<Site>, object: usize, version: u64) -> bool {
+        let Some(visit) = self.0.iter_mut().find(|visit: &&mut Visit| visit.site == site) else {
+            self.0.push(Visit { site, object, version, futile_returns: 0, returns: 0 });
+            return false;
+        };
+        let is_futile: bool = (visit.object, visit.version) == (object, version);
+        (visit.object, visit.version) = (object, version);
+        visit.futile_returns = if is_futile { visit.futile_returns + 1 } else { 0 };
+        visit.returns += 1;
+        visit.futile_returns >= FUTILE_RETURNS || visit.returns.is_multiple_of(RETURNS)
+    }
+}

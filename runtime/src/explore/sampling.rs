@@ -1,0 +1,137 @@
+//! The strategies that draw schedules at random.
+
+use super::strategy::{Move, MoveKind, Strategy};
+
+/// A possible spurious wake-up is taken about once in this many chances, so that the one that a
+/// schedule may have does not always come first.
+const SPURIOUS_ODDS: usize = 16;
+
+/// SplitMix64.
+#[derive(Clone, Debug)]
+struct Dice(u64);
+
+impl Dice {
+    fn roll(&mut self) -> u64 {
+        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
+        let mixed: u64 = (self.0 ^ (self.0 >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        let mixed: u64 = (mixed ^ (mixed >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+        mixed ^ (mixed >> 31)
+    }
+
+    fn below(&mut self, bound: usize) -> usize {
+        ((u128::from(self.roll()) * bound as u128) >> 64) as usize
+    }
+
+    /// Now and then the index of a spurious wake-up, and otherwise how many moves come before those.
+    fn spurious_or_count(&mut self, moves: &[Move]) -> Result<usize, usize> {
+        let ordinary: usize =
+            moves.iter().take_while(|one: &&Move| one.kind != MoveKind::SpuriousWakeUp).count();
+        if ordinary < moves.len() && self.below(SPURIOUS_ODDS) == 0 {
+            return Ok(ordinary + self.below(moves.len() - ordinary));
+        }
+        Err(ordinary)
+    }
+}
+
+fn count_down(left: &mut u64) -> bool {
+    left.checked_sub(1).map(|fewer: u64| *left = fewer).is_some()
+}
+
+/// Picks any thread at each step, with equal odds.
+#[derive(Clone, Debug)]
+pub struct Random {
+    dice: Dice,
+    left: u64,
+}
+
+impl Random {
+    /// The same `seed` gives the same schedules.
+    #[must_use]
+    pub fn new(seed: u64, schedules: u64) -> Random {
+        Random { dice: Dice(seed), left: schedules }
+    }
+}
+
+impl Strategy for Random {
+    fn next_schedule(&mut self) -> bool {
+        count_down(&mut self.left)
+    }
+
+    fn choose(&mut self, moves: &[Move]) -> Option<usize> {
+        Some(
+            self.dice
+                .spurious_or_count(moves)
+                .unwrap_or_else(|ordinary: usize| self.dice.below(ordinary)),
+        )
+    }
+}
+
+/// Probabilistic concurrency testing, after Burckhardt, Kothari, Musuvathi and Nagarakatte.
+///
+/// Threads get random ranks, the highest runs, and at a few random steps it drops to the bottom.
+/// That finds bugs that need one thread to stay out of the way for long, which [`Random`] rarely does.
+#[derive(Clone, Debug)]
+pub struct Pct {
+    dice: Dice,
+    left: u64,
+    depth: usize,
+    ranks: Vec<u64>,
+    drops: Vec<usize>,
+    step: usize,
+    /// The most steps that a schedule has had, over which the drops are spread.
+    longest: usize,
+}
+
+/// Every rank that is drawn lies above this, and every rank after a drop below it.
+const LOWEST_DRAWN_RANK: u64 = 1 << 63;
+
+/// Far more than any bug needs.
+const GREATEST_DEPTH: usize = 1024;
+
+impl Pct {
+    /// Looks for bugs that need up to `depth` events in a given order; 3 is a common choice.
+    #[must_use]
+    pub fn new(seed: u64, depth: usize, schedules: u64) -> Pct {
+        let depth: usize = depth.min(GREATEST_DEPTH);
+        Pct {
+            dice: Dice(seed),
+            left: schedules,
+            depth,
+            ranks: Vec::new(),
+            drops: Vec::new(),
+            step: 0,
+            longest: 1,
+        }
+    }
+
+    fn highest(&mut self, moves: &[Move]) -> usize {
+        let threads: usize = moves.iter().map(|one: &Move| one.thread + 1).max().unwrap_or(0);
+        while self.ranks.len() < threads {
+            self.ranks.push(self.dice.roll() | LOWEST_DRAWN_RANK);
+        }
+        (0..moves.len()).max_by_key(|&index: &usize| self.ranks[moves[index].thread]).unwrap_or(0)
+    }
+}
+
+impl Strategy for Pct {
+    fn next_schedule(&mut self) -> bool {
+        self.longest = self.longest.max(std::mem::take(&mut self.step));
+        self.ranks.clear();
+        self.drops = (1..self.depth).map(|_: usize| 1 + self.dice.below(self.longest)).collect();
+        count_down(&mut self.left)
+    }
+
+    fn choose(&mut self, moves: &[Move]) -> Option<usize> {
+        if moves[0].kind == MoveKind::Alternative {
+            return Some(self.dice.below(moves.len()));
+        }
+        self.step += 1;
+        Some(self.dice.spurious_or_count(moves).unwrap_or_else(|ordinary: usize| {
+            if self.drops.contains(&self.step) {
+                let top: usize = self.highest(&moves[..ordinary]);
+                self.ranks[moves[top].thread] = LOWEST_DRAWN_RANK - self.step as u64;
+            }
+            self.highest(&moves[..ordinary])
+        }))
+    }
+}

@@ -1,0 +1,85 @@
+//! What a way of choosing schedules looks like.
+
+/// What kind of step a [`Move`] is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum MoveKind {
+    /// The running thread goes on.
+    Continue,
+    /// Another thread runs, since the running one waits, spins or has ended.
+    Switch,
+    /// Another thread runs, although the running one could go on.
+    Preempt,
+    /// A waiting thread wakes for no reason.
+    SpuriousWakeUp,
+    /// The running thread takes one of several equal courses, as `select!` does.
+    Alternative,
+}
+
+/// One thing that could happen next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Move {
+    /// Who would run. Threads are numbered as they are spawned, and the closure's own is 0.
+    pub thread: usize,
+    /// How that would come about.
+    pub kind: MoveKind,
+}
+
+impl Move {
+    /// Whether the move counts against a bound on preemptions.
+    #[must_use]
+    pub fn is_forced(self) -> bool {
+        matches!(self.kind, MoveKind::Preempt | MoveKind::SpuriousWakeUp)
+    }
+}
+
+/// How much of all that could happen an exploration has tried.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Coverage {
+    /// Every schedule of the model.
+    All,
+    /// Every schedule with at most this many preemptions, and perhaps others.
+    UpToPreemptions(usize),
+    /// Some schedules.
+    Sample,
+}
+
+/// Decides which schedules are tried. [`Random`](super::Random), [`Pct`](super::Pct) and
+/// [`Exhaustive`](super::Exhaustive) come with fescue.
+///
+/// ```
+/// use fescue::explore::{Explorer, Move, Strategy};
+/// # if !fescue::backend().unwrap().is_green() { return }
+///
+/// /// One schedule, which switches whenever it can.
+/// struct Restless(bool);
+///
+/// impl Strategy for Restless {
+///     fn next_schedule(&mut self) -> bool {
+///         std::mem::take(&mut self.0)
+///     }
+///
+///     fn choose(&mut self, moves: &[Move]) -> Option<usize> {
+///         Some(moves.len() - 1)
+///     }
+/// }
+///
+/// let program = || fescue::thread::spawn(|| ()).join().unwrap();
+/// assert_eq!(Explorer::new().strategy(Restless(true)).run(program).unwrap().schedules(), 1);
+/// ```
+pub trait Strategy: Send + 'static {
+    /// Prepares for another schedule, or returns false to end the exploration.
+    fn next_schedule(&mut self) -> bool;
+
+    /// The index of the move to make, out of two or more. The first is never a forced one.
+    ///
+    /// `None` says that the program has not repeated what it did before under the same choices.
+    fn choose(&mut self, moves: &[Move]) -> Option<usize>;
+
+    /// What has been covered, once `next_schedule` has returned false.
+    fn coverage(&self) -> Coverage {
+        Coverage::Sample
+    }
+}

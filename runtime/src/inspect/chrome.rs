@@ -1,0 +1,139 @@
+//! Writes events in the Chrome trace format, which Perfetto opens: a track for each worker.
+//!
+//! The file is a JSON array. Viewers accept one without its closing bracket, so the trace of a
+//! process that crashed can still be opened.
+
+use std::collections::HashSet;
+use std::fmt::{self, Write as _};
+use std::fs::File;
+use std::io::{self, BufWriter, Write};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use super::recording::{Event, Pairing, Turn};
+use crate::identity::ThreadId;
+use crate::lane::EventKind;
+
+pub(super) struct ChromeTrace {
+    pub(super) path: PathBuf,
+    file: BufWriter<File>,
+    pairing: Pairing,
+    tracks: HashSet<usize>,
+}
+
+/// Text as a JSON string.
+struct Quoted<'a>(&'a str);
+
+impl fmt::Display for Quoted<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_char('"')?;
+        self.0.chars().try_for_each(|c: char| match c {
+            _ if c.is_control() || "\"\\<>&".contains(c) => write!(f, "\\u{:04x}", u32::from(c)),
+            _ => f.write_char(c),
+        })?;
+        f.write_char('"')
+    }
+}
+
+/// A time as microseconds, exact to the nanosecond.
+struct Micros(Duration);
+
+impl fmt::Display for Micros {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}.{:03}", self.0.as_micros(), self.0.subsec_nanos() % 1000)
+    }
+}
+
+impl EventKind {
+    pub(super) fn word(self) -> &'static str {
+        match self {
+            EventKind::Spawn { .. } => "spawn",
+            EventKind::Run => "run",
+            EventKind::Yield => "yield",
+            EventKind::Preempt => "preempt",
+            EventKind::Park { .. } => "park",
+            EventKind::Unpark { .. } => "unpark",
+            EventKind::Steal => "steal",
+            EventKind::Exit => "exit",
+        }
+    }
+
+    pub(super) fn agent(self) -> Option<u64> {
+        match self {
+            EventKind::Spawn { by } | EventKind::Unpark { by } => by.map(ThreadId::number),
+            _ => None,
+        }
+    }
+
+    pub(super) fn reason(self) -> Option<&'static str> {
+        if let EventKind::Park { reason } = self { Some(reason) } else { None }
+    }
+}
+
+impl ChromeTrace {
+    pub(super) fn create(path: &Path) -> io::Result<ChromeTrace> {
+        let mut file: BufWriter<File> = BufWriter::new(File::create(path)?);
+        write!(file, r#"[{{"ph":"M","name":"process_name","pid":1,"args":{{"name":"fescue"}}}}"#)?;
+        file.flush()?;
+        Ok(ChromeTrace {
+            path: path.into(),
+            file,
+            pairing: Pairing::default(),
+            tracks: HashSet::new(),
+        })
+    }
+
+    pub(super) fn write(&mut self, event: &Event, name: Option<&str>) -> io::Result<()> {
+        let track: usize = event.worker.map_or(0, |worker: usize| worker + 1);
+        if self.tracks.insert(track) {
+            let title: String =
+                event.worker.map_or("other OS threads".into(), |w: usize| format!("worker {w}"));
+            self.begin("M", "thread_name", track)?;
+            write!(self.file, r#""args":{{"name":"{title}"}}}}"#)?;
+        }
+        let (number, word): (u64, &str) = (event.thread.number(), event.kind.word());
+        if let Some(Turn { start, end, .. }) = self.pairing.feed(event) {
+            self.begin("X", name.unwrap_or(&format!("thread {number}")), track)?;
+            write!(self.file, r#""ts":{},"dur":{},"#, Micros(start), Micros(end - start))?;
+            let reason: Quoted<'_> = Quoted(event.kind.reason().unwrap_or_default());
+            write!(
+                self.file,
+                r#""args":{{"thread":{number},"ended by":"{word}","reason":{reason}}}}}"#
+            )
+        } else if matches!(
+            event.kind,
+            EventKind::Spawn { .. } | EventKind::Unpark { .. } | EventKind::Steal
+        ) {
+            let by: String = event.kind.agent().map_or("null".into(), |by: u64| by.to_string());
+            self.begin("i", word, track)?;
+            write!(
+                self.file,
+                r#""ts":{},"s":"t","args":{{"thread":{number},"by":{by}}}}}"#,
+                Micros(event.time)
+            )
+        } else {
+            Ok(())
+        }
+    }
+
+    fn begin(&mut self, phase: &str, name: &str, track: usize) -> io::Result<()> {
+        write!(
+            self.file,
+            ",\n{{\"ph\":\"{phase}\",\"name\":{},\"pid\":1,\"tid\":{track},",
+            Quoted(name)
+        )
+    }
+
+    pub(super) fn note_dropped(&mut self, count: u64, time: Duration) -> io::Result<()> {
+        self.begin("i", "events dropped", 0)?;
+        write!(self.file, r#""ts":{},"s":"g","args":{{"count":{count}}}}}"#, Micros(time))
+    }
+
+    pub(super) fn flush(&mut self) -> io::Result<()> {
+        self.file.flush()
+    }
+
+    pub(super) fn finish(&mut self) -> io::Result<()> {
+        writeln!(self.file, "]").and_then(|()| self.flush())
+    }
+}

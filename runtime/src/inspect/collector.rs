@@ -1,0 +1,231 @@
+//! Empties the workers' lanes into whatever listens: a trace file, `tracing`, and recordings.
+//!
+//! The lanes take notes, and an OS thread collects them, only while something listens.
+
+use std::collections::HashMap;
+use std::env;
+use std::io;
+use std::path::PathBuf;
+use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use super::census;
+use super::chrome::ChromeTrace;
+use super::recording::{Event, Recording};
+use crate::identity::ThreadId;
+use crate::lane::{self, Count, EventKind, Note};
+use crate::sighting::Sighting;
+use crate::sys::{self, Nanos};
+use crate::task::{Task, TaskRef};
+
+const INTERVAL: Duration = Duration::from_millis(10);
+
+/// The target of the events that `tracing` gets.
+const TARGET: &str = "fescue::scheduler";
+
+type Names = HashMap<ThreadId, Box<str>>;
+
+/// The names of the live threads. Apart from the rest, so that `spawn` never waits for a listener.
+static NAMES: LazyLock<Mutex<Names>> = LazyLock::new(Mutex::default);
+
+static LISTENERS: LazyLock<Mutex<Listeners>> = LazyLock::new(Mutex::default);
+
+#[derive(Default)]
+struct Listeners {
+    /// With the time at which it began.
+    file: Option<(Nanos, ChromeTrace)>,
+    has_opened_file: bool,
+    has_subscriber: bool,
+    /// By the serial of their tape, with the time at which they began.
+    recordings: HashMap<u64, (Nanos, Recording)>,
+    tapes_made: u64,
+    has_collector: bool,
+    dropped: u64,
+    /// Threads that were seen to exit. Another lane may still hold earlier events of theirs.
+    exited: Vec<ThreadId>,
+    spare: Vec<Note>,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+#[cold]
+pub(crate) fn remember_name(task: &Task) {
+    if let Some(name) = task.name() {
+        lock(&NAMES).insert(ThreadId::of(task), name.into());
+    }
+}
+
+/// For a runtime that starts: opens the file that `FESCUE_TRACE` names, and sees whether a
+/// subscriber wants scheduler events.
+pub(crate) fn trace_if_asked() -> io::Result<()> {
+    let path: PathBuf = env::var_os("FESCUE_TRACE").unwrap_or_default().into();
+    let has_subscriber: bool = tracing::enabled!(target: TARGET, tracing::Level::TRACE);
+    if path.as_os_str().is_empty() && !has_subscriber {
+        return Ok(());
+    }
+    let mut listeners: MutexGuard<'_, Listeners> = lock(&LISTENERS);
+    if !path.as_os_str().is_empty() && !listeners.has_opened_file {
+        let file: ChromeTrace = ChromeTrace::create(&path).map_err(|error: io::Error| {
+            let message: String =
+                format!("FESCUE_TRACE is {path:?}, which cannot be written: {error}; name another file, or unset it");
+            io::Error::new(error.kind(), message)
+        })?;
+        (listeners.file, listeners.has_opened_file) = (Some((sys::now(), file)), true);
+        finish_file_at_exit();
+    }
+    listeners.has_subscriber |= has_subscriber;
+    listeners.update();
+    Ok(())
+}
+
+fn finish_file_at_exit() {
+    static OWNER: LazyLock<u32> = LazyLock::new(std::process::id);
+    extern "C" fn finish() {
+        if *OWNER == std::process::id() {
+            let mut listeners: MutexGuard<'_, Listeners> = lock(&LISTENERS);
+            // The exiting thread's thread-locals, which a subscriber may need, are gone.
+            listeners.has_subscriber = false;
+            listeners.collect();
+            listeners.use_file(|_: Nanos, file: &mut ChromeTrace| file.finish());
+            listeners.file = None;
+        }
+    }
+    unsafe extern "C" {
+        safe fn atexit(callback: extern "C" fn()) -> std::ffi::c_int;
+    }
+    LazyLock::force(&OWNER);
+    atexit(finish);
+}
+
+/// A recording under way.
+pub(super) struct Tape(u64);
+
+impl Tape {
+    pub(super) fn start() -> Tape {
+        let mut listeners: MutexGuard<'_, Listeners> = lock(&LISTENERS);
+        listeners.tapes_made += 1;
+        let serial: u64 = listeners.tapes_made;
+        listeners.recordings.insert(serial, (sys::real_now(), Recording::default()));
+        listeners.update();
+        Tape(serial)
+    }
+
+    pub(super) fn stop(self) -> Recording {
+        let mut listeners: MutexGuard<'_, Listeners> = lock(&LISTENERS);
+        listeners.collect();
+        let mut recording: Recording = listeners.recordings.remove(&self.0).unwrap_or_default().1;
+        drop(listeners);
+        recording.events.sort_by_key(|event: &Event| event.time);
+        recording
+    }
+}
+
+impl Drop for Tape {
+    fn drop(&mut self) {
+        let mut listeners: MutexGuard<'_, Listeners> = lock(&LISTENERS);
+        listeners.recordings.remove(&self.0);
+        listeners.update();
+    }
+}
+
+fn collect_while_wanted() {
+    loop {
+        std::thread::sleep(INTERVAL);
+        let mut listeners: MutexGuard<'_, Listeners> = lock(&LISTENERS);
+        if !lane::is_tracing() {
+            listeners.has_collector = false;
+            return;
+        }
+        listeners.collect();
+    }
+}
+
+impl Listeners {
+    /// Turns the lanes on or off, to suit who listens.
+    fn update(&mut self) {
+        let is_wanted: bool =
+            self.file.is_some() || self.has_subscriber || !self.recordings.is_empty();
+        if is_wanted == lane::is_tracing() {
+            return;
+        }
+        lock(&NAMES).clear();
+        lane::set_tracing(is_wanted);
+        (self.dropped, self.spare) = (lane::total(Count::DroppedEvents), Vec::new());
+        if is_wanted {
+            census::everybody()
+                .filter_map(|one: Sighting| one.task)
+                .for_each(|task: TaskRef| remember_name(&task));
+            // Without a collector the lanes just fill up, and the loss is counted.
+            self.has_collector = self.has_collector
+                || crate::scheduler::start_helper("fescue-trace", collect_while_wanted);
+        }
+    }
+
+    fn collect(&mut self) {
+        if !lane::is_tracing() {
+            return;
+        }
+        let mut notes: Vec<(Option<usize>, Note)> = Vec::new();
+        for (worker, lane) in lane::all() {
+            self.spare = lane.collect(std::mem::take(&mut self.spare));
+            notes.extend(self.spare.drain(..).map(|note: Note| (worker, note)));
+        }
+        notes.sort_by_key(|(_, note): &(Option<usize>, Note)| note.at);
+        let forgettable: Vec<ThreadId> = std::mem::take(&mut self.exited);
+        for (worker, note) in notes {
+            self.pass_on(worker, note);
+        }
+        forgettable.iter().for_each(|thread: &ThreadId| drop(lock(&NAMES).remove(thread)));
+        let dropped: u64 = lane::total(Count::DroppedEvents) - self.dropped;
+        if dropped > 0 {
+            self.dropped += dropped;
+            self.recordings
+                .values_mut()
+                .for_each(|(_, all): &mut (Nanos, Recording)| all.dropped += dropped);
+            self.use_file(|began: Nanos, file: &mut ChromeTrace| {
+                file.note_dropped(dropped, Duration::from_nanos(sys::real_now() - began))
+            });
+            if self.has_subscriber {
+                tracing::warn!(target: TARGET, dropped, "events came faster than they could be collected");
+            }
+        }
+        self.use_file(|_: Nanos, file: &mut ChromeTrace| file.flush());
+    }
+
+    fn pass_on(&mut self, worker: Option<usize>, Note { at, thread, kind }: Note) {
+        let name: Option<Box<str>> = lock(&NAMES).get(&thread).cloned();
+        let since = |began: Nanos| -> Option<Event> {
+            Some(Event { time: Duration::from_nanos(at.checked_sub(began)?), worker, thread, kind })
+        };
+        for (began, recording) in self.recordings.values_mut() {
+            recording.events.extend(since(*began));
+            if let Some(name) = &name {
+                recording.names.entry(thread).or_insert_with(|| name.clone());
+            }
+        }
+        self.use_file(|began: Nanos, file: &mut ChromeTrace| {
+            since(began).map_or(Ok(()), |event: Event| file.write(&event, name.as_deref()))
+        });
+        if self.has_subscriber {
+            let (name, by, reason): (Option<&str>, Option<u64>, Option<&str>) =
+                (name.as_deref(), kind.agent(), kind.reason());
+            tracing::trace!(target: TARGET, at_ns = at, worker, thread = thread.number(), name, by, reason, "{}", kind.word());
+        }
+        if kind == EventKind::Exit && name.is_some() {
+            self.exited.push(thread);
+        }
+    }
+
+    /// Gives the file up, with a message, if it can no longer be written.
+    fn use_file(&mut self, write: impl FnOnce(Nanos, &mut ChromeTrace) -> io::Result<()>) {
+        if let Some((began, file)) = &mut self.file
+            && let Err(error) = write(*began, file)
+        {
+            let path: &PathBuf = &file.path;
+            sys::write_to_stderr(format!("fescue: the trace in {path:?} ends here: {error}; free some space, or set FESCUE_TRACE to another file\n").as_bytes());
+            self.file = None;
+        }
+    }
+}

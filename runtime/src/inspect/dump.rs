@@ -1,0 +1,127 @@
+//! A list of all threads, and how it is printed.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::io;
+
+use super::census;
+use super::thread_info::{Named, ThreadInfo, WaitInfo, describe};
+use crate::label::Site;
+use crate::priority::Priority;
+use crate::sighting::{Sighting, ThreadState};
+
+/// How many threads of a group are named.
+const EXAMPLES: usize = 3;
+
+/// Every green thread of the process, and every OS thread that waits in fescue.
+///
+/// It prints threads as one group if they were spawned at the same line and wait at the same line,
+/// so that a hundred thousand fit on a screen.
+#[derive(Clone, Debug)]
+pub struct Dump {
+    threads: Vec<ThreadInfo>,
+}
+
+impl Dump {
+    /// The threads, in no particular order.
+    #[must_use]
+    pub fn threads(&self) -> &[ThreadInfo] {
+        &self.threads
+    }
+}
+
+/// Lists the threads. They are not stopped, so each is seen at a slightly different moment.
+#[must_use]
+pub fn dump() -> Dump {
+    Dump { threads: describe(&census::everybody().collect::<Vec<Sighting>>()) }
+}
+
+/// Like [`dump`], with a backtrace of each green thread that has begun and is not running.
+#[must_use]
+pub fn dump_with_backtraces() -> Dump {
+    #[cfg_attr(not(green), allow(unused_mut))]
+    let mut dump: Dump = dump();
+    #[cfg(green)]
+    super::backtrace::add_to(&mut dump.threads);
+    dump
+}
+
+/// From now on, prints [`dump_with_backtraces`] on stderr whenever the process gets `signal`, such
+/// as `SIGQUIT`. An OS thread does that, so it works however stuck the green threads are.
+///
+/// # Errors
+/// If the signal cannot be caught, no OS thread can be started, or the target has no green threads.
+pub fn dump_on_signal(signal: i32) -> io::Result<()> {
+    #[cfg(green)]
+    return super::dump_signal::bind(signal);
+    #[cfg(not(green))]
+    Err(io::Error::new(
+        io::ErrorKind::Unsupported,
+        format!("this target has no green threads to dump on signal {signal}; use a debugger"),
+    ))
+}
+
+/// What the threads of one group have in common.
+type Likeness<'a> =
+    (Option<Site>, ThreadState, Priority, Option<(&'a str, Option<Site>)>, Option<&'a str>);
+
+fn likeness(thread: &ThreadInfo) -> Likeness<'_> {
+    let wait: Option<(&str, Option<Site>)> =
+        thread.wait().map(|wait: &WaitInfo| (wait.kind(), wait.location()));
+    (thread.spawned_at(), thread.state(), thread.priority(), wait, thread.backtrace())
+}
+
+/// Writes `threads` in groups, the smallest first: the odd one out is usually what is looked for.
+pub(super) fn write_groups(f: &mut fmt::Formatter<'_>, threads: &[ThreadInfo]) -> fmt::Result {
+    let mut by_likeness: HashMap<Likeness<'_>, Vec<&ThreadInfo>> = HashMap::new();
+    for thread in threads {
+        by_likeness.entry(likeness(thread)).or_default().push(thread);
+    }
+    let mut groups: Vec<Vec<&ThreadInfo>> = by_likeness.into_values().collect();
+    groups.iter_mut().for_each(|group: &mut Vec<&ThreadInfo>| {
+        group.sort_by_key(|t: &&ThreadInfo| t.thread.0.id())
+    });
+    groups.sort_by_key(|group: &Vec<&ThreadInfo>| (group.len(), group[0].thread.0.id()));
+    for group in groups {
+        if let [only] = group[..] {
+            write!(f, "\n  {only}")?;
+        } else {
+            write_group(f, &group)?;
+        }
+        for line in group[0].backtrace().unwrap_or_default().lines() {
+            write!(f, "\n      {line}")?;
+        }
+    }
+    Ok(())
+}
+
+fn write_group(f: &mut fmt::Formatter<'_>, group: &[&ThreadInfo]) -> fmt::Result {
+    let named = |thread: &&ThreadInfo| -> String { Named(&thread.thread).to_string() };
+    let examples: String =
+        group.iter().take(EXAMPLES).map(named).collect::<Vec<String>>().join(", ");
+    let more: &str = if group.len() > EXAMPLES { ", ..." } else { "" };
+    write!(f, "\n  {} threads ({examples}{more})", group.len())?;
+    group[0].write_origin(f)?;
+    let address = |thread: &ThreadInfo| -> Option<usize> { thread.wait().map(WaitInfo::address) };
+    write!(f, "\n    each ")?;
+    group[0].write_activity(
+        f,
+        group.iter().all(|thread: &&ThreadInfo| address(thread) == address(group[0])),
+    )
+}
+
+impl fmt::Display for Dump {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let count = |state: ThreadState| {
+            self.threads.iter().filter(|t: &&ThreadInfo| t.state() == state).count()
+        };
+        let [running, ready, parked]: [usize; 3] =
+            [ThreadState::Running, ThreadState::Ready, ThreadState::Parked].map(count);
+        write!(
+            f,
+            "{} threads: {running} running, {ready} ready, {parked} parked",
+            self.threads.len()
+        )?;
+        write_groups(f, &self.threads)
+    }
+}

@@ -1,0 +1,217 @@
+//! The description of one thread, in a dump or a deadlock report.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::panic::Location;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use crate::identity::{MAIN_MARK, Thread};
+use crate::label::{Nature, Reading};
+use crate::priority::Priority;
+use crate::sighting::{Sighting, ThreadState};
+use crate::task::{Birth, TaskRef};
+use crate::thread::ThreadId;
+
+/// One thread, as it was when it was looked at. Its `Display` is a line or two of prose.
+#[derive(Clone, Debug)]
+pub struct ThreadInfo {
+    pub(super) thread: Thread,
+    pub(super) is_green: bool,
+    state: ThreadState,
+    priority: Priority,
+    pub(super) wait: Option<WaitInfo>,
+    pub(super) backtrace: Option<Arc<str>>,
+}
+
+/// What a thread waits for.
+#[derive(Clone, Debug)]
+pub struct WaitInfo {
+    reading: Reading,
+    has_timeout: bool,
+    pub(super) holder: Option<Thread>,
+}
+
+impl ThreadInfo {
+    /// The thread's id.
+    #[must_use]
+    pub fn id(&self) -> ThreadId {
+        self.thread.id()
+    }
+
+    /// The thread's name, as it was given.
+    #[must_use]
+    pub fn name(&self) -> Option<&str> {
+        self.thread.name()
+    }
+
+    /// False for an OS thread, which is listed only while it waits in fescue.
+    #[must_use]
+    pub fn is_green(&self) -> bool {
+        self.is_green
+    }
+
+    /// What the thread was doing.
+    #[must_use]
+    pub fn state(&self) -> ThreadState {
+        self.state
+    }
+
+    /// The priority that it was scheduled at, which may have been lent to it.
+    #[must_use]
+    pub fn priority(&self) -> Priority {
+        self.priority
+    }
+
+    /// The call that spawned it, if fescue did.
+    #[must_use]
+    pub fn spawned_at(&self) -> Option<&'static Location<'static>> {
+        self.thread.0.spawned_at
+    }
+
+    /// What it waited for, if it was parked.
+    #[must_use]
+    pub fn wait(&self) -> Option<&WaitInfo> {
+        self.wait.as_ref()
+    }
+
+    /// Its frames, innermost first, if they were asked for and it was on no worker.
+    #[must_use]
+    pub fn backtrace(&self) -> Option<&str> {
+        self.backtrace.as_deref()
+    }
+
+    pub(super) fn write_origin(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.priority != Priority::Normal {
+            write!(f, ", priority {:?}", self.priority)?;
+        }
+        match self.spawned_at() {
+            Some(site) => write!(f, ", spawned at {site}"),
+            None => write!(f, ", an OS thread"),
+        }
+    }
+}
+
+impl WaitInfo {
+    /// The kind of thing waited for, such as `"Mutex"`, `"join"` or `"sleep"`.
+    #[must_use]
+    pub fn kind(&self) -> &'static str {
+        self.reading.noun
+    }
+
+    /// The address of that thing, which tells whether two threads wait for the same. Zero if none.
+    #[must_use]
+    pub fn address(&self) -> usize {
+        self.reading.object
+    }
+
+    /// The call that waits. Unknown for a wait that came through a hook.
+    #[must_use]
+    pub fn location(&self) -> Option<&'static Location<'static>> {
+        self.reading.site
+    }
+
+    /// The thread that holds the lock or is being joined, if it is among those listed.
+    #[must_use]
+    pub fn holder(&self) -> Option<ThreadId> {
+        self.holder.as_ref().map(Thread::id)
+    }
+
+    /// Whether the wait ends by itself in time.
+    #[must_use]
+    pub fn has_timeout(&self) -> bool {
+        self.has_timeout
+    }
+
+    /// Without `particulars`, it holds for all threads that wait at this line.
+    pub(super) fn write(&self, f: &mut fmt::Formatter<'_>, particulars: bool) -> fmt::Result {
+        let holder: Option<Named<'_>> =
+            self.holder.as_ref().filter(|_: &&Thread| particulars).map(Named);
+        match (self.reading.nature, &holder) {
+            (Nature::Join, Some(holder)) => write!(f, "waits to join {holder}")?,
+            (Nature::Join, None) => write!(f, "waits to join a thread")?,
+            (Nature::Scope, _) => write!(f, "waits for the threads of its scope")?,
+            _ if self.address() == 0 => write!(f, "waits in {}", self.kind())?,
+            _ if particulars => write!(f, "waits for {} {:#x}", self.kind(), self.address())?,
+            _ => write!(f, "waits for some {}", self.kind())?,
+        }
+        if let Some(site) = self.location() {
+            write!(f, " at {site}")?;
+        }
+        match (self.reading.nature, holder) {
+            (Nature::Scope, Some(member)) => write!(f, ", among them {member}"),
+            (Nature::Join, _) => Ok(()),
+            (_, Some(holder)) => write!(f, ", held by {holder}"),
+            _ if self.has_timeout && self.reading.nature != Nature::External => {
+                write!(f, ", with a timeout")
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+/// A thread's number and name. The name is escaped, so that it cannot steer a terminal.
+pub(super) struct Named<'a>(pub(super) &'a Thread);
+
+impl fmt::Display for Named<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "thread {}", self.0.0.id())?;
+        self.0.name().map_or(Ok(()), |name: &str| write!(f, " '{}'", name.escape_debug()))
+    }
+}
+
+impl fmt::Display for ThreadInfo {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", Named(&self.thread))?;
+        self.write_origin(f)?;
+        write!(f, "\n    ")?;
+        self.write_activity(f, true)
+    }
+}
+
+impl ThreadInfo {
+    pub(super) fn write_activity(
+        &self,
+        f: &mut fmt::Formatter<'_>,
+        particulars: bool,
+    ) -> fmt::Result {
+        match (&self.wait, self.state) {
+            (Some(wait), _) => wait.write(f, particulars),
+            (None, ThreadState::Running) => write!(f, "is running"),
+            (None, ThreadState::Ready) => write!(f, "is ready to run"),
+            (None, ThreadState::Parked) => write!(f, "is parked"),
+        }
+    }
+}
+
+/// Describes `sightings`, and works out which of them holds what another waits for.
+pub(super) fn describe(sightings: &[Sighting]) -> Vec<ThreadInfo> {
+    let threads: Vec<Thread> = sightings.iter().map(handle).collect();
+    let mut by_address: HashMap<usize, &Thread> = HashMap::new();
+    for (one, thread) in sightings.iter().zip(&threads) {
+        by_address.extend([(one.mark, thread), (thread.0.as_ptr().addr().get(), thread)]);
+    }
+    let describe_one = |(one, thread): (&Sighting, &Thread)| -> ThreadInfo {
+        let wait: Option<WaitInfo> = one.wait.map(|reading: Reading| {
+            let holder: Option<usize> =
+                reading.holder.or((reading.nature == Nature::Join).then_some(reading.object));
+            let holder: Option<Thread> =
+                holder.and_then(|at: usize| by_address.get(&at).copied().cloned());
+            WaitInfo { reading, has_timeout: one.has_timeout, holder }
+        });
+        let (is_green, state, priority): (bool, ThreadState, Priority) =
+            (one.is_green, one.state, thread.0.priority());
+        ThreadInfo { thread: thread.clone(), is_green, state, priority, wait, backtrace: None }
+    };
+    sightings.iter().zip(&threads).map(describe_one).collect()
+}
+
+/// An OS thread that has never asked for its handle is lent one.
+fn handle(one: &Sighting) -> Thread {
+    Thread(one.task.clone().unwrap_or_else(|| {
+        let name: Option<Box<str>> =
+            (one.mark == MAIN_MARK.load(Ordering::Relaxed)).then(|| "main".into());
+        let [task]: [TaskRef; 1] = TaskRef::new(Birth { name, ..Birth::default() }, ());
+        task
+    }))
+}

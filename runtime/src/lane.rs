@@ -1,0 +1,169 @@
+//! Where a worker counts what it does and, while a trace is on, notes each event.
+//!
+//! The scheduler may not allocate or call a subscriber, so a lane is a bounded buffer that somebody
+//! else empties. Lanes belong to the process and pass from worker to worker; the first is for all
+//! threads that are no workers.
+
+// Without green threads nothing is ever noted.
+#![cfg_attr(not(green), allow(dead_code))]
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use crate::identity::ThreadId;
+use crate::local::NoPreempt;
+use crate::spin_lock::SpinLock;
+use crate::sys::{self, Nanos};
+
+/// What a worker that does nothing but switch notes between two collections, or nearly.
+const CAPACITY: usize = 1 << 17;
+
+/// Something that the scheduler did.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum EventKind {
+    /// The thread was spawned.
+    Spawn {
+        /// Who spawned it, unless that is an OS thread that has never asked for its handle.
+        by: Option<ThreadId>,
+    },
+    /// The thread got the worker.
+    Run,
+    /// The thread gave the worker up, but is still ready.
+    Yield,
+    /// The worker was taken from the thread.
+    Preempt,
+    /// The thread began to wait.
+    Park {
+        /// What for, such as `"Mutex"` or `"sleep"`.
+        reason: &'static str,
+    },
+    /// The thread's wait ended.
+    Unpark {
+        /// Who ended it. Nobody for a timer or a descriptor, and as for [`EventKind::Spawn`].
+        by: Option<ThreadId>,
+    },
+    /// The thread, and perhaps others with it, was taken from another worker's queue.
+    Steal,
+    /// The thread finished.
+    Exit,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Note {
+    pub(crate) at: Nanos,
+    pub(crate) thread: ThreadId,
+    pub(crate) kind: EventKind,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Count {
+    Yields,
+    Preemptions,
+    Parks,
+    Exits,
+    Spawns,
+    Steals,
+    BlockedWorkers,
+    DroppedEvents,
+}
+
+#[repr(C, align(128))]
+pub(crate) struct Lane {
+    counts: [AtomicU64; 8],
+    /// Never grows: a note that does not fit is dropped.
+    notes: SpinLock<Vec<Note>>,
+    is_taken: AtomicBool,
+}
+
+pub(crate) static OUTSIDE: Lane = Lane::new();
+
+static WORKER_LANES: Mutex<Vec<&'static Lane>> = Mutex::new(Vec::new());
+static IS_TRACING: AtomicBool = AtomicBool::new(false);
+
+#[inline]
+pub(crate) fn is_tracing() -> bool {
+    IS_TRACING.load(Relaxed)
+}
+
+fn worker_lanes() -> MutexGuard<'static, Vec<&'static Lane>> {
+    WORKER_LANES.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Each lane with the number of its worker.
+pub(crate) fn all() -> Vec<(Option<usize>, &'static Lane)> {
+    let numbered = |(number, &lane): (usize, &&'static Lane)| (Some(number), lane);
+    [(None, &OUTSIDE)].into_iter().chain(worker_lanes().iter().enumerate().map(numbered)).collect()
+}
+
+pub(crate) fn total(count: Count) -> u64 {
+    all().iter().map(|(_, lane): &(_, &Lane)| lane.counts[count as usize].load(Relaxed)).sum()
+}
+
+/// Gives every lane a buffer, or takes it away.
+pub(crate) fn set_tracing(on: bool) {
+    let lanes: MutexGuard<'_, Vec<&'static Lane>> = worker_lanes();
+    for lane in lanes.iter().chain([&&OUTSIDE]) {
+        lane.swap_notes(Vec::with_capacity(if on { CAPACITY } else { 0 }));
+    }
+    IS_TRACING.store(on, Relaxed);
+}
+
+impl Lane {
+    const fn new() -> Lane {
+        Lane {
+            counts: [const { AtomicU64::new(0) }; 8],
+            notes: SpinLock::new(Vec::new()),
+            is_taken: AtomicBool::new(false),
+        }
+    }
+
+    /// The first lane that no worker has. Allocates.
+    pub(crate) fn take() -> &'static Lane {
+        let mut lanes: MutexGuard<'_, Vec<&'static Lane>> = worker_lanes();
+        let claim =
+            |lane: &&'static Lane| !lane.is_taken.swap(true, std::sync::atomic::Ordering::Acquire);
+        lanes.iter().copied().find(claim).unwrap_or_else(|| {
+            let lane: &'static Lane = Box::leak(Box::new(Lane::new()));
+            lane.is_taken.store(true, Relaxed);
+            lane.swap_notes(Vec::with_capacity(if is_tracing() { CAPACITY } else { 0 }));
+            lanes.push(lane);
+            lane
+        })
+    }
+
+    pub(crate) fn give_back(&self) {
+        self.is_taken.store(false, std::sync::atomic::Ordering::Release);
+    }
+
+    /// For the lane's worker only.
+    #[inline]
+    pub(crate) fn count(&self, count: Count) {
+        let number: &AtomicU64 = &self.counts[count as usize];
+        number.store(number.load(Relaxed) + 1, Relaxed);
+    }
+
+    pub(crate) fn count_shared(&self, count: Count) {
+        self.counts[count as usize].fetch_add(1, Relaxed);
+    }
+
+    #[cold]
+    pub(crate) fn note(&self, thread: ThreadId, kind: EventKind, guard: &NoPreempt) {
+        let notes: &mut Vec<Note> = &mut self.notes.lock(guard);
+        if notes.len() < notes.capacity() {
+            notes.push(Note { at: sys::now(), thread, kind });
+        } else {
+            self.count_shared(Count::DroppedEvents);
+        }
+    }
+
+    fn swap_notes(&self, new: Vec<Note>) -> Vec<Note> {
+        std::mem::replace(&mut self.notes.lock(&NoPreempt::new()), new)
+    }
+
+    /// Takes the notes out, in exchange for the empty `spare`.
+    pub(crate) fn collect(&self, mut spare: Vec<Note>) -> Vec<Note> {
+        spare.reserve_exact(CAPACITY);
+        self.swap_notes(spare)
+    }
+}

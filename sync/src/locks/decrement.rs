@@ -67,3 +67,22 @@ unsafe impl RawMutex for DecrementLock {
 }
 
 timed_mutex!(DecrementLock);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    // Threads almost never hit this window, so one thread plays both parts.
+    #[test]
+    fn the_last_waiter_takes_a_post_that_races_with_its_timeout() {
+        testkit::watchdog(|| {
+            let lock = DecrementLock::INIT;
+            lock.lock();
+            lock.count.fetch_sub(1, Ordering::Acquire);
+            // SAFETY: it was locked just above.
+            unsafe { lock.unlock() };
+            assert!(lock.give_up());
+            assert!(!lock.hand_off.try_wait() && !lock.try_lock());
+        });
+    }
+}

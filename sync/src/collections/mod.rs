@@ -56,5 +56,5 @@ macro_rules! opaque_debug {
 }
 use opaque_debug;
 
-/// The lock that `new` picks: never far from the best, however long it is held.
+/// The lock that `new` picks: it suits both short and long critical sections.
 type DefaultLock = crate::locks::TwoPhaseLock;

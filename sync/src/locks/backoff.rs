@@ -10,8 +10,8 @@ const LONGEST_PAUSE: u32 = 64;
 
 /// Spins on a plain load, and pauses twice as long after each failure.
 ///
-/// Waiters leave the holder's cache line alone, which makes this the fastest spinning lock under
-/// contention. It favours newcomers, whose pauses are still short.
+/// Waiters do not write to the holder's cache line, so they slow it less than plain test-and-set
+/// does. It favours newcomers, whose pauses are still short.
 #[derive(Debug)]
 pub struct BackoffLock {
     held: AtomicBool,

@@ -76,6 +76,8 @@ fn choose(fell_back: &mut bool) -> io::Result<Backend> {
     };
     let wish: Wish =
         variable("FESCUE_BACKEND", || "green, os or auto".into(), parse)?.unwrap_or(Wish::Auto);
+    #[cfg(green)]
+    crate::hooks::configure_io()?;
     if wish == Wish::Os {
         return Ok(Backend { is_green: false, reason: "FESCUE_BACKEND=os asks for them".into() });
     }

@@ -8,6 +8,7 @@ mod next;
 
 mod clock;
 mod futex;
+mod io;
 mod sigaction;
 mod sleep;
 mod stack_bounds;
@@ -16,6 +17,7 @@ mod uninterrupted;
 use std::ffi::c_int;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+pub(crate) use io::configure_io;
 pub(crate) use sigaction::real_sigaction;
 
 use self::next::Hook;
@@ -26,6 +28,7 @@ fn all() -> impl Iterator<Item = &'static Hook> {
     [
         clock::HOOKS,
         futex::HOOKS,
+        io::HOOKS,
         sigaction::HOOKS,
         sleep::HOOKS,
         stack_bounds::HOOKS,

@@ -5,7 +5,9 @@
 //! to a program that it kills, or, for `raise`, have their own signal merged with it.
 
 use libc::{c_char, c_int, c_void, clockid_t, epoll_event, fd_set, nfds_t, pollfd, sem_t};
-use libc::{sembuf, siginfo_t, sigset_t, size_t, ssize_t, timespec, timeval};
+use libc::{
+    c_uint, mmsghdr, off_t, sembuf, siginfo_t, sigset_t, size_t, ssize_t, timespec, timeval,
+};
 
 use crate::scheduler::NoTicks;
 
@@ -26,10 +28,14 @@ macro_rules! without_ticks {
 without_ticks! {
     if_on_worker fn select(count: c_int, read: *mut fd_set, write: *mut fd_set, error: *mut fd_set, timeout: *mut timeval) -> c_int;
     if_on_worker fn pselect(count: c_int, read: *mut fd_set, write: *mut fd_set, error: *mut fd_set, timeout: *const timespec, mask: *const sigset_t) -> c_int;
-    if_on_worker fn poll(entries: *mut pollfd, count: nfds_t, timeout: c_int) -> c_int;
     if_on_worker fn ppoll(entries: *mut pollfd, count: nfds_t, timeout: *const timespec, mask: *const sigset_t) -> c_int;
     if_on_worker fn epoll_wait(epoll: c_int, events: *mut epoll_event, most: c_int, timeout: c_int) -> c_int;
     if_on_worker fn epoll_pwait(epoll: c_int, events: *mut epoll_event, most: c_int, timeout: c_int, mask: *const sigset_t) -> c_int;
+    if_on_worker fn recvmmsg(socket: c_int, messages: *mut mmsghdr, count: c_uint, flags: c_int, timeout: *mut timespec) -> c_int;
+    if_on_worker fn sendmmsg(socket: c_int, messages: *mut mmsghdr, count: c_uint, flags: c_int) -> c_int;
+    if_on_worker fn sendfile(sink: c_int, source: c_int, offset: *mut off_t, length: size_t) -> ssize_t;
+    if_on_worker fn sendfile64(sink: c_int, source: c_int, offset: *mut off_t, length: size_t) -> ssize_t;
+    if_on_worker fn splice(source: c_int, from: *mut off_t, sink: c_int, to: *mut off_t, length: size_t, flags: c_uint) -> ssize_t;
     if_on_worker fn pause() -> c_int;
     if_on_worker fn sigsuspend(mask: *const sigset_t) -> c_int;
     if_on_worker fn sigwaitinfo(set: *const sigset_t, info: *mut siginfo_t) -> c_int;

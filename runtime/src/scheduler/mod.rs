@@ -11,7 +11,6 @@ mod idle;
 mod monitor;
 mod pager;
 mod pick;
-#[allow(dead_code)]
 mod poller;
 mod preempt;
 mod queue;
@@ -37,7 +36,6 @@ use std::sync::{Arc, OnceLock};
 pub(crate) use crew::{Crew, Patrol, staff_size, start_helper, start_staff};
 pub(crate) use hold::{copy_stack, sight, sightings};
 pub(crate) use pager::leave_to_monitor;
-#[allow(unused_imports)]
 pub(crate) use poller::{Interest, wait_for_io};
 pub(crate) use preempt::{NoTicks, home_thread_pointer, is_tick, on_tick};
 pub(crate) use ready::{reprioritise, resume, run_next};

@@ -1,0 +1,138 @@
+//! What the hooks ask the kernel about a descriptor.
+//!
+//! Every answer is fresh, since a descriptor can be changed through a duplicate, or closed and its
+//! number reused. The one thing remembered is a guess, which the call that acts on it checks.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use libc::{c_int, c_long, c_short, nfds_t, pollfd, socklen_t};
+
+use crate::sys::raw::{failure, syscall};
+
+/// Numbers that are this far apart share a guess, which at worst costs them a system call.
+const GUESSES: usize = 1 << 16;
+
+static WAS_SOCKET: [AtomicBool; GUESSES] = [const { AtomicBool::new(false) }; GUESSES];
+
+#[derive(Clone, Copy)]
+pub(super) struct Descriptor(pub(super) c_int);
+
+impl Descriptor {
+    /// Makes a system call whose first argument is this descriptor.
+    ///
+    /// # Safety
+    /// The other arguments must be valid for that call.
+    #[inline]
+    pub(super) unsafe fn call<const N: usize>(self, number: c_long, rest: [usize; N]) -> c_long {
+        let mut arguments: [usize; 6] = [self.0 as usize, 0, 0, 0, 0, 0];
+        arguments[1..=N].copy_from_slice(&rest);
+        // SAFETY: as the caller promised.
+        unsafe { syscall(number, arguments) }
+    }
+
+    /// False also for a number that is not open.
+    pub(super) fn is_blocking(self) -> bool {
+        // SAFETY: the call takes no pointers.
+        let flags: c_long = unsafe { self.call(libc::SYS_fcntl, [libc::F_GETFL as usize]) };
+        flags >= 0 && flags as c_int & libc::O_NONBLOCK == 0
+    }
+
+    /// Leaves the other flags alone, whoever else is changing them.
+    pub(super) fn set_blocking(self, is_blocking: bool) {
+        let value: c_int = c_int::from(!is_blocking);
+        // SAFETY: the kernel only reads the value.
+        unsafe { self.call(libc::SYS_ioctl, [libc::FIONBIO as usize, &raw const value as usize]) };
+    }
+
+    fn read_option<T, const N: usize>(self, name: c_int, mut value: [T; N]) -> Option<[T; N]> {
+        let mut size: socklen_t = size_of_val(&value) as socklen_t;
+        let (level, place): (usize, usize) = (libc::SOL_SOCKET as usize, &raw mut value as usize);
+        // SAFETY: the kernel writes at most `size` bytes, and both callers pass integers.
+        let result: c_long = unsafe {
+            self.call(libc::SYS_getsockopt, [level, name as usize, place, &raw mut size as usize])
+        };
+        self.note_socket(result == 0);
+        (result == 0).then_some(value)
+    }
+
+    /// An integer option. `None` if this is no socket.
+    pub(super) fn option(self, name: c_int) -> Option<c_int> {
+        self.read_option(name, [0]).map(|[value]: [c_int; 1]| value)
+    }
+
+    /// A timeout option, which is zero if it is not set. `None` if this is no socket.
+    pub(super) fn timeout(self, name: c_int) -> Option<Duration> {
+        let [seconds, micros]: [u64; 2] = self.read_option(name, [0, 0])?;
+        Some(Duration::new(seconds, micros as u32 * 1_000))
+    }
+
+    pub(super) fn is_unix_socket(self) -> bool {
+        self.option(libc::SO_DOMAIN) == Some(libc::AF_UNIX)
+    }
+
+    /// Those of `events` that hold now, with any error or hang-up.
+    pub(super) fn ready_for(self, events: c_short) -> c_short {
+        let mut entry: pollfd = pollfd { fd: self.0, events, revents: 0 };
+        // SAFETY: there is one entry.
+        unsafe { poll_now(&raw mut entry, 1) };
+        entry.revents
+    }
+
+    pub(super) fn has_unread_bytes(self) -> bool {
+        let mut count: c_int = 0;
+        // SAFETY: the kernel writes one such number.
+        unsafe { self.call(libc::SYS_ioctl, [libc::FIONREAD as usize, &raw mut count as usize]) };
+        count > 0
+    }
+
+    /// `None` for what has no position, such as a pipe, a socket or a terminal.
+    pub(super) fn position(self) -> Option<u64> {
+        // SAFETY: the call takes no pointers.
+        u64::try_from(unsafe { self.call(libc::SYS_lseek, [0, libc::SEEK_CUR as usize]) }).ok()
+    }
+
+    pub(super) fn status(self) -> Option<libc::stat> {
+        // SAFETY: the struct holds only integers, and the kernel writes one such struct.
+        unsafe {
+            let mut status: libc::stat = std::mem::zeroed();
+            (self.call(libc::SYS_fstat, [&raw mut status as usize]) == 0).then_some(status)
+        }
+    }
+
+    fn guess(self) -> &'static AtomicBool {
+        &WAS_SOCKET[self.0 as usize % GUESSES]
+    }
+
+    /// Returns what `call` does if this was a socket when last seen, and `call` finds it still is.
+    #[inline]
+    pub(super) fn as_socket(self, call: impl FnOnce() -> c_long) -> Option<c_long> {
+        let result: c_long = self.guess().load(Relaxed).then(call)?;
+        let is_socket: bool = result != failure(libc::ENOTSOCK);
+        self.note_socket(is_socket);
+        is_socket.then_some(result)
+    }
+
+    fn note_socket(self, is_socket: bool) {
+        // Only a change is written, so that workers can share the cache line.
+        if self.guess().load(Relaxed) != is_socket {
+            self.guess().store(is_socket, Relaxed);
+        }
+    }
+}
+
+/// The kernel's `poll` with no timeout to wait for.
+///
+/// # Safety
+/// As for that call.
+pub(super) unsafe fn poll_now(entries: *mut pollfd, count: nfds_t) -> c_long {
+    loop {
+        // SAFETY: as the caller promised.
+        let result: c_long = unsafe { syscall(libc::SYS_poll, [entries as usize, count as usize]) };
+        // A tick fails even a `poll` that does not wait.
+        if result != failure(libc::EINTR) {
+            return result;
+        }
+    }
+}

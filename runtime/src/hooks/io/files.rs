@@ -1,0 +1,140 @@
+//! The green forms of `read` and `write`, which may be given any kind of descriptor.
+//!
+//! They are tried with `RWF_NOWAIT`, which suits sockets and pipes. A regular file must never show
+//! its effects: a read that the flag has cut short is completed, and a write is never tried with
+//! it, since one made in pieces could be interleaved with another's.
+
+use std::ffi::CStr;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use libc::{c_int, c_long, iovec};
+
+use super::descriptor::Descriptor;
+use super::remainder::{Remainder, finish, is_partial, on_file, on_socket, total};
+use super::waiter::Direction::{self, In, Out};
+use super::waiter::{WOULD_BLOCK, Waiter};
+use crate::scheduler::NoTicks;
+
+/// The cache holds whole sectors at the least, so a read that stops within one has met the end.
+const SECTOR: u64 = 512;
+
+/// The major number of `/dev/zero` and `/dev/urandom`.
+const MEMORY_DEVICES: u32 = 1;
+
+/// Whether `RWF_NOWAIT` may report an end of file that is not one, as readv(2) says of two releases.
+static ENDS_MAY_BE_FALSE: AtomicBool = AtomicBool::new(false);
+
+pub(super) fn note_kernel_release() {
+    // SAFETY: the struct holds only bytes, and the kernel ends each of its strings.
+    let is_affected: bool = unsafe {
+        let mut names: libc::utsname = std::mem::zeroed();
+        libc::uname(&mut names);
+        let release: &[u8] = CStr::from_ptr(names.release.as_ptr()).to_bytes();
+        release.starts_with(b"5.9.") || release.starts_with(b"5.10.")
+    };
+    ENDS_MAY_BE_FALSE.store(is_affected, Relaxed);
+}
+
+/// The buffers of a vectored call, or `None` if the kernel would refuse the list.
+///
+/// # Safety
+/// As for `readv`.
+pub(super) unsafe fn listed<'a>(first: *const iovec, count: c_int) -> Option<&'a [iovec]> {
+    let is_valid: bool = !first.is_null() && (0..=libc::UIO_MAXIOV).contains(&count);
+    // SAFETY: as the caller promised.
+    is_valid.then(|| unsafe { std::slice::from_raw_parts(first, count as usize) })
+}
+
+/// # Safety
+/// As for `readv`.
+pub(super) unsafe fn read(source: Descriptor, buffers: &[iovec]) -> Option<c_long> {
+    // `recv` would wait, and then take a datagram.
+    if total(buffers) == 0 {
+        return None;
+    }
+    // SAFETY: as the caller promised.
+    Waiter::new(source, In).persist(|| unsafe {
+        source
+            .as_socket(|| on_socket(source, In, buffers, libc::MSG_DONTWAIT))
+            .or_else(|| read_unknown(source, buffers))
+    })
+}
+
+/// # Safety
+/// As for `readv`.
+unsafe fn read_unknown(source: Descriptor, buffers: &[iovec]) -> Option<c_long> {
+    // SAFETY: as the caller promised.
+    let result: c_long = unsafe { without_waiting(source, In, buffers) }?;
+    if result == WOULD_BLOCK || (result == 0 && ENDS_MAY_BE_FALSE.load(Relaxed)) {
+        return (source.position().is_none() || !is_storage(source)).then_some(result);
+    }
+    let was_cut_short: bool = is_partial(result, buffers)
+        && source.position().is_some_and(|position: u64| position.is_multiple_of(SECTOR))
+        && is_storage(source);
+    // SAFETY: as the caller promised.
+    Some(if was_cut_short { unsafe { read_on(source, buffers, result) } } else { result })
+}
+
+/// Whether a read of `source` fills its buffers, unless it meets the end.
+fn is_storage(source: Descriptor) -> bool {
+    source.status().is_some_and(|status: libc::stat| match status.st_mode & libc::S_IFMT {
+        libc::S_IFREG | libc::S_IFBLK => true,
+        libc::S_IFCHR => libc::major(status.st_rdev) == MEMORY_DEVICES,
+        _ => false,
+    })
+}
+
+/// Reads what is left of `buffers` after `moved` bytes, blocking the worker.
+///
+/// # Safety
+/// As for `readv`.
+#[cold]
+unsafe fn read_on(source: Descriptor, buffers: &[iovec], moved: c_long) -> c_long {
+    let _no_ticks: Option<NoTicks> = NoTicks::if_on_worker();
+    let mut remainder: Remainder<'_> = Remainder::new(buffers, moved);
+    while let Some(offer) = remainder.next() {
+        // SAFETY: the offer is part of the caller's buffers.
+        let result: c_long = unsafe { on_file(source, In, offer, 0) }.max(0);
+        if (result as usize) < total(offer) {
+            return remainder.moved + result;
+        }
+        remainder.advance(result);
+    }
+    remainder.moved
+}
+
+/// # Safety
+/// As for `writev`.
+pub(super) unsafe fn write(sink: Descriptor, buffers: &[iovec]) -> Option<c_long> {
+    // `sendmsg` would send an empty datagram where `writev` sends none.
+    if total(buffers) == 0 {
+        return None;
+    }
+    let mut waiter: Waiter = Waiter::new(sink, Out);
+    // SAFETY: as the caller promised.
+    unsafe {
+        let result: c_long = waiter.persist(|| {
+            sink.as_socket(|| on_socket(sink, Out, buffers, libc::MSG_DONTWAIT)).or_else(|| {
+                sink.position().is_none().then(|| without_waiting(sink, Out, buffers))?
+            })
+        })?;
+        let must_go_on: bool = is_partial(result, buffers);
+        Some(if must_go_on { finish(&mut waiter, buffers, result, 0) } else { result })
+    }
+}
+
+/// `None` if the descriptor, the kernel or a sandbox may have refused the flag rather than the call.
+///
+/// # Safety
+/// The buffers must be valid for `direction`.
+unsafe fn without_waiting(
+    descriptor: Descriptor,
+    direction: Direction,
+    buffers: &[iovec],
+) -> Option<c_long> {
+    // SAFETY: as the caller promised.
+    let result: c_long = unsafe { on_file(descriptor, direction, buffers, libc::RWF_NOWAIT) };
+    let refusals: [c_int; 4] = [libc::EOPNOTSUPP, libc::EINVAL, libc::ENOSYS, libc::EPERM];
+    (result >= 0 || !refusals.contains(&(-result as c_int))).then_some(result)
+}

@@ -1,0 +1,213 @@
+//! The hooks for sockets, pipes and `poll`.
+//!
+//! A green thread tries its call in a form that cannot block, and parks until it is worth trying
+//! again. Whatever cannot be done that way with the kernel's own meaning is left to the plain call,
+//! which blocks the worker. So each green form returns a raw result, or `None` if it has had no
+//! effect and wants the plain call.
+
+mod accepting;
+mod connecting;
+mod descriptor;
+mod files;
+mod polling;
+mod remainder;
+mod sockets;
+mod waiter;
+
+use std::io;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use libc::{c_int, c_long, c_void, iovec, msghdr, nfds_t, pollfd};
+use libc::{size_t, sockaddr, socklen_t, ssize_t};
+
+use self::descriptor::Descriptor;
+use self::waiter::Direction::{In, Out};
+use super::fail;
+use crate::scheduler::{self, NoTicks};
+use crate::settings::variable;
+
+static ENABLED: AtomicBool = AtomicBool::new(true);
+
+/// Reads the switch, before there is any green thread.
+pub(crate) fn configure_io() -> io::Result<()> {
+    let parse = |text: &str| match text.to_ascii_lowercase().as_str() {
+        "on" => Some(true),
+        "off" => Some(false),
+        _ => None,
+    };
+    let wish: Option<bool> = variable("FESCUE_IO_HOOKS", || "on or off".into(), parse)?;
+    ENABLED.store(wish.unwrap_or(true), Relaxed);
+    files::note_kernel_release();
+    Ok(())
+}
+
+/// Makes a call in its `green` form if that is possible, and else in its `plain` one.
+#[inline(always)]
+fn either(green: impl FnOnce() -> Option<c_long>, plain: impl FnOnce() -> ssize_t) -> ssize_t {
+    if scheduler::is_green() { on_worker(green, plain) } else { plain() }
+}
+
+#[inline(never)]
+fn on_worker(green: impl FnOnce() -> Option<c_long>, plain: impl FnOnce() -> ssize_t) -> ssize_t {
+    if scheduler::can_switch()
+        && ENABLED.load(Relaxed)
+        && let Some(result) = green()
+    {
+        return if result < 0 { fail(-result as c_int) } else { result as ssize_t };
+    }
+    // A tick would cut a write short, and fail a call that has a timeout.
+    let _no_ticks: Option<NoTicks> = NoTicks::if_on_worker();
+    plain()
+}
+
+fn one_buffer(start: *const c_void, length: size_t) -> [iovec; 1] {
+    [iovec { iov_base: start.cast_mut(), iov_len: length }]
+}
+
+hooks! {
+    fn read(fd: c_int, buffer: *mut c_void, length: size_t) -> ssize_t {
+        // SAFETY: the caller keeps libc's contract, here and in every hook below.
+        unsafe {
+            either(move || files::read(Descriptor(fd), &one_buffer(buffer, length)), move || read::next(fd, buffer, length))
+        }
+    }
+
+    fn readv(fd: c_int, buffers: *const iovec, count: c_int) -> ssize_t {
+        // SAFETY: as for `read`.
+        unsafe {
+            either(move || files::read(Descriptor(fd), files::listed(buffers, count)?), move || readv::next(fd, buffers, count))
+        }
+    }
+
+    fn write(fd: c_int, buffer: *const c_void, length: size_t) -> ssize_t {
+        // SAFETY: as for `read`.
+        unsafe {
+            either(move || files::write(Descriptor(fd), &one_buffer(buffer, length)), move || write::next(fd, buffer, length))
+        }
+    }
+
+    fn writev(fd: c_int, buffers: *const iovec, count: c_int) -> ssize_t {
+        // SAFETY: as for `read`.
+        unsafe {
+            either(move || files::write(Descriptor(fd), files::listed(buffers, count)?), move || writev::next(fd, buffers, count))
+        }
+    }
+
+    fn recv(fd: c_int, buffer: *mut c_void, length: size_t, flags: c_int) -> ssize_t {
+        // SAFETY: as for `read`.
+        unsafe {
+            either(
+                move || sockets::with_address(Descriptor(fd), In, one_buffer(buffer, length), flags, [0, 0]),
+                move || recv::next(fd, buffer, length, flags),
+            )
+        }
+    }
+
+    fn recvfrom(fd: c_int, buffer: *mut c_void, length: size_t, flags: c_int, from: *mut sockaddr, size: *mut socklen_t) -> ssize_t {
+        // SAFETY: as for `read`.
+        unsafe {
+            either(
+                move || sockets::with_address(Descriptor(fd), In, one_buffer(buffer, length), flags, [from as usize, size as usize]),
+                move || recvfrom::next(fd, buffer, length, flags, from, size),
+            )
+        }
+    }
+
+    fn recvmsg(fd: c_int, message: *mut msghdr, flags: c_int) -> ssize_t {
+        // SAFETY: as for `read`.
+        unsafe {
+            either(move || sockets::with_header(Descriptor(fd), In, message, flags), move || recvmsg::next(fd, message, flags))
+        }
+    }
+
+    fn send(fd: c_int, buffer: *const c_void, length: size_t, flags: c_int) -> ssize_t {
+        // SAFETY: as for `read`.
+        unsafe {
+            either(
+                move || sockets::with_address(Descriptor(fd), Out, one_buffer(buffer, length), flags, [0, 0]),
+                move || send::next(fd, buffer, length, flags),
+            )
+        }
+    }
+
+    fn sendto(fd: c_int, buffer: *const c_void, length: size_t, flags: c_int, to: *const sockaddr, size: socklen_t) -> ssize_t {
+        // SAFETY: as for `read`.
+        unsafe {
+            either(
+                move || sockets::with_address(Descriptor(fd), Out, one_buffer(buffer, length), flags, [to as usize, size as usize]),
+                move || sendto::next(fd, buffer, length, flags, to, size),
+            )
+        }
+    }
+
+    fn sendmsg(fd: c_int, message: *const msghdr, flags: c_int) -> ssize_t {
+        // SAFETY: as for `read`.
+        unsafe {
+            either(move || sockets::with_header(Descriptor(fd), Out, message, flags), move || sendmsg::next(fd, message, flags))
+        }
+    }
+
+    fn accept(fd: c_int, peer: *mut sockaddr, size: *mut socklen_t) -> c_int {
+        // SAFETY: as for `read`.
+        unsafe {
+            either(move || accepting::accept(Descriptor(fd), peer, size, 0), move || accept::next(fd, peer, size) as ssize_t) as c_int
+        }
+    }
+
+    fn accept4(fd: c_int, peer: *mut sockaddr, size: *mut socklen_t, flags: c_int) -> c_int {
+        // SAFETY: as for `read`.
+        unsafe {
+            either(
+                move || accepting::accept(Descriptor(fd), peer, size, flags),
+                move || accept4::next(fd, peer, size, flags) as ssize_t,
+            ) as c_int
+        }
+    }
+
+    fn connect(fd: c_int, peer: *const sockaddr, size: socklen_t) -> c_int {
+        // SAFETY: as for `read`.
+        unsafe {
+            either(move || connecting::connect(Descriptor(fd), peer, size), move || connect::next(fd, peer, size) as ssize_t) as c_int
+        }
+    }
+
+    fn poll(entries: *mut pollfd, count: nfds_t, timeout: c_int) -> c_int {
+        // SAFETY: as for `read`.
+        unsafe {
+            either(move || polling::poll(entries, count, timeout), move || poll::next(entries, count, timeout) as ssize_t) as c_int
+        }
+    }
+
+    // C that is compiled with `_FORTIFY_SOURCE` calls these, and libc's own go round the hooks. An
+    // overflow is left to libc to report.
+
+    fn __read_chk(fd: c_int, buffer: *mut c_void, length: size_t, room: size_t) -> ssize_t {
+        // SAFETY: as for `read`.
+        unsafe { if length <= room { read(fd, buffer, length) } else { __read_chk::next(fd, buffer, length, room) } }
+    }
+
+    fn __recv_chk(fd: c_int, buffer: *mut c_void, length: size_t, room: size_t, flags: c_int) -> ssize_t {
+        // SAFETY: as for `read`.
+        unsafe {
+            if length <= room { recv(fd, buffer, length, flags) } else { __recv_chk::next(fd, buffer, length, room, flags) }
+        }
+    }
+
+    fn __recvfrom_chk(fd: c_int, buffer: *mut c_void, length: size_t, room: size_t, flags: c_int, from: *mut sockaddr, size: *mut socklen_t) -> ssize_t {
+        // SAFETY: as for `read`.
+        unsafe {
+            if length <= room {
+                recvfrom(fd, buffer, length, flags, from, size)
+            } else {
+                __recvfrom_chk::next(fd, buffer, length, room, flags, from, size)
+            }
+        }
+    }
+
+    fn __poll_chk(entries: *mut pollfd, count: nfds_t, timeout: c_int, room: size_t) -> c_int {
+        let fits: bool = count as usize <= room / size_of::<pollfd>();
+        // SAFETY: as for `read`.
+        unsafe { if fits { poll(entries, count, timeout) } else { __poll_chk::next(entries, count, timeout, room) } }
+    }
+}

@@ -1,0 +1,96 @@
+//! The green forms of the `recv` and `send` families, tried with `MSG_DONTWAIT`.
+//!
+//! Only the attempt that moves the first byte carries an address or ancillary data.
+
+use libc::{c_int, c_long, iovec, msghdr};
+
+use super::descriptor::Descriptor;
+use super::remainder::{finish, is_partial};
+use super::waiter::{Direction, Waiter};
+
+/// A read with one of these never waits for data.
+const READS_AT_ONCE: c_int = libc::MSG_DONTWAIT | libc::MSG_OOB | libc::MSG_ERRQUEUE;
+
+/// It waits for more than is there without taking any, which no event can announce.
+const PEEKS_AT_ALL: c_int = libc::MSG_PEEK | libc::MSG_WAITALL;
+
+/// A write with one of these never waits, or would mean something else if it were made in pieces.
+const WRITES_AT_ONCE: c_int =
+    libc::MSG_DONTWAIT | libc::MSG_OOB | libc::MSG_FASTOPEN | libc::MSG_ZEROCOPY;
+
+/// Repeats `attempt`, to which it passes the flags, and then moves the rest of `buffers` if the
+/// call is one that moves them all. It asks for those only once the kernel has accepted them.
+///
+/// # Safety
+/// The buffers must be valid for `direction`.
+#[inline]
+unsafe fn transfer<'a>(
+    socket: Descriptor,
+    direction: Direction,
+    flags: c_int,
+    attempt: impl Fn(usize) -> c_long,
+    buffers: impl FnOnce() -> &'a [iovec],
+) -> Option<c_long> {
+    let is_out: bool = direction == Direction::Out;
+    let at_once: c_int = if is_out { WRITES_AT_ONCE } else { READS_AT_ONCE };
+    if flags & at_once != 0 || flags & PEEKS_AT_ALL == PEEKS_AT_ALL {
+        return None;
+    }
+    let mut waiter: Waiter = Waiter::new(socket, direction);
+    let result: c_long = waiter.persist(|| Some(attempt((flags | libc::MSG_DONTWAIT) as usize)))?;
+    if result > 0 && (is_out || flags & libc::MSG_WAITALL != 0) {
+        let buffers: &[iovec] = buffers();
+        if is_partial(result, buffers) && socket.option(libc::SO_TYPE) == Some(libc::SOCK_STREAM) {
+            // SAFETY: as the caller promised.
+            return Some(unsafe { finish(&mut waiter, buffers, result, flags) });
+        }
+    }
+    Some(result)
+}
+
+/// `recvfrom` or `sendto`, of which `address` is the last two arguments.
+///
+/// # Safety
+/// As for that call.
+#[inline]
+pub(super) unsafe fn with_address(
+    socket: Descriptor,
+    direction: Direction,
+    buffer: [iovec; 1],
+    flags: c_int,
+    address: [usize; 2],
+) -> Option<c_long> {
+    let number: c_long =
+        if direction == Direction::In { libc::SYS_recvfrom } else { libc::SYS_sendto };
+    let (start, length): (usize, usize) = (buffer[0].iov_base as usize, buffer[0].iov_len);
+    // SAFETY: as the caller promised.
+    unsafe {
+        let attempt =
+            |flags: usize| socket.call(number, [start, length, flags, address[0], address[1]]);
+        transfer(socket, direction, flags, attempt, || &buffer)
+    }
+}
+
+/// `recvmsg` or `sendmsg`.
+///
+/// # Safety
+/// As for that call.
+pub(super) unsafe fn with_header(
+    socket: Descriptor,
+    direction: Direction,
+    header: *const msghdr,
+    flags: c_int,
+) -> Option<c_long> {
+    let is_in: bool = direction == Direction::In;
+    let number: c_long = if is_in { libc::SYS_recvmsg } else { libc::SYS_sendmsg };
+    // SAFETY: as the caller promised. A call that has moved bytes had a header and buffers.
+    unsafe {
+        // Ancillary data decides where such a read ends, by rules that only the kernel knows.
+        if is_in && flags & libc::MSG_WAITALL != 0 && header.as_ref()?.msg_controllen > 0 {
+            return None;
+        }
+        let attempt = |flags: usize| socket.call(number, [header as usize, flags]);
+        let buffers = || std::slice::from_raw_parts((*header).msg_iov, (*header).msg_iovlen);
+        transfer(socket, direction, flags, attempt, buffers)
+    }
+}

@@ -1,4 +1,4 @@
-//! Where the hooks step aside: when switched off, in a signal handler, and in a forked child.
+//! Where the hooks step aside: when switched off, and in a signal handler, a fork or an exploration.
 
 use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicI32, AtomicIsize, Ordering::SeqCst};
@@ -95,4 +95,16 @@ fn a_read_in_a_forked_child_blocks_without_parking() {
             libc::WIFEXITED(status) && libc::WEXITSTATUS(status) == 1
         });
     });
+}
+
+#[test]
+fn a_timeout_in_an_exploration_runs_on_real_time() {
+    if green_only() {
+        let time_out = || {
+            let (near, _far) = unix_pair();
+            near.set_read_timeout(Some(MOMENT)).unwrap();
+            assert_eq!(read_text(&near), Err(libc::EAGAIN));
+        };
+        testkit::watchdog(|| fescue::explore::check(time_out));
+    }
 }

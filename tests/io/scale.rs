@@ -160,3 +160,24 @@ fn thousands_of_connections_need_only_a_handful_of_os_threads() {
         assert!(!green_only() || during - before <= WORKERS as u64 + 8, "{before} became {during}");
     });
 }
+
+#[test]
+fn a_dump_shows_that_a_thread_waits_for_io() {
+    if !green_only() {
+        return;
+    }
+    isolated(|| {
+        on_lone_worker(|| {
+            let (near, far) = unix_pair();
+            let waits_for_io =
+                |info: &fescue::inspect::ThreadInfo| info.wait().is_some_and(|w| w.kind() == "I/O");
+            let look = || {
+                while !fescue::inspect::dump().threads().iter().any(waits_for_io) {
+                    thread::yield_now();
+                }
+                send(&far, b"seen", 0)
+            };
+            assert_eq!(until(|| read_text(&near), look), text("seen"));
+        });
+    });
+}

@@ -24,6 +24,7 @@ use libc::{size_t, sockaddr, socklen_t, ssize_t};
 use self::descriptor::Descriptor;
 use self::waiter::Direction::{In, Out};
 use super::fail;
+use crate::director;
 use crate::scheduler::{self, NoTicks};
 use crate::settings::variable;
 
@@ -50,7 +51,9 @@ fn either(green: impl FnOnce() -> Option<c_long>, plain: impl FnOnce() -> ssize_
 
 #[inline(never)]
 fn on_worker(green: impl FnOnce() -> Option<c_long>, plain: impl FnOnce() -> ssize_t) -> ssize_t {
+    // An exploration's clock is virtual, and stands still while a thread waits in the poller.
     if scheduler::can_switch()
+        && !director::is_directed()
         && ENABLED.load(Relaxed)
         && let Some(result) = green()
     {

@@ -8,6 +8,7 @@ use std::time::Duration;
 use libc::{c_int, c_long, c_short};
 
 use super::descriptor::Descriptor;
+use crate::label::{Awaited, Nature, labelled};
 use crate::park::block::block;
 use crate::parker::Parker;
 use crate::scheduler::{self, Interest};
@@ -18,6 +19,9 @@ use crate::sys::{self, AT_ONCE, NEVER, Nanos};
 /// the longest, at which a stalled thread costs next to nothing.
 const FIRST_PAUSE: Nanos = 16_000;
 const LONGEST_PAUSE: Nanos = 64_000_000;
+
+/// The world outside can end such a wait, so it is never part of a deadlock.
+static IO: Awaited = Awaited { noun: "I/O", nature: Nature::External };
 
 pub(super) const WOULD_BLOCK: c_long = failure(libc::EAGAIN);
 
@@ -169,7 +173,8 @@ impl Waiter {
             return Advice::GiveUp;
         }
         self.pause = (2 * self.pause).clamp(FIRST_PAUSE, LONGEST_PAUSE);
-        block(&Parker::opened(), self.terms().deadline.min(sys::now() + self.pause));
+        let deadline: Nanos = self.terms().deadline.min(sys::now() + self.pause);
+        labelled(&IO, 0, None, None, || block(&Parker::opened(), deadline));
         Advice::Retry
     }
 }
@@ -181,7 +186,7 @@ pub(super) fn interest(descriptor: c_int, events: c_short) -> Interest {
 
 /// Parks on the poller. Starting that allocates and may wait, neither of which may show in `errno`.
 pub(super) fn park(interests: &[Interest], deadline: Nanos) -> Result<bool, c_int> {
-    keeping_errno(|| scheduler::wait_for_io(interests, deadline))
+    keeping_errno(|| labelled(&IO, 0, None, None, || scheduler::wait_for_io(interests, deadline)))
 }
 
 pub(super) fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {

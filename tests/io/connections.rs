@@ -166,8 +166,11 @@ fn connect_timeout_parks_until_it_connects_or_expires() {
 fn shutdown_ends_a_handshake() {
     both_give(Err(libc::ECONNRESET), || {
         let ((listener, _first), socket) = (full_listener(), unconnected(AF_INET));
-        // It fails for as long as the handshake has not begun.
-        let interrupt = || while socket.shutdown(std::net::Shutdown::Both).is_err() {};
+        let interrupt = || {
+            // It gets its port as the handshake begins.
+            while socket.local_addr().unwrap().port() == 0 {}
+            shut_down(&socket, libc::SHUT_RDWR);
+        };
         until(|| connect(&socket, &listener), interrupt)
     });
 }

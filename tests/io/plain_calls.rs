@@ -103,7 +103,9 @@ fn a_timeout_in_an_exploration_runs_on_real_time() {
         let time_out = || {
             let (near, _far) = unix_pair();
             near.set_read_timeout(Some(MOMENT)).unwrap();
+            let virtual_start = std::time::Instant::now();
             assert_eq!(read_text(&near), Err(libc::EAGAIN));
+            assert!(virtual_start.elapsed() < MOMENT);
         };
         testkit::watchdog(|| fescue::explore::check(time_out));
     }

@@ -40,13 +40,27 @@ fn several_writers_each_write_their_whole_buffer() {
 
 #[test]
 fn a_reader_and_a_writer_on_one_descriptor_are_each_woken() {
-    streams_give(vec![Ok(1), Ok(FLOOD)], |near, mut far| {
-        let call = |role| match role {
-            0 => recv(near, 1, 0).map(|text| text.len()),
-            _ => send(near, &pattern(FLOOD), 0),
-        };
-        crowd(2, call, || (far.read_exact(&mut vec![0; FLOOD]), send(far, b"x", 0))).0
-    });
+    // Whichever began to wait first has to be woken while the other still waits.
+    for first in [0, 1] {
+        streams_give([Ok(1), Ok(FLOOD)], |near, far| {
+            let read = || recv(near, 1, 0).map(|text| text.len());
+            let write = || send(near, &pattern(FLOOD), 0);
+            let feed = || _ = send(far, b"x", 0);
+            let drain = || { far }.read_exact(&mut vec![0; FLOOD]).unwrap();
+            let calls: [&(dyn Fn() -> Outcome + Sync); 2] = [&read, &write];
+            let releases: [&dyn Fn(); 2] = [&feed, &drain];
+            let first_is_done = std::sync::Barrier::new(2);
+            let (earlier, later) = pair(
+                || (calls[first](), first_is_done.wait()).0,
+                || {
+                    until(calls[1 - first], || {
+                        (releases[first](), first_is_done.wait(), releases[1 - first]())
+                    })
+                },
+            );
+            if first == 0 { [earlier, later] } else { [later, earlier] }
+        });
+    }
 }
 
 #[test]

@@ -51,7 +51,7 @@ fn either(green: impl FnOnce() -> Option<c_long>, plain: impl FnOnce() -> ssize_
 
 #[inline(never)]
 fn on_worker(green: impl FnOnce() -> Option<c_long>, plain: impl FnOnce() -> ssize_t) -> ssize_t {
-    // An exploration's clock is virtual, and stands still while a thread waits in the poller.
+    // An exploration's clock is virtual, and the poller's deadlines are real.
     if scheduler::can_switch()
         && !director::is_directed()
         && ENABLED.load(Relaxed)

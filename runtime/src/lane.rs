@@ -7,8 +7,11 @@
 // Without green threads nothing is ever noted.
 #![cfg_attr(not(green), allow(dead_code))]
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::OnceLock;
+use std::sync::atomic::{
+    AtomicBool, AtomicU64,
+    Ordering::{Relaxed, SeqCst},
+};
 
 use crate::identity::ThreadId;
 use crate::local::NoPreempt;
@@ -74,11 +77,12 @@ pub(crate) struct Lane {
     /// Never grows: a note that does not fit is dropped.
     notes: SpinLock<Vec<Note>>,
     is_taken: AtomicBool,
+    /// A chain and no lock: a new spare needs a lane, and must not wait for a preempted reader.
+    next: OnceLock<&'static Lane>,
 }
 
 pub(crate) static OUTSIDE: Lane = Lane::new();
 
-static WORKER_LANES: Mutex<Vec<&'static Lane>> = Mutex::new(Vec::new());
 static IS_TRACING: AtomicBool = AtomicBool::new(false);
 
 #[inline]
@@ -86,24 +90,20 @@ pub(crate) fn is_tracing() -> bool {
     IS_TRACING.load(Relaxed)
 }
 
-fn worker_lanes() -> MutexGuard<'static, Vec<&'static Lane>> {
-    WORKER_LANES.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 /// Each lane with the number of its worker.
-pub(crate) fn all() -> Vec<(Option<usize>, &'static Lane)> {
-    let numbered = |(number, &lane): (usize, &&'static Lane)| (Some(number), lane);
-    [(None, &OUTSIDE)].into_iter().chain(worker_lanes().iter().enumerate().map(numbered)).collect()
+pub(crate) fn all() -> impl Iterator<Item = (Option<usize>, &'static Lane)> {
+    let numbers = [None].into_iter().chain((0..).map(Some));
+    numbers
+        .zip(std::iter::successors(Some(&OUTSIDE), |lane: &&'static Lane| lane.next.get().copied()))
 }
 
 pub(crate) fn total(count: Count) -> u64 {
-    all().iter().map(|(_, lane): &(_, &Lane)| lane.counts[count as usize].load(Relaxed)).sum()
+    all().map(|(_, lane): (_, &Lane)| lane.counts[count as usize].load(Relaxed)).sum()
 }
 
-/// Gives every lane a buffer, or takes it away.
+/// Gives every lane a buffer, or takes it away. A lane that is missed gets one when it is collected.
 pub(crate) fn set_tracing(on: bool) {
-    let lanes: MutexGuard<'_, Vec<&'static Lane>> = worker_lanes();
-    for lane in lanes.iter().chain([&&OUTSIDE]) {
+    for (_, lane) in all() {
         lane.swap_notes(Vec::with_capacity(if on { CAPACITY } else { 0 }));
     }
     IS_TRACING.store(on, Relaxed);
@@ -115,25 +115,27 @@ impl Lane {
             counts: [const { AtomicU64::new(0) }; 8],
             notes: SpinLock::new(Vec::new()),
             is_taken: AtomicBool::new(false),
+            next: OnceLock::new(),
         }
     }
 
     /// The first lane that no worker has. Allocates.
     pub(crate) fn take() -> &'static Lane {
-        let mut lanes: MutexGuard<'_, Vec<&'static Lane>> = worker_lanes();
-        let claim =
-            |lane: &&'static Lane| !lane.is_taken.swap(true, std::sync::atomic::Ordering::Acquire);
-        lanes.iter().copied().find(claim).unwrap_or_else(|| {
-            let lane: &'static Lane = Box::leak(Box::new(Lane::new()));
-            lane.is_taken.store(true, Relaxed);
-            lane.swap_notes(Vec::with_capacity(if is_tracing() { CAPACITY } else { 0 }));
-            lanes.push(lane);
-            lane
-        })
+        let mut lane: &'static Lane = &OUTSIDE;
+        loop {
+            lane = lane.next.get_or_init(|| {
+                let new: &'static Lane = Box::leak(Box::new(Lane::new()));
+                new.swap_notes(Vec::with_capacity(if is_tracing() { CAPACITY } else { 0 }));
+                new
+            });
+            if !lane.is_taken.swap(true, SeqCst) {
+                return lane;
+            }
+        }
     }
 
     pub(crate) fn give_back(&self) {
-        self.is_taken.store(false, std::sync::atomic::Ordering::Release);
+        self.is_taken.store(false, SeqCst);
     }
 
     /// For the lane's worker only.

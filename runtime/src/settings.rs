@@ -1,10 +1,11 @@
 //! A runtime's settings: their defaults, their limits, and the environment variables behind them.
 
+use std::cell::Cell;
 use std::env;
 use std::ffi::OsString;
 use std::io;
 use std::ops::RangeInclusive;
-use std::sync::LazyLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use crate::sys::{self, Nanos};
@@ -51,6 +52,7 @@ pub(crate) struct Wishes {
     pub(crate) stack_size: Option<usize>,
     pub(crate) max_spares: Option<usize>,
     pub(crate) cooperative: bool,
+    #[cfg_attr(not(green), allow(dead_code))]
     pub(crate) signal: Option<i32>,
 }
 
@@ -148,9 +150,13 @@ pub(crate) fn check_stack_size(size: usize) -> io::Result<usize> {
 /// How many threads can run at once. It allows for the affinity mask and the cgroup's CPU quota.
 #[inline]
 pub(crate) fn processors() -> usize {
-    static COUNT: LazyLock<usize> =
-        LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
-    *COUNT
+    static COUNT: AtomicUsize = AtomicUsize::new(0);
+    thread_local!(static IS_ASKING: Cell<bool> = const { Cell::new(false) });
+    // Finding out allocates, and an allocator that uses our locks would ask again. It hears "one".
+    if COUNT.load(Ordering::Relaxed) == 0 && !IS_ASKING.replace(true) {
+        COUNT.store(std::thread::available_parallelism().map_or(1, usize::from), Ordering::Relaxed);
+    }
+    COUNT.load(Ordering::Relaxed).max(1)
 }
 
 #[cold]

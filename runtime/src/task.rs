@@ -32,8 +32,8 @@ pub(crate) struct Task {
     id: AtomicU64,
     name: Option<Box<str>>,
     pub(crate) spawned_at: Option<Site>,
-    /// The address of the scope that waits for the thread, or zero.
-    pub(crate) scope: usize,
+    /// The address of the scope that still waits for the thread, or zero.
+    pub(crate) scope: AtomicUsize,
     /// In an exploration, the boxed link that the thread picks up when it begins.
     #[cfg(green)]
     pub(crate) director: AtomicPtr<crate::director::Link>,
@@ -118,7 +118,7 @@ impl TaskRef {
             id: AtomicU64::new(0),
             name,
             spawned_at,
-            scope,
+            scope: AtomicUsize::new(scope),
             #[cfg(green)]
             director: AtomicPtr::new(ptr::null_mut()),
             layout: Layout::new::<Allocation<P>>(),

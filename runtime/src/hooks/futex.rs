@@ -95,7 +95,7 @@ impl Futex {
                 None => Some(NEVER),
             };
             let Some(deadline) = deadline else {
-                let is_endless: usize = usize::from(self.0[3] == 0);
+                let is_endless: usize = usize::from(self.0[3] == 0 && !scheduler::is_staff());
                 FOREIGN_WAITERS.fetch_add(is_endless, SeqCst);
                 let result: c_long = self.in_kernel_counted();
                 FOREIGN_WAITERS.fetch_sub(is_endless, SeqCst);

@@ -60,6 +60,8 @@ unsafe extern "C" fn in_forked_child() {
         table::forget_all_waiters();
         crate::park::os_waits::forget_all();
     }
+    crate::inspect::standstill::FOREIGN_WAITERS.store(0, Ordering::Relaxed);
+    scheduler::forget_staff();
     if ACTIVE.swap(false, Ordering::Relaxed) {
         scheduler::home_thread_pointer().into_iter().for_each(crate::tls::forget_worker);
         scheduler::orphan();

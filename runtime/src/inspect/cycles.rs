@@ -1,6 +1,7 @@
 //! Finds threads that wait for each other in a ring.
 
 use std::collections::HashMap;
+use std::sync::atomic::Ordering;
 
 use super::census::is_stuck;
 use crate::label::{Nature, Reading};
@@ -17,7 +18,7 @@ pub(super) fn is_suspect(one: &Sighting) -> bool {
 /// The addresses by which a label can name the thread: its mark, its task, and its scope.
 fn addresses(one: &Sighting) -> [usize; 3] {
     match &one.task {
-        Some(task) => [one.mark, task.as_ptr().addr().get(), task.scope],
+        Some(task) => [one.mark, task.as_ptr().addr().get(), task.scope.load(Ordering::Relaxed)],
         None => [one.mark, 0, 0],
     }
 }

@@ -99,7 +99,7 @@ impl Announcement {
     #[inline]
     #[track_caller]
     pub fn park(self) {
-        wait_until(|| NEVER);
+        while !wait_until(|| NEVER) {}
         self.end();
     }
 
@@ -131,10 +131,10 @@ impl Announcement {
 
 #[inline]
 #[track_caller]
-fn wait_until(deadline: impl FnOnce() -> Nanos) {
+fn wait_until(deadline: impl FnOnce() -> Nanos) -> bool {
     step_at(&PARK, 0, Some(Location::caller()));
     let wait = || with_own_task(|task: &Task| block(&task.announcement, deadline()));
-    labelled(&UNPARK, 0, None, Some(Location::caller()), wait);
+    labelled(&UNPARK, 0, None, Some(Location::caller()), wait)
 }
 
 #[inline]

@@ -3,6 +3,7 @@
 //! A thread cannot leave its wait while the list is locked. One that has waited for a while looks
 //! for a deadlock itself, since there may be no runtime to do so.
 
+use std::cell::Cell;
 use std::ptr::NonNull;
 use std::sync::atomic::Ordering;
 
@@ -35,12 +36,21 @@ impl Linked for OsWait {
 
 static WAITS: SpinLock<List<OsWait>> = SpinLock::new(List::new());
 
+const NESTED_WAIT: Nanos = 1_000_000;
+
+thread_local!(static IS_PATROLLING: Cell<bool> = const { Cell::new(false) });
+
 /// Blocks the OS thread until the open `parker` is closed (true) or `deadline` passes.
 #[inline(never)]
 pub(crate) fn sleep(parker: &Parker, deadline: Nanos) -> bool {
     let local: &Local = Local::get();
     if local.is_in_runtime() || scheduler::is_green() {
         return sleep_on(parker, deadline);
+    }
+    if IS_PATROLLING.get() {
+        // The patrol allocates, and the allocator's lock may be the very one that this thread is
+        // already queued for. The wake-up would go there, so this wait ends early and tries again.
+        return sleep_on(parker, deadline.min(sys::now() + NESTED_WAIT));
     }
     let wait: OsWait = OsWait {
         links: Links::new(),
@@ -53,16 +63,27 @@ pub(crate) fn sleep(parker: &Parker, deadline: Nanos) -> bool {
     // SAFETY: nothing below unwinds, so it is removed before it goes.
     unsafe { WAITS.lock(&NoPreempt::new()).push_back(NonNull::from(&wait)) };
     if deadline == NEVER {
-        let since: Nanos = sys::now();
-        let mut next_patrol: Option<Nanos> = Some(since + PATROL_INTERVAL);
-        while next_patrol.is_some_and(|at: Nanos| !sleep_on(parker, at)) {
-            next_patrol = patrol(since);
-        }
+        patrol_until_woken(parker);
     }
     let woken: bool = sleep_on(parker, deadline);
     // SAFETY: it was pushed above.
     unsafe { WAITS.lock(&NoPreempt::new()).remove(NonNull::from(&wait)) };
     woken
+}
+
+/// The intervals double, so that a long wait costs next to nothing, and yet a standstill is found
+/// whose last step nobody saw, such as the end of another OS thread.
+fn patrol_until_woken(parker: &Parker) {
+    let (mut since, mut interval): (Nanos, Nanos) = (sys::now(), PATROL_INTERVAL);
+    let mut next: Nanos = since + interval;
+    while !sleep_on(parker, next) {
+        IS_PATROLLING.set(true);
+        next = patrol(since).unwrap_or_else(|| {
+            (since, interval) = (sys::now() + interval, interval.saturating_mul(2));
+            sys::now().saturating_add(interval)
+        });
+        IS_PATROLLING.set(false);
+    }
 }
 
 pub(crate) fn sightings() -> Vec<Sighting> {

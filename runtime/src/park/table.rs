@@ -93,7 +93,7 @@ pub(crate) fn wait(key: Key, word: &AtomicU32, expected: u32, deadline: Nanos) -
         return Outcome::TimedOut;
     }
     // A waker has taken us, and is about to use our parker.
-    block(&waiter.parker, NEVER);
+    while !block(&waiter.parker, NEVER) {}
     Outcome::Woken
 }
 

@@ -4,6 +4,7 @@
 //! monitor never starts one. It asks the starter, which can afford to block, and which keeps one
 //! spare ready ahead of need.
 
+use std::cell::Cell;
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -77,6 +78,17 @@ pub(crate) fn staff_size() -> usize {
     STAFF.load(Ordering::SeqCst)
 }
 
+thread_local!(static IS_STAFF: Cell<bool> = const { Cell::new(false) });
+
+pub(crate) fn is_staff() -> bool {
+    IS_STAFF.get() || super::is_green()
+}
+
+/// In a forked child.
+pub(crate) fn forget_staff() {
+    STAFF.store(0, Ordering::SeqCst);
+}
+
 /// Starts a detached member of the staff, and says whether it could.
 pub(crate) fn start_helper(name: &str, main: fn()) -> bool {
     start_staff(name.into(), signals::ALL, main).is_ok()
@@ -91,6 +103,7 @@ pub(crate) fn start_staff(
         Builder::new().name(name).stack_size(OS_STACK).spawn(move || {
             signals::set_mask(mask);
             raw::sharpen_timers();
+            IS_STAFF.set(true);
             STAFF.fetch_add(1, Ordering::SeqCst);
             // Unwinding would free what green threads still use.
             if std::panic::catch_unwind(std::panic::AssertUnwindSafe(main)).is_err() {

@@ -33,7 +33,9 @@ use std::ptr;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
-pub(crate) use crew::{Crew, Patrol, staff_size, start_helper, start_staff};
+pub(crate) use crew::{
+    Crew, Patrol, forget_staff, is_staff, staff_size, start_helper, start_staff,
+};
 pub(crate) use hold::{copy_stack, sight, sightings};
 pub(crate) use pager::leave_to_monitor;
 pub(crate) use poller::{Interest, wait_for_io};

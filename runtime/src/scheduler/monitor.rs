@@ -6,7 +6,7 @@
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use libc::c_int;
+use libc::{c_int, c_long};
 
 use super::Scheduler;
 use super::idle::Status;
@@ -38,6 +38,20 @@ const STUCK_PATIENCE: Nanos = 5_000_000;
 /// How long the starter gets to supply a spare. After that it is probably waiting for the
 /// allocator's lock itself.
 const STARTER_PATIENCE: Nanos = 2_000_000;
+
+/// After this long it surely is, and calls that wait for something else are interrupted too.
+const STUCK_STARTER_PATIENCE: Nanos = 200_000_000;
+
+/// Calls that a signal leaves no mark on.
+const RESTARTED: [c_long; 7] = [
+    libc::SYS_read,
+    libc::SYS_readv,
+    libc::SYS_wait4,
+    libc::SYS_waitid,
+    libc::SYS_flock,
+    libc::SYS_openat,
+    libc::SYS_accept4,
+];
 
 pub(super) struct Monitor<'a> {
     scheduler: &'a Scheduler,
@@ -336,19 +350,23 @@ impl<'a> Monitor<'a> {
                 // Its place is taken, so its thread must queue like any other.
                 self.tick(Tick::Ordinary, station, turn);
             }
-        } else if is_on_rota
-            && self.needs_last_resort()
-            && probe::is_in_futex(os_thread) != Some(false)
-        {
+        } else if is_on_rota && self.needs_last_resort(os_thread) {
             self.scheduler.suspects_holder.store(true, Relaxed);
-            self.tick(Tick::OutOfFutex, station, turn);
+            self.tick(Tick::OutOfCall, station, turn);
         }
     }
 
-    /// Whether work waits for a spare that is not coming. The workers may all be waiting for a C
-    /// lock whose holder was preempted, so one of them has to be taken out of its wait.
-    fn needs_last_resort(&self) -> bool {
-        self.starved_since
-            .is_some_and(|since: Nanos| self.is_at_cap() || self.now - since > STARTER_PATIENCE)
+    /// Whether work waits for a spare that is not coming, and `os_thread` should be taken out of its
+    /// call instead: the holder of the C lock that it, or the starter, waits for may be preempted.
+    fn needs_last_resort(&self, os_thread: c_int) -> bool {
+        let Some(starved_for) = self.starved_since.map(|since: Nanos| self.now - since) else {
+            return false;
+        };
+        let starter_is_stuck: bool = !self.is_at_cap() && starved_for > STUCK_STARTER_PATIENCE;
+        let may_interrupt = |call: c_long| {
+            call == libc::SYS_futex || (starter_is_stuck && RESTARTED.contains(&call))
+        };
+        (self.is_at_cap() || starved_for > STARTER_PATIENCE)
+            && probe::system_call(os_thread).is_none_or(may_interrupt)
     }
 }

@@ -38,8 +38,8 @@ const SHUT: u8 = 3;
 pub(super) enum Tick {
     /// Preempt the running thread.
     Ordinary,
-    /// Preempt the thread if it sleeps on a futex, since no spare can be had to stand in.
-    OutOfFutex,
+    /// Preempt the thread if it sleeps in a system call, since no spare can be had to stand in.
+    OutOfCall,
 }
 
 /// What the handler made of the last tick.
@@ -168,10 +168,10 @@ fn judge(gate: &TickGate, may_switch: bool, interrupted: &Interrupted<'_>) -> Ve
             (frames.start + preemption_room()..frames.end).contains(&interrupted.stack_pointer())
                 && !frames.contains(&handler_frame)
         });
-    if gate.kind.load(Relaxed) == Tick::OutOfFutex as u8 {
+    if gate.kind.load(Relaxed) == Tick::OutOfCall as u8 {
         // A timed wait is not restarted but fails, and libc then waits again.
         let was_waiting: bool =
-            interrupted.restarting_call() == Some(libc::SYS_futex) || interrupted.broke_a_call();
+            interrupted.restarting_call().is_some() || interrupted.broke_a_call();
         return if can_divert && was_waiting { Verdict::Taken } else { Verdict::Pending };
     }
     let is_hinted: bool = local.hints.get() > 0;

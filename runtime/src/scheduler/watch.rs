@@ -50,7 +50,7 @@ impl Watch {
     pub(super) fn probe(&mut self, os_thread: c_int, now: Nanos) {
         let time: Nanos = probe::processor_time(os_thread);
         let used: Nanos = time.saturating_sub(self.processor_time);
-        let hardly_ran: bool = used < (now - self.probed_at) / 4;
+        let hardly_ran: bool = used <= (now - self.probed_at) / 4;
         self.asleep = (self.settled && used == 0)
             || (probe::processor_time(os_thread) == time
                 && probe::is_asleep(os_thread).unwrap_or(hardly_ran));

@@ -28,11 +28,11 @@ pub(crate) fn is_asleep(thread: c_int) -> Option<bool> {
     Some(matches!(stat.get(name_end + 2)?, b'S' | b'D'))
 }
 
-/// Whether `thread` is inside the futex system call; `None` without `/proc`.
-pub(crate) fn is_in_futex(thread: c_int) -> Option<bool> {
+/// The system call that `thread` is in, or -1 for none; `None` without `/proc`.
+pub(crate) fn system_call(thread: c_int) -> Option<c_long> {
     let mut buffer: [u8; 8] = [0; 8];
     let line: &str = str::from_utf8(read_proc(thread, "syscall", &mut buffer)?).ok()?;
-    Some(line.split(' ').next()?.parse::<c_long>() == Ok(libc::SYS_futex))
+    Some(line.split(' ').next()?.parse().unwrap_or(-1))
 }
 
 fn read_proc<'a>(thread: c_int, file: &str, buffer: &'a mut [u8]) -> Option<&'a [u8]> {

@@ -67,6 +67,7 @@ impl<F: FnOnce() -> T, T> Packet<F, T> {
                 packet.outbox.drop_result();
             }
             if let Some(crowd) = packet.outbox.crowd {
+                task.as_ref().scope.store(0, Ordering::Relaxed);
                 Crowd::leave(crowd);
             }
         }

@@ -12,30 +12,46 @@ use std::ptr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::label::Site;
+use crate::label::{Awaited, Site, labelled};
 use crate::local::Local;
 use crate::parker::Parker;
 use crate::sys::Nanos;
 use crate::task::Task;
 
 /// A kind of operation, worded for the story of a failure: "locks", "Mutex".
-#[derive(Debug)]
+///
+/// Done to a null object, its noun is a name, which the story quotes.
+#[derive(Clone, Copy, Debug)]
 pub struct Action {
     pub(crate) verb: &'static str,
     pub(crate) noun: &'static str,
+    pub(crate) verb_if_it_waits: Option<&'static str>,
     pub(crate) changes: bool,
 }
 
 impl Action {
     /// An operation that may change what other threads see.
     pub const fn new(verb: &'static str, noun: &'static str) -> Action {
-        Action { verb, noun, changes: true }
+        Action { verb, noun, verb_if_it_waits: None, changes: true }
     }
 
     /// An operation that only looks. A thread that keeps repeating such is taken to be spinning.
     pub const fn looking(verb: &'static str, noun: &'static str) -> Action {
-        Action { verb, noun, changes: false }
+        Action { changes: false, ..Action::new(verb, noun) }
     }
+
+    /// Words the operation for when it has to wait, under a label with its own object and line.
+    pub const fn or(self, verb: &'static str) -> Action {
+        Action { verb_if_it_waits: Some(verb), ..self }
+    }
+}
+
+/// What came of a step.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Outcome {
+    /// What it found in an atomic, and what it left there.
+    Values(Value, Value),
+    Succeeded(bool),
 }
 
 /// The value of an atomic, for the story.
@@ -51,9 +67,10 @@ pub(crate) trait Director: Send + Sync {
     /// Returns when the thread may run for the first time.
     fn begin(&self);
     /// Returns when the thread may do `action`.
-    fn step(&self, action: &'static Action, object: usize, site: Option<Site>);
-    /// What the last step found in an atomic, if it looked, and what it left there.
-    fn outcome(&self, found: Value, left: Value);
+    fn step(&self, action: &Action, object: usize, site: Option<Site>);
+    /// Has the story tell of `action` in place of the thread's next step.
+    fn preface(&self, action: &Action, object: usize, site: Option<Site>);
+    fn outcome(&self, outcome: Outcome);
     /// Stands in for parking.
     fn block(&self, parker: &Parker, deadline: Nanos) -> bool;
     fn choose(&self, alternatives: u32) -> u32;
@@ -69,9 +86,37 @@ pub(crate) trait Director: Send + Sync {
 /// A [`Director`] behind a thin pointer.
 pub(crate) type Link = Arc<dyn Director>;
 
+/// Whether the calling thread belongs to an exploration.
 #[inline]
-pub(crate) fn is_directed() -> bool {
+pub fn is_directed() -> bool {
     !Local::get().director.load(Relaxed).is_null()
+}
+
+/// While this lasts, the thread counts as undirected.
+struct SetAside(*mut Link);
+
+impl SetAside {
+    #[inline]
+    fn new() -> SetAside {
+        let link: *mut Link = Local::get().director.load(Relaxed);
+        Local::get().director.store(ptr::null_mut(), Relaxed);
+        SetAside(link)
+    }
+}
+
+impl Drop for SetAside {
+    #[inline]
+    fn drop(&mut self) {
+        Local::get().director.store(self.0, Relaxed);
+    }
+}
+
+/// Runs `wait` in real time and out of any exploration's sight. It is for a lock that is never held
+/// across a scheduling point, and whose holder can therefore only be an outsider.
+#[inline]
+pub fn undirected<R>(wait: impl FnOnce() -> R) -> R {
+    let _link: SetAside = SetAside::new();
+    wait()
 }
 
 /// Calls `call` if the thread is directed, and is neither in a signal handler nor in the runtime.
@@ -80,18 +125,10 @@ pub(crate) fn with<R>(call: impl FnOnce(&dyn Director) -> R) -> Option<R> {
     #[cold]
     #[inline(never)]
     fn directed<R>(call: impl FnOnce(&dyn Director) -> R) -> Option<R> {
-        struct Restore(*mut Link);
-        impl Drop for Restore {
-            fn drop(&mut self) {
-                Local::get().director.store(self.0, Relaxed);
-            }
-        }
-        let local: &Local = Local::get();
-        if !local.may_switch() {
+        if !Local::get().may_switch() {
             return None;
         }
-        let link: Restore = Restore(local.director.load(Relaxed));
-        local.director.store(ptr::null_mut(), Relaxed);
+        let link: SetAside = SetAside::new();
         // SAFETY: `attach` leaked it, and only `detach` on this thread frees it.
         Some(call(unsafe { &**link.0 }))
     }
@@ -101,15 +138,69 @@ pub(crate) fn with<R>(call: impl FnOnce(&dyn Director) -> R) -> Option<R> {
 /// A scheduling point, just before the caller does `action` to `object`.
 #[inline]
 #[track_caller]
-pub fn step<T: ?Sized>(action: &'static Action, object: *const T) {
+pub fn step<T: ?Sized>(action: &Action, object: *const T) {
     step_at(action, object.addr(), Some(Location::caller()));
 }
 
+/// A [`step`] in a destructor, which cannot know its caller's line.
 #[inline]
-pub(crate) fn step_at(action: &'static Action, object: usize, site: Option<Site>) {
+pub fn step_in_drop<T: ?Sized>(action: &Action, object: *const T) {
+    step_at(action, object.addr(), None);
+}
+
+/// Has a story tell of `action` in place of the steps under the label that the caller makes next.
+#[inline]
+#[track_caller]
+pub fn preface<T: ?Sized>(action: &Action, object: *const T) {
+    let site: Option<Site> = Some(Location::caller());
+    with(move |director: &dyn Director| director.preface(action, object.addr(), site));
+}
+
+/// Runs `steps`, of which a story tells as the one `action`. They must not include user code.
+#[inline]
+#[track_caller]
+pub fn as_one<T: ?Sized, R>(action: &Action, object: *const T, steps: impl FnOnce() -> R) -> R {
+    as_one_at(action, object.addr(), Some(Location::caller()), steps)
+}
+
+/// [`as_one`] in a destructor.
+#[inline]
+pub fn as_one_in_drop<T: ?Sized>(action: &Action, object: *const T, steps: impl FnOnce()) {
+    as_one_at(action, object.addr(), None, steps);
+}
+
+#[inline]
+fn as_one_at<R>(
+    action: &Action,
+    object: usize,
+    site: Option<Site>,
+    steps: impl FnOnce() -> R,
+) -> R {
     #[cold]
     #[inline(never)]
-    fn directed(action: &'static Action, object: usize, site: Option<Site>) {
+    fn directed<R>(
+        action: &Action,
+        object: usize,
+        site: Option<Site>,
+        steps: impl FnOnce() -> R,
+    ) -> R {
+        with(|director: &dyn Director| director.preface(action, object, site));
+        labelled(&Awaited::new(action.noun), object, None, site, steps)
+    }
+    if is_directed() { directed(action, object, site, steps) } else { steps() }
+}
+
+/// Says whether the last step, an attempt that does not wait, has succeeded.
+#[inline]
+pub fn attempted(has_succeeded: bool) {
+    with(move |director: &dyn Director| director.outcome(Outcome::Succeeded(has_succeeded)));
+}
+
+#[inline]
+pub(crate) fn step_at(action: &Action, object: usize, site: Option<Site>) {
+    #[cold]
+    #[inline(never)]
+    fn directed(action: &Action, object: usize, site: Option<Site>) {
         with(|director: &dyn Director| director.step(action, object, site));
     }
     if is_directed() {

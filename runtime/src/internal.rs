@@ -1,6 +1,9 @@
 //! What `fescue-sync` needs beyond the public API. Nothing here is promised to anybody else.
 
-pub use crate::director::{Action, choose, step};
+pub use crate::director::{
+    Action, as_one, as_one_in_drop, attempted, choose, is_directed, preface, step, step_in_drop,
+    undirected,
+};
 pub use crate::label::{Awaited, Holder, waiting};
 pub use crate::park::unobserved::{wait, wait_timeout, wake};
 
@@ -9,20 +12,23 @@ use crate::local::Local;
 use crate::priority::Priority;
 use crate::scheduler;
 
+/// An exploration acts as if it had this many workers: the fewest between which a thread can move.
+const EXPLORED_WORKERS: u32 = 2;
+
 /// Whether a lock's holder may be running just now, while this worker has nothing else to do.
 pub fn spinning_can_help() -> bool {
-    scheduler::spinning_can_help()
+    !is_directed() && scheduler::spinning_can_help()
 }
 
 /// The worker under the caller, which it may leave at any moment. A spare's index may exceed
 /// [`worker_count`].
 pub fn worker_index() -> Option<usize> {
-    scheduler::worker_index()
+    choose(EXPLORED_WORKERS).map(|index: u32| index as usize).or_else(scheduler::worker_index)
 }
 
 /// How many threads can run at once beside the caller, itself included.
 pub fn worker_count() -> usize {
-    scheduler::worker_count()
+    if is_directed() { EXPLORED_WORKERS as usize } else { scheduler::worker_count() }
 }
 
 /// The greater of the thread's own priority and the one that it has been lent.

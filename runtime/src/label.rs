@@ -24,6 +24,8 @@ pub(crate) enum Nature {
     Plain,
     /// The API lets the wait end for no reason.
     Spurious,
+    /// The noun is the name of a monitor's condition.
+    Condition,
     /// The object is the task of the thread that is joined.
     Join,
     /// The object is the crowd of a scope.
@@ -47,6 +49,11 @@ impl Awaited {
     /// For a wait that may end for no reason, which an exploration then makes it do.
     pub const fn spurious(noun: &'static str) -> Awaited {
         Awaited { noun, nature: Nature::Spurious }
+    }
+
+    /// For a wait on the condition of a monitor that is called `name`.
+    pub const fn condition(name: &'static str) -> Awaited {
+        Awaited { noun: name, nature: Nature::Condition }
     }
 }
 
@@ -82,7 +89,7 @@ impl Holder {
 }
 
 pub(crate) struct Label {
-    awaited: &'static Awaited,
+    awaited: *const Awaited,
     object: usize,
     site: Option<Site>,
     holder: *const Holder,
@@ -97,7 +104,7 @@ pub(crate) struct Label {
 #[inline]
 #[track_caller]
 pub fn waiting<T: ?Sized, R>(
-    awaited: &'static Awaited,
+    awaited: &Awaited,
     object: *const T,
     holder: Option<&Holder>,
     wait: impl FnOnce() -> R,
@@ -107,7 +114,7 @@ pub fn waiting<T: ?Sized, R>(
 
 #[inline]
 pub(crate) fn labelled<R>(
-    awaited: &'static Awaited,
+    awaited: &Awaited,
     object: usize,
     holder: Option<&Holder>,
     site: Option<Site>,
@@ -151,7 +158,7 @@ pub(crate) struct Reading {
 /// # Safety
 /// The chain's thread must be the caller, or be unable to leave its wait.
 pub(crate) unsafe fn read(innermost: *const Label) -> Option<Reading> {
-    // SAFETY: each label outlives those inside it, and borrows its holder.
+    // SAFETY: each label outlives those inside it, and borrows what it points to.
     unsafe {
         let chain = || std::iter::successors(innermost.as_ref(), |l: &&Label| l.outer.as_ref());
         let first: &Label = chain().next()?;
@@ -159,13 +166,13 @@ pub(crate) unsafe fn read(innermost: *const Label) -> Option<Reading> {
         let holder: usize =
             told.holder.as_ref().map_or(0, |h: &Holder| h.0.load(Ordering::Relaxed));
         Some(Reading {
-            noun: told.awaited.noun,
-            nature: told.awaited.nature,
+            noun: (*told.awaited).noun,
+            nature: (*told.awaited).nature,
             object: told.object,
             site: chain().filter_map(|label: &Label| label.site).last(),
             holder: (holder != 0).then_some(holder),
             serial: told.serial,
-            innermost: (first.awaited.nature, first.object),
+            innermost: ((*first.awaited).nature, first.object),
         })
     }
 }

@@ -7,9 +7,14 @@ use std::fmt;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::time::Duration;
 
+use fescue_runtime::internal::step;
+
+use crate::operation::Operation;
 use crate::raw::deadline::Deadline;
 use crate::raw::lock::{Lock, Locked};
 use crate::shim::{self, AtomicU32};
+
+static PASS: Operation = Operation::new("Barrier", ["passes", "waits at", "tries to pass"]);
 
 /// A meeting point for a fixed number of threads, with the API of [`std::sync::Barrier`]. It can
 /// be used again at once.
@@ -57,22 +62,27 @@ impl Barrier {
     }
 
     /// Waits until the rest of this round's threads have arrived.
+    #[track_caller]
     pub fn wait(&self) -> BarrierWaitResult {
         self.wait_until(Deadline::Never).expect("a wait with no deadline cannot time out")
     }
 
     /// Passes if this thread is the last of its round. Otherwise it does not count as arrived.
+    #[track_caller]
     pub fn try_wait(&self) -> Option<BarrierWaitResult> {
         self.wait_until(Deadline::Now)
     }
 
     /// Like [`wait`](Self::wait), but after `timeout` this thread withdraws, and the others go on
     /// waiting for a full number.
+    #[track_caller]
     pub fn wait_timeout(&self, timeout: Duration) -> Option<BarrierWaitResult> {
         self.wait_until(Deadline::after(timeout))
     }
 
+    #[track_caller]
     fn wait_until(&self, mut deadline: Deadline) -> Option<BarrierWaitResult> {
+        step(PASS.action_until(deadline), self);
         let mut waiting: Locked<'_, usize> = self.waiting.lock();
         let round: u32 = self.round.load(Relaxed);
         if *waiting + 1 >= self.parties {
@@ -91,7 +101,7 @@ impl Barrier {
         drop(waiting);
 
         while self.round.load(Acquire) == round {
-            if !deadline.wait(&self.round, round) {
+            if !shim::waiting("Barrier", self, || deadline.wait(&self.round, round)) {
                 let mut waiting: Locked<'_, usize> = self.waiting.lock();
                 if self.round.load(Relaxed) == round {
                     *waiting -= 1;

@@ -6,6 +6,8 @@ use std::fmt;
 use std::sync::{LockResult, PoisonError};
 use std::time::Duration;
 
+use fescue_runtime::internal::{Action, step};
+
 use crate::MutexGuard;
 use crate::raw::condvar::RawCondvar;
 use crate::raw::deadline::Deadline;
@@ -56,6 +58,7 @@ impl Condvar {
 
     /// Unlocks the mutex and parks, as one step, and locks it again once woken.
     #[inline]
+    #[track_caller]
     pub fn wait<'a, T>(&self, mut guard: MutexGuard<'a, T>) -> LockResult<MutexGuard<'a, T>> {
         MutexGuard::wait(&mut guard, &self.raw, &mut Deadline::Never);
         if MutexGuard::is_poisoned(&guard) { Err(PoisonError::new(guard)) } else { Ok(guard) }
@@ -63,6 +66,7 @@ impl Condvar {
 
     /// Waits for as long as `condition` is true.
     #[inline]
+    #[track_caller]
     pub fn wait_while<'a, T, F>(
         &self,
         mut guard: MutexGuard<'a, T>,
@@ -79,6 +83,7 @@ impl Condvar {
 
     /// Like [`wait`](Self::wait), but stops waiting for a notification after `timeout`. Getting
     /// the mutex back may take longer.
+    #[track_caller]
     pub fn wait_timeout<'a, T>(
         &self,
         guard: MutexGuard<'a, T>,
@@ -89,6 +94,7 @@ impl Condvar {
 
     /// Like [`wait_timeout`](Self::wait_timeout), in milliseconds. The flag is false on a time-out.
     #[deprecated(note = "use `Condvar::wait_timeout`")]
+    #[track_caller]
     pub fn wait_timeout_ms<'a, T>(
         &self,
         guard: MutexGuard<'a, T>,
@@ -105,6 +111,7 @@ impl Condvar {
 
     /// Waits for as long as `condition` is true, but for at most `timeout` in all. It reports a
     /// time-out only if the condition is still true.
+    #[track_caller]
     pub fn wait_timeout_while<'a, T, F>(
         &self,
         mut guard: MutexGuard<'a, T>,
@@ -125,6 +132,7 @@ impl Condvar {
         Ok((guard, WaitTimeoutResult(false)))
     }
 
+    #[track_caller]
     fn wait_until<'a, T>(
         &self,
         mut guard: MutexGuard<'a, T>,
@@ -141,13 +149,19 @@ impl Condvar {
 
     /// Wakes a waiter, if there is one: the most urgent, and of those the one that came first.
     #[inline]
+    #[track_caller]
     pub fn notify_one(&self) {
+        static NOTIFY: Action = Action::new("notifies one on", "Condvar");
+        step(&NOTIFY, &self.raw);
         self.raw.notify(1);
     }
 
     /// Wakes every waiter.
     #[inline]
+    #[track_caller]
     pub fn notify_all(&self) {
+        static NOTIFY: Action = Action::new("notifies all on", "Condvar");
+        step(&NOTIFY, &self.raw);
         self.raw.notify(usize::MAX);
     }
 }

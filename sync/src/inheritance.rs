@@ -133,17 +133,21 @@ impl InheritingLock {
         ptr::from_ref(self).addr()
     }
 
-    pub(crate) fn lock_until(&self, deadline: &mut Deadline) -> bool {
+    pub(crate) fn try_lock(&self) -> bool {
         let me: Thread = thread::current();
         let refused: Option<Thread> = without_preemption(|| match &mut self.state.lock().holder {
             Some(_) => Some(me),
             vacant => vacant.replace(me),
         });
-        refused.is_none_or(|me: Thread| !deadline.is_now() && self.lock_contended(&me, deadline))
+        refused.is_none()
     }
 
     #[cold]
-    fn lock_contended(&self, me: &Thread, deadline: &mut Deadline) -> bool {
+    pub(crate) fn lock_contended(&self, deadline: &mut Deadline) -> bool {
+        if deadline.is_now() {
+            return false;
+        }
+        let me: &Thread = &thread::current();
         let Some(granted) = without_preemption(|| self.take_or_join_queue(me)) else { return true };
         while granted.load(Acquire) == 0 {
             if !deadline.wait(&granted, 0) && without_preemption(|| self.leave_queue(me)) {

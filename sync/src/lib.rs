@@ -24,6 +24,7 @@ mod barrier;
 mod condvar;
 mod inheritance;
 mod mutex;
+mod operation;
 mod poison;
 mod priority_mutex;
 mod raw;

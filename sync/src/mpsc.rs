@@ -44,6 +44,7 @@ pub struct Sender<T>(mpmc::Sender<T>);
 impl<T> Sender<T> {
     /// Sends a message. It comes back in the error if the receiver has gone.
     #[inline]
+    #[track_caller]
     pub fn send(&self, message: T) -> Result<(), SendError<T>> {
         self.0.send(message)
     }
@@ -72,17 +73,20 @@ pub struct SyncSender<T>(mpmc::Sender<T>);
 impl<T> SyncSender<T> {
     /// Sends a message, waiting for room. It comes back in the error if the receiver has gone.
     #[inline]
+    #[track_caller]
     pub fn send(&self, message: T) -> Result<(), SendError<T>> {
         self.0.send(message)
     }
 
     /// Sends a message if there is room, or the receiver is waiting.
     #[inline]
+    #[track_caller]
     pub fn try_send(&self, message: T) -> Result<(), TrySendError<T>> {
         self.0.try_send(message)
     }
 
     /// Like [`send`](Self::send), but hands the message back after `timeout`.
+    #[track_caller]
     pub fn send_timeout(&self, message: T, timeout: Duration) -> Result<(), SendTimeoutError<T>> {
         self.0.send_timeout(message, timeout)
     }
@@ -111,17 +115,20 @@ pub struct Receiver<T>(mpmc::Receiver<T>);
 impl<T> Receiver<T> {
     /// Waits for a message. It fails once the buffer is empty and every sender has gone.
     #[inline]
+    #[track_caller]
     pub fn recv(&self) -> Result<T, RecvError> {
         self.0.recv()
     }
 
     /// Takes a message if that needs no waiting.
     #[inline]
+    #[track_caller]
     pub fn try_recv(&self) -> Result<T, TryRecvError> {
         self.0.try_recv()
     }
 
     /// Like [`recv`](Self::recv), but gives up after `timeout`.
+    #[track_caller]
     pub fn recv_timeout(&self, timeout: Duration) -> Result<T, RecvTimeoutError> {
         self.0.recv_timeout(timeout)
     }

@@ -10,10 +10,18 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::{LockResult, TryLockError, TryLockResult};
 use std::time::Duration;
 
+use fescue_runtime::internal::{Action, Awaited, Holder, step, step_in_drop, waiting};
+
+use crate::operation::Operation;
 use crate::poison::{Entry, Poison, format_as_target};
 use crate::raw::condvar::RawCondvar;
 use crate::raw::deadline::Deadline;
 use crate::raw::mutex::RawMutex;
+
+static LOCK: Operation = Operation::locking("Mutex");
+static UNLOCK: Action = Action::new("unlocks", "Mutex");
+static WAIT: Action = Action::new("waits on", "Condvar").or("waits on");
+static NOTIFICATION: Awaited = Awaited::spurious("Condvar");
 
 /// A lock that gives one thread at a time the data inside it, with the API of
 /// [`std::sync::Mutex`].
@@ -43,6 +51,7 @@ use crate::raw::mutex::RawMutex;
 /// [`clear_poison`](Self::clear_poison).
 pub struct Mutex<T: ?Sized> {
     raw: RawMutex,
+    holder: Holder,
     poison: Poison,
     data: UnsafeCell<T>,
 }
@@ -56,7 +65,12 @@ impl<T: ?Sized> RefUnwindSafe for Mutex<T> {}
 impl<T> Mutex<T> {
     /// Makes an unlocked mutex.
     pub const fn new(value: T) -> Self {
-        Self { raw: RawMutex::new(), poison: Poison::new(), data: UnsafeCell::new(value) }
+        Self {
+            raw: RawMutex::new(),
+            holder: Holder::new(),
+            poison: Poison::new(),
+            data: UnsafeCell::new(value),
+        }
     }
 
     /// Returns the data, inside an error if the mutex is poisoned.
@@ -68,21 +82,24 @@ impl<T> Mutex<T> {
 impl<T: ?Sized> Mutex<T> {
     /// Waits for the lock and takes it. A thread that holds it already waits for ever.
     #[inline]
+    #[track_caller]
     pub fn lock(&self) -> LockResult<MutexGuard<'_, T>> {
-        self.raw.lock();
+        self.lock_until(Deadline::Never);
         self.poison.check(MutexGuard { mutex: self, entry: Entry::new() })
     }
 
     /// Takes the lock if it is free, and otherwise returns [`TryLockError::WouldBlock`].
     #[inline]
+    #[track_caller]
     pub fn try_lock(&self) -> TryLockResult<MutexGuard<'_, T>> {
         self.lock_timeout(Duration::ZERO)
     }
 
     /// Like [`lock`](Self::lock), but returns [`TryLockError::WouldBlock`] after `timeout`.
     #[inline]
+    #[track_caller]
     pub fn lock_timeout(&self, timeout: Duration) -> TryLockResult<MutexGuard<'_, T>> {
-        if !self.raw.lock_until(&mut Deadline::after(timeout)) {
+        if !self.lock_until(Deadline::after(timeout)) {
             return Err(TryLockError::WouldBlock);
         }
         Ok(self.poison.check(MutexGuard { mutex: self, entry: Entry::new() })?)
@@ -101,6 +118,34 @@ impl<T: ?Sized> Mutex<T> {
     /// Borrows the data without locking, inside an error if the mutex is poisoned.
     pub fn get_mut(&mut self) -> LockResult<&mut T> {
         self.poison.check(self.data.get_mut())
+    }
+
+    #[inline]
+    #[track_caller]
+    fn lock_until(&self, deadline: Deadline) -> bool {
+        let slow = |deadline: &mut Deadline| self.raw.lock_contended(deadline);
+        LOCK.claim(self, &self.holder, deadline, || self.raw.try_lock(), slow)
+    }
+
+    /// Takes the lock back after a wait, whose end was the scheduling point.
+    #[inline]
+    #[track_caller]
+    fn relock(&self) {
+        if !self.raw.try_lock() {
+            let slow = |deadline: &mut Deadline| self.raw.lock_contended(deadline);
+            LOCK.wait(self, Some(&self.holder), Deadline::Never, slow);
+        }
+        self.holder.claim();
+    }
+
+    /// # Safety
+    ///
+    /// The caller holds the lock.
+    #[inline]
+    unsafe fn unlock(&self) {
+        self.holder.release();
+        // SAFETY: as the caller promised.
+        unsafe { self.raw.unlock() }
     }
 }
 
@@ -136,21 +181,28 @@ unsafe impl<T: ?Sized + Sync> Sync for MutexGuard<'_, T> {}
 impl<T: ?Sized> MutexGuard<'_, T> {
     /// Lets go of the lock while waiting on `condvar`. False means that time ran out.
     #[inline]
+    #[track_caller]
     pub(crate) fn wait(guard: &mut Self, condvar: &RawCondvar, deadline: &mut Deadline) -> bool {
         /// Takes the lock back even if the wait unwinds, since the guard will release it.
-        struct Relock<'a>(&'a RawMutex);
+        struct Relock<'a, T: ?Sized>(&'a Mutex<T>);
 
-        impl Drop for Relock<'_> {
-            #[inline]
+        impl<T: ?Sized> Drop for Relock<'_, T> {
             fn drop(&mut self) {
-                self.0.lock();
+                self.0.relock();
             }
         }
 
-        let raw: &RawMutex = &guard.mutex.raw;
-        let _relock: Relock<'_> = Relock(raw);
+        step(&WAIT, condvar);
+        let mutex: &Mutex<T> = guard.mutex;
+        let on_unwind: Relock<'_, T> = Relock(mutex);
         // SAFETY: this guard holds the lock, and stays borrowed until it holds it again.
-        condvar.wait(deadline, || unsafe { raw.unlock() })
+        let unlock = || unsafe { mutex.unlock() };
+        let in_time: bool =
+            waiting(&NOTIFICATION, condvar, None, || condvar.wait(deadline, unlock));
+        // A destructor would lose the caller's line.
+        std::mem::forget(on_unwind);
+        mutex.relock();
+        in_time
     }
 
     #[inline]
@@ -180,9 +232,10 @@ impl<T: ?Sized> DerefMut for MutexGuard<'_, T> {
 impl<T: ?Sized> Drop for MutexGuard<'_, T> {
     #[inline]
     fn drop(&mut self) {
+        step_in_drop(&UNLOCK, self.mutex);
         self.mutex.poison.leave(&self.entry);
         // SAFETY: this guard holds the lock.
-        unsafe { self.mutex.raw.unlock() }
+        unsafe { self.mutex.unlock() }
     }
 }
 

@@ -10,9 +10,15 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::{LockResult, TryLockError, TryLockResult};
 use std::time::Duration;
 
+use fescue_runtime::internal::{Action, Holder, step_in_drop};
+
 use crate::inheritance::InheritingLock;
+use crate::operation::Operation;
 use crate::poison::{Entry, Poison, format_as_target};
 use crate::raw::deadline::Deadline;
+
+static LOCK: Operation = Operation::locking("PriorityMutex");
+static UNLOCK: Action = Action::new("unlocks", "PriorityMutex");
 
 /// A mutex whose holder runs at the priority of its most urgent waiter.
 ///
@@ -42,6 +48,7 @@ use crate::raw::deadline::Deadline;
 /// ```
 pub struct PriorityMutex<T: ?Sized> {
     raw: InheritingLock,
+    holder: Holder,
     poison: Poison,
     data: UnsafeCell<T>,
 }
@@ -55,7 +62,12 @@ impl<T: ?Sized> RefUnwindSafe for PriorityMutex<T> {}
 impl<T> PriorityMutex<T> {
     /// Makes an unlocked mutex.
     pub const fn new(value: T) -> Self {
-        Self { raw: InheritingLock::new(), poison: Poison::new(), data: UnsafeCell::new(value) }
+        Self {
+            raw: InheritingLock::new(),
+            holder: Holder::new(),
+            poison: Poison::new(),
+            data: UnsafeCell::new(value),
+        }
     }
 
     /// Returns the data, inside an error if the mutex is poisoned.
@@ -66,19 +78,22 @@ impl<T> PriorityMutex<T> {
 
 impl<T: ?Sized> PriorityMutex<T> {
     /// Waits for the lock, lending the holder this thread's priority, and takes it.
+    #[track_caller]
     pub fn lock(&self) -> LockResult<PriorityMutexGuard<'_, T>> {
-        self.raw.lock_until(&mut Deadline::Never);
+        self.lock_until(Deadline::Never);
         self.poison.check(PriorityMutexGuard { mutex: self, entry: Entry::new() })
     }
 
     /// Takes the lock if it is free, and otherwise returns [`TryLockError::WouldBlock`].
+    #[track_caller]
     pub fn try_lock(&self) -> TryLockResult<PriorityMutexGuard<'_, T>> {
         self.lock_timeout(Duration::ZERO)
     }
 
     /// Like [`lock`](Self::lock), but returns [`TryLockError::WouldBlock`] after `timeout`.
+    #[track_caller]
     pub fn lock_timeout(&self, timeout: Duration) -> TryLockResult<PriorityMutexGuard<'_, T>> {
-        if !self.raw.lock_until(&mut Deadline::after(timeout)) {
+        if !self.lock_until(Deadline::after(timeout)) {
             return Err(TryLockError::WouldBlock);
         }
         Ok(self.poison.check(PriorityMutexGuard { mutex: self, entry: Entry::new() })?)
@@ -97,6 +112,12 @@ impl<T: ?Sized> PriorityMutex<T> {
     /// Borrows the data without locking, inside an error if the mutex is poisoned.
     pub fn get_mut(&mut self) -> LockResult<&mut T> {
         self.poison.check(self.data.get_mut())
+    }
+
+    #[track_caller]
+    fn lock_until(&self, deadline: Deadline) -> bool {
+        let slow = |deadline: &mut Deadline| self.raw.lock_contended(deadline);
+        LOCK.claim(self, &self.holder, deadline, || self.raw.try_lock(), slow)
     }
 }
 
@@ -147,7 +168,9 @@ impl<T: ?Sized> DerefMut for PriorityMutexGuard<'_, T> {
 
 impl<T: ?Sized> Drop for PriorityMutexGuard<'_, T> {
     fn drop(&mut self) {
+        step_in_drop(&UNLOCK, self.mutex);
         self.mutex.poison.leave(&self.entry);
+        self.mutex.holder.release();
         self.mutex.raw.unlock();
     }
 }

@@ -10,9 +10,20 @@ use std::sync::{LockResult, TryLockError, TryLockResult};
 use std::time::Duration;
 use std::{fmt, mem};
 
+use fescue_runtime::internal::{Action, Holder, step, step_in_drop};
+
+use crate::operation::Operation;
 use crate::poison::{Entry, Poison, format_as_target};
 use crate::raw::deadline::Deadline;
 use crate::raw::rwlock::{RawRwLock, RwLockPolicy};
+
+static READ: Operation =
+    Operation::new("RwLock", ["starts reading", "waits to read", "tries to read"]);
+static WRITE: Operation =
+    Operation::new("RwLock", ["starts writing", "waits to write", "tries to write"]);
+static END_READ: Action = Action::new("stops reading", "RwLock");
+static END_WRITE: Action = Action::new("stops writing", "RwLock");
+static DOWNGRADE: Action = Action::new("downgrades", "RwLock");
 
 /// A lock that admits many readers or one writer, with the API of [`std::sync::RwLock`].
 ///
@@ -36,6 +47,7 @@ use crate::raw::rwlock::{RawRwLock, RwLockPolicy};
 /// ```
 pub struct RwLock<T: ?Sized> {
     raw: RawRwLock,
+    writer: Holder,
     poison: Poison,
     data: UnsafeCell<T>,
 }
@@ -54,7 +66,12 @@ impl<T> RwLock<T> {
 
     /// Makes an unlocked lock that follows `policy`.
     pub const fn with_policy(value: T, policy: RwLockPolicy) -> Self {
-        Self { raw: RawRwLock::new(policy), poison: Poison::new(), data: UnsafeCell::new(value) }
+        Self {
+            raw: RawRwLock::new(policy),
+            writer: Holder::new(),
+            poison: Poison::new(),
+            data: UnsafeCell::new(value),
+        }
     }
 
     /// Returns the data, inside an error if the lock is poisoned.
@@ -70,21 +87,24 @@ impl<T: ?Sized> RwLock<T> {
     ///
     /// If about a billion read guards exist already, which takes forgetting them.
     #[inline]
+    #[track_caller]
     pub fn read(&self) -> LockResult<RwLockReadGuard<'_, T>> {
-        self.raw.read(&mut Deadline::Never);
+        self.read_until(Deadline::Never);
         self.poison.check(self.read_guard())
     }
 
     /// Takes shared access if that needs no waiting, or returns [`TryLockError::WouldBlock`].
     #[inline]
+    #[track_caller]
     pub fn try_read(&self) -> TryLockResult<RwLockReadGuard<'_, T>> {
         self.read_timeout(Duration::ZERO)
     }
 
     /// Like [`read`](Self::read), but returns [`TryLockError::WouldBlock`] after `timeout`.
     #[inline]
+    #[track_caller]
     pub fn read_timeout(&self, timeout: Duration) -> TryLockResult<RwLockReadGuard<'_, T>> {
-        if !self.raw.read(&mut Deadline::after(timeout)) {
+        if !self.read_until(Deadline::after(timeout)) {
             return Err(TryLockError::WouldBlock);
         }
         Ok(self.poison.check(self.read_guard())?)
@@ -92,21 +112,24 @@ impl<T: ?Sized> RwLock<T> {
 
     /// Waits for exclusive access.
     #[inline]
+    #[track_caller]
     pub fn write(&self) -> LockResult<RwLockWriteGuard<'_, T>> {
-        self.raw.write(&mut Deadline::Never);
+        self.write_until(Deadline::Never);
         self.poison.check(RwLockWriteGuard { lock: self, entry: Entry::new() })
     }
 
     /// Takes exclusive access if that needs no waiting, or returns [`TryLockError::WouldBlock`].
     #[inline]
+    #[track_caller]
     pub fn try_write(&self) -> TryLockResult<RwLockWriteGuard<'_, T>> {
         self.write_timeout(Duration::ZERO)
     }
 
     /// Like [`write`](Self::write), but returns [`TryLockError::WouldBlock`] after `timeout`.
     #[inline]
+    #[track_caller]
     pub fn write_timeout(&self, timeout: Duration) -> TryLockResult<RwLockWriteGuard<'_, T>> {
-        if !self.raw.write(&mut Deadline::after(timeout)) {
+        if !self.write_until(Deadline::after(timeout)) {
             return Err(TryLockError::WouldBlock);
         }
         Ok(self.poison.check(RwLockWriteGuard { lock: self, entry: Entry::new() })?)
@@ -125,6 +148,20 @@ impl<T: ?Sized> RwLock<T> {
     /// Borrows the data without locking, inside an error if the lock is poisoned.
     pub fn get_mut(&mut self) -> LockResult<&mut T> {
         self.poison.check(self.data.get_mut())
+    }
+
+    #[inline]
+    #[track_caller]
+    fn read_until(&self, deadline: Deadline) -> bool {
+        let slow = |deadline: &mut Deadline| self.raw.read(deadline);
+        READ.perform(&self.raw, Some(&self.writer), deadline, || self.raw.try_read(), slow)
+    }
+
+    #[inline]
+    #[track_caller]
+    fn write_until(&self, deadline: Deadline) -> bool {
+        let slow = |deadline: &mut Deadline| !deadline.is_now() && self.raw.write(deadline);
+        WRITE.claim(&self.raw, &self.writer, deadline, || self.raw.write(&mut Deadline::Now), slow)
     }
 
     /// Wraps a read lock that the caller has just taken.
@@ -178,6 +215,7 @@ impl<T: ?Sized> Deref for RwLockReadGuard<'_, T> {
 impl<T: ?Sized> Drop for RwLockReadGuard<'_, T> {
     #[inline]
     fn drop(&mut self) {
+        step_in_drop(&END_READ, self.raw);
         // SAFETY: this guard holds a read lock.
         unsafe { self.raw.unlock_read() }
     }
@@ -198,9 +236,12 @@ unsafe impl<T: ?Sized + Sync> Sync for RwLockWriteGuard<'_, T> {}
 
 impl<'a, T: ?Sized> RwLockWriteGuard<'a, T> {
     /// Turns exclusive access into shared access, letting no writer in between.
+    #[track_caller]
     pub fn downgrade(guard: Self) -> RwLockReadGuard<'a, T> {
         let lock: &'a RwLock<T> = guard.lock;
+        step(&DOWNGRADE, &lock.raw);
         mem::forget(guard);
+        lock.writer.release();
         // SAFETY: the guard held the write lock, and will not release it again.
         unsafe { lock.raw.unlock_write(true) };
         lock.read_guard()
@@ -228,7 +269,9 @@ impl<T: ?Sized> DerefMut for RwLockWriteGuard<'_, T> {
 impl<T: ?Sized> Drop for RwLockWriteGuard<'_, T> {
     #[inline]
     fn drop(&mut self) {
+        step_in_drop(&END_WRITE, &self.lock.raw);
         self.lock.poison.leave(&self.entry);
+        self.lock.writer.release();
         // SAFETY: this guard holds the write lock.
         unsafe { self.lock.raw.unlock_write(false) }
     }

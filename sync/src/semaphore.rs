@@ -6,8 +6,15 @@ use std::error::Error;
 use std::time::Duration;
 use std::{fmt, mem};
 
+use fescue_runtime::internal::{Action, step, step_in_drop};
+
+use crate::operation::Operation;
 use crate::raw::deadline::Deadline;
 use crate::raw::semaphore::{MAX_PERMITS, RawSemaphore};
+
+static TAKE: Operation = Operation::taking("Semaphore");
+static POST: Action = Action::new("posts", "Semaphore");
+static COUNT: Action = Action::looking("reads the count of", "Semaphore");
 
 /// A count of permits, which threads wait to take.
 ///
@@ -52,12 +59,15 @@ impl Semaphore {
     }
 
     /// The permits that nobody has taken yet. Waiters have the first claim on them.
+    #[track_caller]
     pub fn available_permits(&self) -> usize {
+        step(&COUNT, self);
         self.raw.available()
     }
 
     /// Waits for a permit, and holds it until the guard is dropped.
     #[inline]
+    #[track_caller]
     pub fn acquire(&self) -> SemaphorePermit<'_> {
         self.wait();
         SemaphorePermit { semaphore: self, count: 1 }
@@ -65,12 +75,14 @@ impl Semaphore {
 
     /// Takes a permit if that needs no waiting.
     #[inline]
+    #[track_caller]
     pub fn try_acquire(&self) -> Option<SemaphorePermit<'_>> {
         self.try_acquire_many(1).ok()
     }
 
     /// Like [`acquire`](Self::acquire), but gives up after `timeout`.
     #[inline]
+    #[track_caller]
     pub fn acquire_timeout(&self, timeout: Duration) -> Option<SemaphorePermit<'_>> {
         self.acquire_many_timeout(1, timeout).ok()
     }
@@ -78,18 +90,21 @@ impl Semaphore {
     /// Waits for `count` permits and takes them all at once, so two large requests cannot
     /// deadlock holding a part each. It fails only with [`AcquireError::TooMany`].
     #[inline]
+    #[track_caller]
     pub fn acquire_many(&self, count: usize) -> Result<SemaphorePermit<'_>, AcquireError> {
         self.acquire_until(count, Deadline::Never)
     }
 
     /// Takes `count` permits if that needs no waiting.
     #[inline]
+    #[track_caller]
     pub fn try_acquire_many(&self, count: usize) -> Result<SemaphorePermit<'_>, AcquireError> {
         self.acquire_until(count, Deadline::Now)
     }
 
     /// Like [`acquire_many`](Self::acquire_many), but gives up after `timeout`.
     #[inline]
+    #[track_caller]
     pub fn acquire_many_timeout(
         &self,
         count: usize,
@@ -99,38 +114,51 @@ impl Semaphore {
     }
 
     #[inline]
+    #[track_caller]
     fn acquire_until(
         &self,
         count: usize,
-        mut deadline: Deadline,
+        deadline: Deadline,
     ) -> Result<SemaphorePermit<'_>, AcquireError> {
         if count > MAX_PERMITS {
             Err(AcquireError::TooMany)
-        } else if self.raw.acquire(count, &mut deadline) {
+        } else if self.take(count, deadline) {
             Ok(SemaphorePermit { semaphore: self, count })
         } else {
             Err(AcquireError::Unavailable)
         }
     }
 
+    #[inline]
+    #[track_caller]
+    fn take(&self, count: usize, deadline: Deadline) -> bool {
+        let fast = || self.raw.take_unclaimed(count).is_ok();
+        TAKE.perform(self, None, deadline, fast, move |until: &mut Deadline| {
+            self.raw.acquire(count, until)
+        })
+    }
+
     /// Waits for a permit and uses it up.
     #[inline]
+    #[track_caller]
     pub fn wait(&self) {
-        self.raw.acquire(1, &mut Deadline::Never);
+        self.take(1, Deadline::Never);
     }
 
     /// Uses up a permit if that needs no waiting, and says whether it did.
     #[inline]
     #[must_use]
+    #[track_caller]
     pub fn try_wait(&self) -> bool {
-        self.raw.acquire(1, &mut Deadline::Now)
+        self.take(1, Deadline::Now)
     }
 
     /// Like [`wait`](Self::wait), but returns false after `timeout`.
     #[inline]
     #[must_use]
+    #[track_caller]
     pub fn wait_timeout(&self, timeout: Duration) -> bool {
-        self.raw.acquire(1, &mut Deadline::after(timeout))
+        self.take(1, Deadline::after(timeout))
     }
 
     /// Adds a permit. This is safe in a signal handler.
@@ -139,13 +167,17 @@ impl Semaphore {
     ///
     /// If the semaphore holds [`MAX_PERMITS`](Self::MAX_PERMITS) already.
     #[inline]
+    #[track_caller]
     pub fn post(&self) {
+        step(&POST, self);
         assert!(self.raw.release(1), "{PostError}");
     }
 
     /// Adds `count` permits, or none if they would not all fit. This is safe in a signal handler.
     #[inline]
+    #[track_caller]
     pub fn post_many(&self, count: usize) -> Result<(), PostError> {
+        step(&POST, self);
         if count <= MAX_PERMITS && self.raw.release(count) { Ok(()) } else { Err(PostError) }
     }
 }
@@ -184,6 +216,7 @@ impl SemaphorePermit<'_> {
 impl Drop for SemaphorePermit<'_> {
     #[inline]
     fn drop(&mut self) {
+        step_in_drop(&POST, self.semaphore);
         // A second panic would abort the process.
         assert!(self.semaphore.raw.release(self.count) || std::thread::panicking(), "{PostError}");
     }

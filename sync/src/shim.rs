@@ -8,8 +8,10 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{compiler_fence, fence};
 use std::time::Duration;
 
-pub(crate) use fescue_runtime::internal::{current_priority, spinning_can_help};
-pub(crate) use fescue_runtime::park::{wait, wait_timeout, wake};
+use fescue_runtime::internal::{self, Awaited};
+pub(crate) use fescue_runtime::internal::{
+    current_priority, spinning_can_help, undirected, wait, wait_timeout, wake,
+};
 pub(crate) use fescue_runtime::thread::{Priority, is_green};
 pub(crate) use std::hint::spin_loop;
 pub(crate) use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
@@ -56,7 +58,14 @@ pub(crate) fn wait_for_unfenced_store(flag: &AtomicU32, stored: impl Fn() -> boo
     }
 }
 
-/// A number in `0..bound`, evenly spread.
+/// Shows a park inside `wait` as a wait for the `noun` at `object`.
+#[inline]
+#[track_caller]
+pub(crate) fn waiting<T, R>(noun: &'static str, object: *const T, wait: impl FnOnce() -> R) -> R {
+    internal::waiting(&Awaited::new(noun), object, None, wait)
+}
+
+/// A number in `0..bound`, evenly spread, or an exploration's choice.
 pub(crate) fn random_below(bound: u32) -> u32 {
     /// The multiplier of Knuth's 64-bit linear congruential generator.
     const MULTIPLIER: u64 = 6_364_136_223_846_793_005;
@@ -66,6 +75,9 @@ pub(crate) fn random_below(bound: u32) -> u32 {
         static STATE: Cell<u64> = const { Cell::new(0) };
     }
 
+    if let Some(choice) = internal::choose(bound) {
+        return choice;
+    }
     let state: u64 = match STATE.get() {
         0 => SEEDS.fetch_add(1, Relaxed),
         state => state,

@@ -17,7 +17,7 @@ use std::sync::atomic as plain;
 #[doc(no_inline)]
 pub use std::sync::atomic::{Ordering, compiler_fence, fence};
 
-use crate::director::{self, Action, Director, Value};
+use crate::director::{self, Action, Director, Outcome, Value};
 use crate::label::Site;
 
 /// Runs `operation` as one step, and tells the story what `peek` shows before and after it.
@@ -33,7 +33,7 @@ fn observed<R>(
     director::step_at(action, object, Some(site));
     let found: Value = peek();
     let result: R = operation();
-    director::with(|director: &dyn Director| director.outcome(found, peek()));
+    director::with(|director: &dyn Director| director.outcome(Outcome::Values(found, peek())));
     result
 }
 

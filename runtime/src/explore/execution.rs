@@ -5,11 +5,13 @@
 
 use super::failure::{Failure, FailureKind};
 use super::fairness::Rut;
+use super::narrator::Narrator;
 use super::script::{Detour, Script, hash};
-use super::story::{Deed, Line, Narrator};
+use super::story::{Deed, Step, Story};
 use super::strategy::{Move, MoveKind, Strategy};
-use crate::director::{Action, Value};
+use crate::director::{Action, Outcome};
 use crate::label::{Nature, Reading, Site};
+use crate::parker::Parker;
 use crate::sys::{NEVER, Nanos};
 
 /// The virtual time that a step takes.
@@ -22,28 +24,56 @@ const MOST_DOUBLINGS: u32 = 36;
 
 pub(super) enum Chooser {
     Strategy(Box<dyn Strategy>),
-    /// A detour that is not possible is left out.
+    /// Sorted. A detour that is not possible is left out.
     Script(Vec<Detour>),
 }
 
+impl Chooser {
+    pub(super) fn following(detours: &[Detour]) -> Chooser {
+        let mut sorted: Vec<Detour> = detours.to_vec();
+        sorted.sort_by_key(Detour::place);
+        Chooser::Script(sorted)
+    }
+}
+
+/// The parker of a waiting thread, which the other threads of the schedule poll.
+pub(super) struct Polled(*const Parker);
+
+// SAFETY: a parker is an atomic.
+unsafe impl Send for Polled {}
+
+impl Polled {
+    /// # Safety
+    /// `parker` must live until its thread is chosen to run, or for ever if it never is.
+    pub(super) unsafe fn new(parker: &Parker) -> Polled {
+        Polled(parker)
+    }
+}
+
 pub(super) struct Wait {
-    pub(super) is_over: Box<dyn Fn() -> bool + Send>,
+    pub(super) parker: Polled,
     /// In virtual time since the schedule began.
     pub(super) deadline: Nanos,
     pub(super) reading: Option<Reading>,
 }
 
+impl Wait {
+    fn is_over(&self) -> bool {
+        // SAFETY: a wait is dropped when its thread is chosen to run.
+        unsafe { (*self.parker.0).is_closed() }
+    }
+}
+
 enum Status {
-    /// With the step that it will take, unless that is inside another and so not worth telling.
-    Ready(Option<Line>),
+    Ready,
     Waiting(Wait),
     Ended,
 }
 
 struct Actor {
-    name: Option<String>,
-    task: usize,
     status: Status,
+    /// It has yet to come to a scheduling point.
+    is_new: bool,
     decisions: usize,
     last_ran: usize,
     /// It goes round in circles, so it runs only when all others have since.
@@ -74,12 +104,14 @@ pub(super) struct Execution {
     moves: Vec<Move>,
     pub(super) detours: Vec<Detour>,
     pub(super) preemptions: usize,
-    story: Vec<Line>,
+    /// Only a scripted run is ever told, so the others save themselves the trouble.
+    story: Option<Story>,
 }
 
 impl Execution {
     pub(super) fn new(chooser: Chooser, most_steps: usize) -> Execution {
         Execution {
+            story: matches!(chooser, Chooser::Script(_)).then(Story::default),
             chooser,
             clock: 0,
             actors: Vec::with_capacity(8),
@@ -91,75 +123,71 @@ impl Execution {
             moves: Vec::with_capacity(8),
             detours: Vec::new(),
             preemptions: 0,
-            story: Vec::new(),
         }
     }
 
-    /// Only a scripted run is ever told, so the others save themselves the trouble.
-    fn tell(&mut self, thread: usize, deed: Deed, site: Option<Site>) {
-        if matches!(self.chooser, Chooser::Script(_)) {
-            self.story.push(Line { thread, deed, site });
+    pub(super) fn tell(&mut self, write: impl FnOnce(&mut Story)) {
+        if let Some(story) = &mut self.story {
+            write(story);
         }
     }
 
-    pub(super) fn add_thread(
-        &mut self,
-        parent: Option<(usize, Option<Site>)>,
-        name: Option<&str>,
-        task: usize,
-    ) -> usize {
-        let number: usize = self.actors.len();
-        let (name, status): (Option<String>, Status) =
-            (name.map(String::from), Status::Ready(None));
+    pub(super) fn add_thread(&mut self) -> usize {
         self.actors.push(Actor {
-            name,
-            task,
-            status,
+            status: Status::Ready,
+            is_new: true,
             decisions: 0,
             last_ran: 0,
             is_circling: false,
             rut: Rut::default(),
         });
-        if let Some((parent, site)) = parent {
-            self.tell(parent, Deed::Spawns(number), site);
-        }
-        number
+        self.actors.len() - 1
     }
 
+    /// Returns whether a decision is due. A thread's first step needs none: nobody could tell a
+    /// switch just before it from a later start.
     pub(super) fn arrive_at(
         &mut self,
         thread: usize,
-        action: &'static Action,
+        action: &Action,
         object: usize,
         site: Option<Site>,
-        is_told: bool,
-    ) {
+        is_inner: bool,
+    ) -> bool {
         let actor: &mut Actor = &mut self.actors[thread];
-        actor.is_circling = actor.rut.visit(site, object, self.version);
-        actor.status = Status::Ready(is_told.then_some(Line {
-            thread,
-            deed: Deed::Does(action, object, None),
-            site,
-        }));
+        actor.is_circling = actor.rut.visit((site, action.verb), object, self.version);
         self.rounds += u32::from(actor.is_circling);
         self.version += u64::from(action.changes);
+        let is_first: bool = std::mem::take(&mut actor.is_new);
+        self.tell(|story: &mut Story| {
+            if !is_inner {
+                story.expect(thread, Step { action: *action, object, site });
+            }
+            if is_first {
+                story.goes_on(thread);
+            }
+        });
+        !is_first
     }
 
-    pub(super) fn note_outcome(&mut self, found: Value, left: Value, is_told: bool) {
-        self.version += u64::from(found != left);
-        if is_told && let Some(Line { deed: Deed::Does(_, _, outcome), .. }) = self.story.last_mut()
-        {
-            *outcome = Some((found, left));
+    pub(super) fn note_outcome(&mut self, outcome: Outcome, is_inner: bool) {
+        self.version += u64::from(match outcome {
+            Outcome::Values(found, left) => found != left,
+            Outcome::Succeeded(has_succeeded) => has_succeeded,
+        });
+        if !is_inner {
+            self.tell(|story: &mut Story| story.conclude(outcome));
         }
     }
 
     pub(super) fn begin_wait(&mut self, thread: usize, wait: Wait) {
-        self.tell(thread, Deed::Waits(wait.reading), wait.reading.and_then(|r: Reading| r.site));
-        (self.actors[thread].status, self.rounds) = (Status::Waiting(wait), 0);
+        self.tell(|story: &mut Story| story.waits(thread, wait.reading));
+        let actor: &mut Actor = &mut self.actors[thread];
+        (actor.status, actor.is_new, self.rounds) = (Status::Waiting(wait), false, 0);
     }
 
     pub(super) fn end_thread(&mut self, thread: usize) {
-        self.tell(thread, Deed::Ends, None);
+        self.tell(|story: &mut Story| story.add(thread, Deed::Ends, None));
         (self.actors[thread].status, self.rounds) = (Status::Ended, 0);
         self.version += 1;
     }
@@ -179,8 +207,8 @@ impl Execution {
         let mut moves: Vec<Move> = std::mem::take(&mut self.moves);
         moves.clear();
         let can_run = |&thread: &usize| match &self.actors[thread].status {
-            Status::Ready(_) => true,
-            Status::Waiting(wait) => wait.deadline <= self.clock || (wait.is_over)(),
+            Status::Ready => true,
+            Status::Waiting(wait) => wait.deadline <= self.clock || wait.is_over(),
             Status::Ended => false,
         };
         let others = (0..self.actors.len()).filter(|&thread: &usize| thread != current);
@@ -208,7 +236,7 @@ impl Execution {
                 is_allowed
                     && !self.has_woken_spuriously
                     && wait.deadline == NEVER
-                    && !(wait.is_over)()
+                    && !wait.is_over()
             };
             moves.extend(self.waits().filter(may_wake).map(|(thread, _): (usize, &Wait)| Move {
                 thread,
@@ -233,10 +261,11 @@ impl Execution {
                 .filter(|&i: &usize| i < moves.len())
                 .ok_or(End::Nondeterminism)?,
             Chooser::Script(detours) => detours
-                .iter()
-                .find(|detour: &&Detour| (detour.thread, detour.decision) == (thread, decision))
-                .and_then(|detour: &Detour| {
-                    (0..moves.len()).find(|&i: &usize| target(i, &moves[i]) == detour.target)
+                .binary_search_by_key(&(thread, decision), Detour::place)
+                .ok()
+                .and_then(|found: usize| {
+                    (0..moves.len())
+                        .find(|&i: &usize| target(i, &moves[i]) == detours[found].target)
                 })
                 .unwrap_or(0),
         };
@@ -275,7 +304,7 @@ impl Execution {
         let chosen: Move = self.moves[index];
         self.preemptions += usize::from(chosen.is_forced());
         if chosen.kind == MoveKind::Preempt {
-            self.tell(current, Deed::IsPreempted, None);
+            self.tell(|story: &mut Story| story.add(current, Deed::IsPreempted, None));
         }
         self.run(chosen);
         Ok(chosen.thread)
@@ -285,15 +314,17 @@ impl Execution {
         self.runners.push(thread);
         let actor: &mut Actor = &mut self.actors[thread];
         (actor.last_ran, actor.is_circling) = (self.runners.len(), false);
-        match std::mem::replace(&mut actor.status, Status::Ready(None)) {
-            Status::Ready(Some(line)) => self.tell(thread, line.deed, line.site),
-            Status::Waiting(_) if kind == MoveKind::SpuriousWakeUp => {
-                self.has_woken_spuriously = true;
-                self.tell(thread, Deed::WakesSpuriously, None);
+        self.has_woken_spuriously |= kind == MoveKind::SpuriousWakeUp;
+        if let Some(story) = &mut self.story {
+            match &actor.status {
+                Status::Waiting(_) if kind == MoveKind::SpuriousWakeUp => {
+                    story.add(thread, Deed::WakesSpuriously, None);
+                }
+                Status::Waiting(wait) => story.wakes(thread, wait.reading, wait.is_over()),
+                _ => story.goes_on(thread),
             }
-            Status::Waiting(wait) if !(wait.is_over)() => self.tell(thread, Deed::TimesOut, None),
-            _ => {}
         }
+        actor.status = Status::Ready;
     }
 
     pub(super) fn script(&self, kind: FailureKind) -> Script {
@@ -304,25 +335,17 @@ impl Execution {
 
     /// `None` if the schedule passed.
     pub(super) fn failure(&self, end: &End) -> Option<Failure> {
-        let name = |(number, actor): (usize, &Actor)| -> (String, usize) {
-            let given: Option<String> =
-                actor.name.as_ref().map(|name: &String| name.escape_debug().to_string());
-            (given.unwrap_or_else(|| format!("thread {number}")), actor.task)
-        };
-        let cast: Vec<(String, usize)> = self.actors.iter().enumerate().map(name).collect();
-        let mut narrator: Narrator<'_> = Narrator::new(&cast);
-        let story: String = narrator.tell(&self.story);
+        let kind: FailureKind = end.kind()?;
+        let untold: Story = Story::default();
+        let mut narrator: Narrator<'_> = Narrator::new(self.story.as_ref().unwrap_or(&untold));
+        let story: String = narrator.tell(kind);
         let message: String = match end {
             End::Passed => return None,
-            End::Panic(thread, message) => format!("{} panicked{message}", cast[*thread].0),
+            End::Panic(thread, message) => format!("{} panicked{message}", narrator.name(*thread)),
             End::Deadlock => self.waits().fold(
                 "deadlock: nobody is left to wake these threads".into(),
                 |text: String, (thread, wait): (usize, &Wait)| {
-                    let site: Option<Site> = wait.reading.and_then(|reading: Reading| reading.site);
-                    let site: String = site
-                        .map(|s: Site| format!(" at {}:{}", s.file(), s.line()))
-                        .unwrap_or_default();
-                    format!("{text}\n  {} {}{site}", cast[thread].0, narrator.wait(wait.reading))
+                    format!("{text}\n  {}", narrator.stuck(thread, wait.reading))
                 },
             ),
             End::Livelock => format!(
@@ -335,7 +358,6 @@ impl Execution {
                     .into()
             }
         };
-        let kind: FailureKind = end.kind()?;
         Some(Failure {
             kind,
             message,

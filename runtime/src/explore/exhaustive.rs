@@ -14,6 +14,8 @@ pub struct Exhaustive {
     preemptions: usize,
     has_begun: bool,
     bound_has_mattered: bool,
+    /// A schedule has ended before it came to all the forks that it was to repeat.
+    has_strayed: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -33,12 +35,14 @@ impl Exhaustive {
             preemptions: 0,
             has_begun: false,
             bound_has_mattered: false,
+            has_strayed: false,
         }
     }
 }
 
 impl Strategy for Exhaustive {
     fn next_schedule(&mut self) -> bool {
+        self.has_strayed |= self.depth < self.path.len();
         (self.depth, self.preemptions) = (0, 0);
         while self.path.pop_if(|fork: &mut Fork| fork.taken + 1 == fork.allowed).is_some() {}
         match self.path.last_mut() {
@@ -50,6 +54,9 @@ impl Strategy for Exhaustive {
     }
 
     fn choose(&mut self, moves: &[Move]) -> Option<usize> {
+        if self.has_strayed {
+            return None;
+        }
         let may_force: bool = self.preemptions < self.bound;
         let allowed =
             || (0..moves.len()).filter(|&index: &usize| may_force || !moves[index].is_forced());
@@ -66,6 +73,12 @@ impl Strategy for Exhaustive {
     }
 
     fn coverage(&self) -> Coverage {
-        if self.bound_has_mattered { Coverage::UpToPreemptions(self.bound) } else { Coverage::All }
+        if self.has_strayed {
+            Coverage::Sample
+        } else if self.bound_has_mattered {
+            Coverage::UpToPreemptions(self.bound)
+        } else {
+            Coverage::All
+        }
     }
 }

@@ -96,7 +96,7 @@ pub fn replay(
     let script: Script = Script::parse(replay_string)?;
     on_stage(Arc::new(program), |play: Player<'_>| {
         let (execution, end): (Execution, End) =
-            play(Execution::new(Chooser::Script(script.detours.clone()), script.steps));
+            play(Execution::new(Chooser::following(&script.detours), script.steps));
         execution
             .failure(&end)
             .filter(|failure: &Failure| execution.script(failure.kind) == script)
@@ -181,14 +181,14 @@ fn shrink(
     kind: FailureKind,
     most_steps: usize,
 ) -> Option<Failure> {
-    let attempt = |detours: Vec<Detour>| -> Option<(Execution, End)> {
-        Some(play(Execution::new(Chooser::Script(detours), most_steps)))
+    let attempt = |detours: &[Detour]| -> Option<(Execution, End)> {
+        Some(play(Execution::new(Chooser::following(detours), most_steps)))
             .filter(|(_, end): &(Execution, End)| end.kind() == Some(kind))
     };
     let size = |execution: &Execution| -> (usize, usize) {
         (execution.preemptions, execution.detours.len())
     };
-    let mut best: (Execution, End) = attempt(failed.detours.clone())?;
+    let mut best: (Execution, End) = attempt(&failed.detours)?;
     let (mut length, mut start, mut has_shrunk): (usize, usize, bool) =
         (best.0.detours.len(), 0, false);
     for _ in 0..SHRINKING_RUNS {
@@ -201,7 +201,8 @@ fn shrink(
         }
         let fewer: Vec<Detour> =
             [&detours[..start], &detours[detours.len().min(start + length)..]].concat();
-        match attempt(fewer).filter(|(smaller, _): &(Execution, End)| size(smaller) < size(&best.0))
+        match attempt(&fewer)
+            .filter(|(smaller, _): &(Execution, End)| size(smaller) < size(&best.0))
         {
             Some(smaller) => (best, has_shrunk) = (smaller, true),
             None => start += length,

@@ -41,7 +41,8 @@ impl Failure {
         &self.message
     }
 
-    /// Which thread did what at which line, one step to a line of text.
+    /// Which thread did what at which line, one step to a line of text. It is empty if the
+    /// closure is not deterministic, and so did not fail again under the same schedule.
     #[must_use]
     pub fn story(&self) -> &str {
         &self.story
@@ -69,6 +70,9 @@ impl Failure {
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Failure { message, story, replay, schedules, .. }: &Failure = self;
+        if story.is_empty() {
+            return write!(f, "schedule {schedules} failed, and cannot be repeated:\n\n{message}");
+        }
         write!(f, "schedule {schedules} failed:\n\n{story}\n{message}\n\n")?;
         write!(f, "to run it again: fescue::explore::replay(\"{replay}\", ...)")
     }

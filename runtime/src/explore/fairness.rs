@@ -10,8 +10,11 @@ const FUTILE_RETURNS: u32 = 2;
 /// A loop that changes things, such as one that takes a lock to look at a flag, may be waiting too.
 const RETURNS: u32 = 16;
 
+/// A line and a verb. Destructors have no line, and one line may stand for several steps.
+type Operation = (Option<Site>, &'static str);
+
 struct Visit {
-    site: Option<Site>,
+    operation: Operation,
     object: usize,
     version: u64,
     futile_returns: u32,
@@ -24,9 +27,10 @@ pub(super) struct Rut(Vec<Visit>);
 
 impl Rut {
     /// Notes an operation, when the world has changed `version` times. True if others go first.
-    pub(super) fn visit(&mut self, site: Option<Site>, object: usize, version: u64) -> bool {
-        let Some(visit) = self.0.iter_mut().find(|visit: &&mut Visit| visit.site == site) else {
-            self.0.push(Visit { site, object, version, futile_returns: 0, returns: 0 });
+    pub(super) fn visit(&mut self, operation: Operation, object: usize, version: u64) -> bool {
+        let Some(visit) = self.0.iter_mut().find(|visit: &&mut Visit| visit.operation == operation)
+        else {
+            self.0.push(Visit { operation, object, version, futile_returns: 0, returns: 0 });
             return false;
         };
         let is_futile: bool = (visit.object, visit.version) == (object, version);

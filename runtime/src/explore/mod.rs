@@ -29,7 +29,8 @@
 //! - Memory is sequentially consistent, whatever ordering is asked for. To test code that relies on
 //!   weaker orderings, use the loom crate.
 //! - Time is virtual, for `Instant` and `SystemTime` too. An operation takes a microsecond, and when
-//!   every thread waits, the clock jumps to the next deadline.
+//!   every thread waits, the clock jumps to the next deadline. It also speeds up while threads
+//!   only repeat themselves.
 //! - A `Condvar`, `thread::park` and `park::wait` without a timeout may wake spuriously, once in a
 //!   schedule.
 //! - A thread that repeats itself waits until every other has had a step, so spin loops end.
@@ -49,11 +50,14 @@
 
 pub mod atomic;
 
+#[cfg(green)]
+mod cue;
 mod execution;
 mod exhaustive;
 mod explorer;
 mod failure;
 mod fairness;
+mod narrator;
 mod portfolio;
 mod sampling;
 mod script;

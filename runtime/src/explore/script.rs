@@ -24,6 +24,12 @@ pub(super) struct Detour {
     pub(super) target: usize,
 }
 
+impl Detour {
+    pub(super) fn place(&self) -> (usize, usize) {
+        (self.thread, self.decision)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Script {
     pub(super) detours: Vec<Detour>,

@@ -5,16 +5,18 @@
 
 use std::any::Any;
 use std::collections::HashSet;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use super::execution::{End, Execution, STEP_TIME, Wait};
-use crate::director::{self, Action, Director, Link, Value};
-use crate::label::{self, Awaited, Nature, Reading, Site, labelled};
+use super::cue::Cue;
+use super::execution::{End, Execution, Polled, STEP_TIME, Wait};
+use super::story::{Deed, Step, Story};
+use crate::director::{self, Action, Director, Link, Outcome};
+use crate::identity::own_task;
+use crate::label::{self, Nature, Reading, Site};
 use crate::park::block::block;
-use crate::park::unobserved;
 use crate::parker::Parker;
 use crate::sys::{self, NEVER, Nanos};
 use crate::task::Task;
@@ -27,8 +29,6 @@ const READS_BEFORE_TIME_PASSES: u32 = 1_000;
 /// by a thread outside the exploration, whose timing must not become part of the schedule.
 const OUTSIDER_PATIENCE: Nanos = 2_000_000_000;
 
-static TURN: Awaited = Awaited { noun: "exploration", nature: Nature::Explored };
-
 pub(super) type Program = Arc<dyn Fn() + Send + Sync>;
 
 /// What all the schedules of one exploration share.
@@ -38,28 +38,11 @@ pub(super) struct Stage {
     own_statics: Mutex<HashSet<usize>>,
 }
 
-/// Says that a thread may go on.
-#[derive(Default)]
-struct Cue(AtomicU32);
-
-impl Cue {
-    fn give(&self) {
-        self.0.store(1, Release);
-        unobserved::wake(&self.0, 1);
-    }
-
-    fn wait(&self) {
-        while self.0.swap(0, Acquire) == 0 {
-            labelled(&TURN, 0, None, None, || unobserved::wait(&self.0, 0));
-        }
-    }
-}
-
 struct Play {
     execution: Option<Execution>,
     cues: Vec<Arc<Cue>>,
-    /// The latest panic that is still being unwound: its thread, and where and why it began.
-    unwinding: Option<(usize, String)>,
+    /// The panics that are still being unwound, oldest first: the thread, and where and why.
+    unwinding: Vec<(usize, String)>,
     result: Option<(Execution, End)>,
 }
 
@@ -92,8 +75,9 @@ impl Stage {
 
     /// Runs the program once, in the caller's runtime.
     pub(super) fn play(self: &Arc<Stage>, mut execution: Execution) -> (Execution, End) {
-        let number: usize = execution.add_thread(None, Some("main"), 0);
-        let cue: Arc<Cue> = Arc::new(Cue(AtomicU32::new(1)));
+        let number: usize = execution.add_thread();
+        let cue: Arc<Cue> = Arc::new(Cue::new());
+        cue.give();
         let wall_time: Nanos =
             sys::nanos(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default());
         let schedule: Arc<Schedule> = Arc::new(Schedule {
@@ -101,10 +85,10 @@ impl Stage {
             play: Mutex::new(Play {
                 execution: Some(execution),
                 cues: vec![Arc::clone(&cue)],
-                unwinding: None,
+                unwinding: Vec::new(),
                 result: None,
             }),
-            over: Cue::default(),
+            over: Cue::new(),
             began: [sys::now(), wall_time],
             clock: AtomicU64::new(0),
             clock_reads: AtomicU32::new(0),
@@ -123,20 +107,6 @@ impl Stage {
 impl Play {
     fn execution(&mut self) -> &mut Execution {
         self.execution.as_mut().expect("no thread gets a cue once the schedule is over")
-    }
-}
-
-/// A parker that another thread of the schedule polls.
-struct Polled(*const Parker);
-
-// SAFETY: a parker is an atomic.
-unsafe impl Send for Polled {}
-
-impl Polled {
-    fn is_closed(&self) -> bool {
-        // SAFETY: its thread stays in `block` for as long as the execution has it as waiting, and
-        // for ever if the schedule ends first.
-        unsafe { (*self.0).is_closed() }
     }
 }
 
@@ -166,10 +136,10 @@ impl Seat {
     }
 
     fn finish(&self, mut play: MutexGuard<'_, Play>, end: End) {
-        // A panic that leaves others waiting, as in a scope, is the cause and not the deadlock.
-        let end: End = match (end, play.unwinding.take()) {
-            (End::Deadlock | End::Livelock, Some((thread, message))) => End::Panic(thread, message),
-            (end, _) => end,
+        // A panic that leaves others waiting, or poisons their lock, is the cause of what follows.
+        let end: End = match (end, play.unwinding.drain(..).next()) {
+            (end @ End::Nondeterminism, _) | (end, None) => end,
+            (_, Some((thread, message))) => End::Panic(thread, message),
         };
         play.result = play.execution.take().zip(Some(end));
         drop(play);
@@ -183,10 +153,14 @@ impl Seat {
         }
     }
 
-    fn take_turns(&self, mut play: MutexGuard<'_, Play>) {
-        play.unwinding.take_if(|(thread, _): &mut (usize, String)| {
-            *thread == self.number && !thread::panicking()
-        });
+    /// Forgets a panic of this thread's that has been caught.
+    fn recover(&self, play: &mut Play) {
+        if !play.unwinding.is_empty() && !thread::panicking() {
+            play.unwinding.retain(|(thread, _): &(usize, String)| *thread != self.number);
+        }
+    }
+
+    fn take_turns(&self, play: MutexGuard<'_, Play>) {
         if self.hand_over(play) {
             self.cue.wait();
         }
@@ -205,17 +179,29 @@ impl Seat {
 impl Director for Seat {
     fn begin(&self) {
         self.cue.wait();
+        if self.number == 0 {
+            let task: usize = own_task().addr().get();
+            self.play().execution().tell(|story: &mut Story| story.introduce(None, task));
+        }
     }
 
-    fn step(&self, action: &'static Action, object: usize, site: Option<Site>) {
+    fn step(&self, action: &Action, object: usize, site: Option<Site>) {
         let mut play: MutexGuard<'_, Play> = self.play();
-        let is_told: bool = !label::is_inside_label() && !action.verb.is_empty();
-        play.execution().arrive_at(self.number, action, object, site, is_told);
-        self.take_turns(play);
+        self.recover(&mut play);
+        if play.execution().arrive_at(self.number, action, object, site, label::is_inside_label()) {
+            self.take_turns(play);
+        }
     }
 
-    fn outcome(&self, found: Value, left: Value) {
-        self.play().execution().note_outcome(found, left, !label::is_inside_label());
+    fn preface(&self, action: &Action, object: usize, site: Option<Site>) {
+        if !label::is_inside_label() {
+            let step: Step = Step { action: *action, object, site };
+            self.play().execution().tell(|story: &mut Story| story.expect(self.number, step));
+        }
+    }
+
+    fn outcome(&self, outcome: Outcome) {
+        self.play().execution().note_outcome(outcome, label::is_inside_label());
     }
 
     fn block(&self, parker: &Parker, deadline: Nanos) -> bool {
@@ -225,14 +211,16 @@ impl Director for Seat {
         {
             return true;
         }
-        let polled: Polled = Polled(parker);
+        // SAFETY: we stay in this call until we are chosen.
+        let polled: Polled = unsafe { Polled::new(parker) };
         let deadline: Nanos =
             if deadline == NEVER { NEVER } else { deadline.saturating_sub(self.schedule.began[0]) };
         let mut play: MutexGuard<'_, Play> = self.play();
-        play.execution().begin_wait(
-            self.number,
-            Wait { is_over: Box::new(move || polled.is_closed()), deadline, reading },
-        );
+        // A scope catches its closure's panic only until it has waited.
+        if reading.is_none_or(|reading: Reading| reading.nature != Nature::Scope) {
+            self.recover(&mut play);
+        }
+        play.execution().begin_wait(self.number, Wait { parker: polled, deadline, reading });
         self.take_turns(play);
         parker.is_closed()
     }
@@ -260,39 +248,43 @@ impl Director for Seat {
 
     fn spawned(&self, child: &Task) -> Link {
         let mut play: MutexGuard<'_, Play> = self.play();
-        let task: usize = std::ptr::from_ref(child).addr();
-        let number: usize =
-            play.execution().add_thread(Some((self.number, child.spawned_at)), child.name(), task);
-        let cue: Arc<Cue> = Arc::default();
+        let number: usize = play.execution().add_thread();
+        play.execution().tell(|story: &mut Story| {
+            story.introduce(child.name(), std::ptr::from_ref(child).addr());
+            story.add(self.number, Deed::Spawns(number), child.spawned_at);
+        });
+        let cue: Arc<Cue> = Arc::new(Cue::new());
         play.cues.push(Arc::clone(&cue));
         Arc::new(Seat { schedule: Arc::clone(&self.schedule), number, cue })
     }
 
     fn note_panic(&self, description: String) {
-        self.play().unwinding = Some((self.number, description));
+        let mut play: MutexGuard<'_, Play> = self.play();
+        play.execution().tell(|story: &mut Story| story.add(self.number, Deed::Panics, None));
+        play.unwinding.retain(|(thread, _): &(usize, String)| *thread != self.number);
+        play.unwinding.push((self.number, description));
     }
 
     fn panicked(&self, payload: &(dyn Any + Send)) {
         if payload.is::<Exit>() {
             return;
         }
-        let mut play: MutexGuard<'_, Play> = self.play();
-        let noted: Option<(usize, String)> =
-            play.unwinding.take().filter(|(thread, _): &(usize, String)| *thread == self.number);
+        // This description is used only if the program has replaced our panic hook.
         let text: Option<&str> = payload
             .downcast_ref::<String>()
             .map(String::as_str)
             .or(payload.downcast_ref::<&str>().copied());
-        let unnoted =
-            || -> String { text.map(|text: &str| format!(": {text}")).unwrap_or_default() };
-        let description: String =
-            noted.map_or_else(unnoted, |(_, description): (usize, String)| description);
+        let description: String = text.map(|text: &str| format!(":\n{text}")).unwrap_or_default();
+        let mut play: MutexGuard<'_, Play> = self.play();
+        if !play.unwinding.iter().any(|(thread, _): &(usize, String)| *thread == self.number) {
+            play.execution().tell(|story: &mut Story| story.add(self.number, Deed::Panics, None));
+        }
         self.fail(play, End::Panic(self.number, description));
     }
 
     fn end(&self) {
         let mut play: MutexGuard<'_, Play> = self.play();
-        play.unwinding.take_if(|(thread, _): &mut (usize, String)| *thread == self.number);
+        self.recover(&mut play);
         play.execution().end_thread(self.number);
         self.hand_over(play);
     }

@@ -1,24 +1,31 @@
-//! Tells what happened in a schedule: who did what, at which line.
+//! Notes what happens in a schedule, at the grain at which it is worth telling.
+//!
+//! An operation that has to wait appears twice: as "waits to lock" when it begins, and as "locks"
+//! when its thread runs again. The steps inside an operation do not appear at all.
 
-use std::collections::HashMap;
-use std::fmt::Write;
-
-use crate::director::{Action, Value};
+use crate::director::{Action, Outcome};
 use crate::label::{Nature, Reading, Site};
 
-/// A longer story loses its middle.
-const OPENING_LINES: usize = 10;
-const CLOSING_LINES: usize = 40;
+#[derive(Clone, Copy)]
+pub(super) struct Step {
+    pub(super) action: Action,
+    pub(super) object: usize,
+    pub(super) site: Option<Site>,
+}
 
 #[derive(Clone, Copy)]
 pub(super) enum Deed {
-    /// With what it found in an atomic, and what it left there.
-    Does(&'static Action, usize, Option<(Value, Value)>),
-    Spawns(usize),
+    Does(Step, Option<Outcome>),
+    /// With the verb for that.
+    WaitsTo(Step, &'static str),
+    /// A wait that is not the one that its operation names.
     Waits(Option<Reading>),
-    TimesOut,
+    Spawns(usize),
+    Wakes,
     WakesSpuriously,
+    TimesOut,
     IsPreempted,
+    Panics,
     Ends,
 }
 
@@ -29,112 +36,79 @@ pub(super) struct Line {
     pub(super) site: Option<Site>,
 }
 
-/// What a story calls its threads, and the tasks by which a join knows them.
-pub(super) type Cast = [(String, usize)];
-
-pub(super) struct Narrator<'a> {
-    cast: &'a Cast,
-    /// Objects are numbered as they appear, since their addresses differ from run to run.
-    objects: HashMap<&'static str, Vec<usize>>,
+#[derive(Default)]
+pub(super) struct Character {
+    pub(super) name: Option<String>,
+    /// The address by which a join or an unpark knows it.
+    pub(super) task: usize,
+    /// The operation that it is about to begin.
+    next: Option<Step>,
+    /// The one that it began last.
+    last: Option<Step>,
 }
 
-impl Narrator<'_> {
-    pub(super) fn new(cast: &Cast) -> Narrator<'_> {
-        Narrator { cast, objects: HashMap::new() }
+#[derive(Default)]
+pub(super) struct Story {
+    pub(super) cast: Vec<Character>,
+    pub(super) lines: Vec<Line>,
+}
+
+impl Story {
+    pub(super) fn introduce(&mut self, name: Option<&str>, task: usize) {
+        self.cast.push(Character { name: name.map(String::from), task, ..Character::default() });
     }
 
-    fn object(&mut self, noun: &'static str, address: usize) -> String {
-        if let Some((name, _)) = self.cast.iter().find(|(_, task): &&(String, usize)| {
-            noun.is_empty() && *task == address && address != 0
-        }) {
-            return format!(" {name}");
-        } else if noun.is_empty() {
-            return String::new();
-        }
-        let known: &mut Vec<usize> = self.objects.entry(noun).or_default();
-        let index: usize =
-            known.iter().position(|&other: &usize| other == address).unwrap_or_else(|| {
-                known.push(address);
-                known.len() - 1
-            });
-        format!(" {noun} #{}", index + 1)
+    pub(super) fn add(&mut self, thread: usize, deed: Deed, site: Option<Site>) {
+        self.lines.push(Line { thread, deed, site });
     }
 
-    fn value(&mut self, value: Value) -> String {
-        match value {
-            Value::Number(number) => number.to_string(),
-            Value::Flag(flag) => flag.to_string(),
-            Value::Pointer(0) => "null".into(),
-            Value::Pointer(address) => self.object("pointer", address).trim_start().into(),
-        }
+    pub(super) fn expect(&mut self, thread: usize, step: Step) {
+        self.cast[thread].next = Some(step);
     }
 
-    pub(super) fn wait(&mut self, wait: Option<Reading>) -> String {
-        match wait {
-            None => "waits".into(),
-            Some(Reading { nature: Nature::Join, object, .. }) => {
-                format!("waits for{} to end", self.object("", object))
+    pub(super) fn goes_on(&mut self, thread: usize) {
+        if let Some(step) = self.cast[thread].next.take() {
+            self.cast[thread].last = Some(step);
+            if !step.action.verb.is_empty() {
+                self.add(thread, Deed::Does(step, None), step.site);
             }
-            Some(Reading { nature: Nature::Scope, .. }) => {
-                "waits for the threads of its scope".into()
-            }
-            Some(Reading { noun, object: 0, .. }) => format!("waits in {noun}"),
-            Some(Reading { noun, object, .. }) => format!("waits for{}", self.object(noun, object)),
         }
     }
 
-    fn deed(&mut self, deed: Deed) -> String {
-        match deed {
-            Deed::Does(action, object, outcome) => {
-                let values: String = match outcome {
-                    Some((found, left)) if found == left => format!(": {}", self.value(found)),
-                    Some((found, left)) => {
-                        format!(": {} -> {}", self.value(found), self.value(left))
-                    }
-                    None => String::new(),
-                };
-                format!("{}{}{values}", action.verb, self.object(action.noun, object))
-            }
-            Deed::Spawns(child) => format!("spawns {}", self.cast[child].0),
-            Deed::Waits(wait) => self.wait(wait),
-            Deed::TimesOut => "wakes, as its time is up".into(),
-            Deed::WakesSpuriously => "wakes spuriously".into(),
-            Deed::IsPreempted => "is preempted".into(),
-            Deed::Ends => "ends".into(),
+    pub(super) fn conclude(&mut self, outcome: Outcome) {
+        if let Some(Line { deed: Deed::Does(_, unknown), .. }) = self.lines.last_mut() {
+            *unknown = Some(outcome);
         }
     }
 
-    /// One row for each line, with the thread's name where another thread takes over.
-    pub(super) fn tell(&mut self, lines: &[Line]) -> String {
-        let deeds: Vec<String> = lines.iter().map(|line: &Line| self.deed(line.deed)).collect();
-        let middle: std::ops::Range<usize> =
-            OPENING_LINES..lines.len().saturating_sub(CLOSING_LINES);
-        let widest = |texts: &mut dyn Iterator<Item = &String>| {
-            texts.map(|t: &String| t.chars().count()).max().unwrap_or(0)
+    pub(super) fn describe_wait(&self, thread: usize, reading: Option<Reading>) -> Deed {
+        let is_its_own = |step: &Step| {
+            reading.is_some_and(|r: Reading| (r.object, r.site) == (step.object, step.site))
         };
-        let name_width: usize =
-            widest(&mut self.cast.iter().map(|(name, _): &(String, usize)| name));
-        let deed_width: usize = widest(&mut deeds.iter());
-        let (mut text, mut speaker): (String, Option<usize>) = (String::new(), None);
-        for (index, (line, deed)) in lines.iter().zip(&deeds).enumerate() {
-            if index == middle.start && !middle.is_empty() {
-                let _ = writeln!(text, "  ... {} more steps ...", middle.len());
-                speaker = None;
-            }
-            if !middle.contains(&index) {
-                let is_new: bool = speaker.replace(line.thread) != Some(line.thread);
-                let name: &str = if is_new { &self.cast[line.thread].0 } else { "" };
-                let site: String = line
-                    .site
-                    .map(|s: Site| format!("{}:{}", s.file(), s.line()))
-                    .unwrap_or_default();
-                let _ = writeln!(
-                    text,
-                    "{}",
-                    format!("  {name:name_width$}  {deed:deed_width$}  {site}").trim_end()
-                );
-            }
+        let step: Option<Step> = self.cast.get(thread).and_then(|one: &Character| one.last);
+        step.filter(is_its_own)
+            .and_then(|step: Step| Some(Deed::WaitsTo(step, step.action.verb_if_it_waits?)))
+            .unwrap_or(Deed::Waits(reading))
+    }
+
+    pub(super) fn waits(&mut self, thread: usize, reading: Option<Reading>) {
+        let deed: Deed = self.describe_wait(thread, reading);
+        if let Deed::WaitsTo(..) = deed {
+            self.lines.pop_if(|line: &mut Line| {
+                line.thread == thread && matches!(line.deed, Deed::Does(..) | Deed::Wakes)
+            });
         }
-        text
+        self.add(thread, deed, reading.and_then(|reading: Reading| reading.site));
+    }
+
+    pub(super) fn wakes(&mut self, thread: usize, reading: Option<Reading>, was_woken: bool) {
+        let is_sleep: bool = reading.is_some_and(|r: Reading| r.nature == Nature::External);
+        match self.describe_wait(thread, reading) {
+            _ if !was_woken && !is_sleep => self.add(thread, Deed::TimesOut, None),
+            Deed::WaitsTo(step, verb) if verb != step.action.verb => {
+                self.add(thread, Deed::Does(step, None), step.site);
+            }
+            _ => self.add(thread, Deed::Wakes, None),
+        }
     }
 }

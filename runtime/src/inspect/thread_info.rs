@@ -93,7 +93,8 @@ impl ThreadInfo {
 }
 
 impl WaitInfo {
-    /// The kind of thing waited for, such as `"Mutex"`, `"join"` or `"sleep"`.
+    /// The kind of thing waited for, such as `"Mutex"`, `"join"` or `"sleep"`, or the name of a
+    /// monitor's condition.
     #[must_use]
     pub fn kind(&self) -> &'static str {
         self.reading.noun
@@ -131,6 +132,7 @@ impl WaitInfo {
             (Nature::Join, Some(holder)) => write!(f, "waits to join {holder}")?,
             (Nature::Join, None) => write!(f, "waits to join a thread")?,
             (Nature::Scope, _) => write!(f, "waits for the threads of its scope")?,
+            (Nature::Condition, _) => write!(f, "waits for '{}'", self.kind().escape_debug())?,
             _ if self.address() == 0 => write!(f, "waits in {}", self.kind())?,
             _ if particulars => write!(f, "waits for {} {:#x}", self.kind(), self.address())?,
             _ => write!(f, "waits for some {}", self.kind())?,
@@ -141,6 +143,7 @@ impl WaitInfo {
         match (self.reading.nature, holder) {
             (Nature::Scope, Some(member)) => write!(f, ", among them {member}"),
             (Nature::Join, _) => Ok(()),
+            (Nature::Condition, Some(holder)) => write!(f, ", in a monitor held by {holder}"),
             (_, Some(holder)) => write!(f, ", held by {holder}"),
             _ if self.has_timeout && self.reading.nature != Nature::External => {
                 write!(f, ", with a timeout")

@@ -20,7 +20,7 @@ use crate::task::Task;
 
 static UNPARK: Awaited = Awaited::new("park");
 static SETPARK: Action = Action::new("calls setpark", "");
-static PARK: Action = Action::new("parks", "");
+static PARK: Action = Action::new("parks", "").or("parks");
 static CANCEL: Action = Action::new("cancels its setpark", "");
 
 /// Announces that the calling thread is about to park. From now on an [`unpark`] is not lost.

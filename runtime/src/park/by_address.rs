@@ -8,8 +8,8 @@ use crate::director::{Action, step};
 use crate::label::{Awaited, waiting};
 
 static WORD: Awaited = Awaited::spurious("AtomicU32");
-static WAIT: Action = Action::looking("calls park::wait on", "AtomicU32");
-static WAKE: Action = Action::new("calls park::wake on", "AtomicU32");
+static WAIT: Action = Action::looking("waits on", "AtomicU32").or("waits on");
+static WAKE: Action = Action::new("wakes waiters on", "AtomicU32");
 
 /// Blocks until [`wake`] is called on `word`, unless `word` no longer holds `expected`.
 ///

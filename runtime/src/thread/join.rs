@@ -51,7 +51,7 @@ impl<T> JoinHandle<T> {
     #[must_use]
     #[track_caller]
     pub fn is_finished(&self) -> bool {
-        static ASK: Action = Action::looking("looks in on", "");
+        static ASK: Action = Action::looking("asks after", "");
         step(&ASK, self.thread.0.as_ptr().as_ptr());
         // SAFETY: our count on the thread keeps it alive.
         self.outbox
@@ -68,7 +68,7 @@ impl<T> JoinHandle<T> {
     #[inline]
     #[track_caller]
     pub fn join(mut self) -> Result<T> {
-        static JOIN: Action = Action::looking("joins", "");
+        static JOIN: Action = Action::looking("joins", "").or("waits to join");
         step(&JOIN, self.thread.0.as_ptr().as_ptr());
         if !self.thread.0.ended.is_closed() {
             wait_for_end(&self.thread);

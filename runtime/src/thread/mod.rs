@@ -30,7 +30,7 @@ pub use self::scope::{Scope, ScopedJoinHandle, scope};
 pub use crate::identity::{Thread, ThreadId, current};
 pub use crate::priority::Priority;
 
-use crate::director::{Action, YIELD, step_at};
+use crate::director::{Action, YIELD, is_directed, step_at};
 use crate::identity::with_own_task;
 use crate::label::{Awaited, SLEEP, labelled};
 use crate::local::Local;
@@ -65,8 +65,13 @@ pub fn is_green() -> bool {
 #[inline]
 #[track_caller]
 pub fn yield_now() {
-    step_at(&YIELD, 0, Some(Location::caller()));
-    if scheduler::can_switch() { scheduler::yield_now() } else { std::thread::yield_now() }
+    if is_directed() {
+        step_at(&YIELD, 0, Some(Location::caller()));
+    } else if scheduler::can_switch() {
+        scheduler::yield_now()
+    } else {
+        std::thread::yield_now()
+    }
 }
 
 /// Parks the calling thread for at least `duration`.
@@ -97,7 +102,7 @@ pub fn park_timeout(duration: Duration) {
 #[inline]
 #[track_caller]
 fn take_token(deadline: Nanos) {
-    static PARK: Action = Action::new("calls thread::park", "");
+    static PARK: Action = Action::new("parks", "").or("parks");
     static TOKEN: Awaited = Awaited::spurious("thread::park");
     step_at(&PARK, 0, Some(Location::caller()));
     let take = |task: &Task| block(&task.token, deadline) && task.token.open();

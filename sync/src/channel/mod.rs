@@ -30,12 +30,16 @@ mod sender;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
+use fescue_runtime::internal::{Action, attempted, step};
+
 pub use receiver::{IntoIter, Iter, Receiver, TryIter};
 pub use sender::{SendTimeoutError, Sender};
 #[doc(no_inline)]
 pub use std::sync::mpsc::{RecvError, RecvTimeoutError, SendError, TryRecvError, TrySendError};
 
+use crate::operation::Operation;
 use crate::raw::channel::{RawChannel, UNBOUNDED};
+use crate::raw::deadline::Deadline;
 #[doc(inline)]
 pub use crate::select;
 
@@ -46,7 +50,43 @@ struct Shared<T> {
     receivers: AtomicUsize,
 }
 
+static SEND: Operation =
+    Operation::new("channel", ["sends on", "waits to send on", "tries to send on"]);
+static RECEIVE: Operation =
+    Operation::new("channel", ["receives from", "waits to receive from", "tries to receive from"]);
+static MEASURE: Action = Action::looking("reads the length of", "channel");
+
 impl<T> Shared<T> {
+    #[inline]
+    #[track_caller]
+    fn send(&self, message: T, mut deadline: Deadline) -> Result<(), TrySendError<T>> {
+        let is_attempt: bool = deadline.is_now();
+        step(SEND.action_until(deadline), &self.raw);
+        let result: Result<(), TrySendError<T>> = self.raw.send(message, &mut deadline);
+        if is_attempt {
+            attempted(result.is_ok());
+        }
+        result
+    }
+
+    #[inline]
+    #[track_caller]
+    fn receive(&self, mut deadline: Deadline) -> Result<T, TryRecvError> {
+        let is_attempt: bool = deadline.is_now();
+        step(RECEIVE.action_until(deadline), &self.raw);
+        let result: Result<T, TryRecvError> = self.raw.receive(&mut deadline);
+        if is_attempt {
+            attempted(result.is_ok());
+        }
+        result
+    }
+
+    #[track_caller]
+    fn len(&self) -> usize {
+        step(&MEASURE, &self.raw);
+        self.raw.len()
+    }
+
     fn capacity(&self) -> Option<usize> {
         Some(self.raw.capacity()).filter(|capacity: &usize| *capacity != UNBOUNDED)
     }

@@ -6,6 +6,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 use std::time::Duration;
 
+use fescue_runtime::internal::{Action, step_in_drop};
+
 use super::selection::Case;
 use super::{RecvError, RecvTimeoutError, Shared, TryRecvError};
 use crate::raw::deadline::Deadline;
@@ -19,19 +21,22 @@ pub struct Receiver<T> {
 impl<T> Receiver<T> {
     /// Waits for a message. It fails once the buffer is empty and every sender has gone.
     #[inline]
+    #[track_caller]
     pub fn recv(&self) -> Result<T, RecvError> {
-        self.shared.raw.receive(&mut Deadline::Never).or(Err(RecvError))
+        self.shared.receive(Deadline::Never).or(Err(RecvError))
     }
 
     /// Takes a message if one is buffered, or a sender is waiting.
     #[inline]
+    #[track_caller]
     pub fn try_recv(&self) -> Result<T, TryRecvError> {
-        self.shared.raw.receive(&mut Deadline::Now)
+        self.shared.receive(Deadline::Now)
     }
 
     /// Like [`recv`](Self::recv), but gives up after `timeout`.
+    #[track_caller]
     pub fn recv_timeout(&self, timeout: Duration) -> Result<T, RecvTimeoutError> {
-        match self.shared.raw.receive(&mut Deadline::after(timeout)) {
+        match self.shared.receive(Deadline::after(timeout)) {
             Ok(message) => Ok(message),
             Err(TryRecvError::Empty) => Err(RecvTimeoutError::Timeout),
             Err(TryRecvError::Disconnected) => Err(RecvTimeoutError::Disconnected),
@@ -49,11 +54,13 @@ impl<T> Receiver<T> {
     }
 
     /// How many messages are in the buffer.
+    #[track_caller]
     pub fn len(&self) -> usize {
-        self.shared.raw.len()
+        self.shared.len()
     }
 
     /// Whether the buffer is empty, as a rendezvous channel's always is.
+    #[track_caller]
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
@@ -80,6 +87,9 @@ impl<T> Clone for Receiver<T> {
 impl<T> Drop for Receiver<T> {
     fn drop(&mut self) {
         if self.shared.receivers.fetch_sub(1, AcqRel) == 1 {
+            // Only the last drop is a step, for the others change nothing that a thread can see.
+            static CLOSE: Action = Action::new("drops the last receiver of", "channel");
+            step_in_drop(&CLOSE, &self.shared.raw);
             self.shared.raw.close();
             self.shared.raw.discard();
         }
@@ -113,6 +123,7 @@ pub struct IntoIter<T> {
 impl<T> Iterator for Iter<'_, T> {
     type Item = T;
 
+    #[track_caller]
     fn next(&mut self) -> Option<T> {
         self.receiver.recv().ok()
     }
@@ -121,6 +132,7 @@ impl<T> Iterator for Iter<'_, T> {
 impl<T> Iterator for TryIter<'_, T> {
     type Item = T;
 
+    #[track_caller]
     fn next(&mut self) -> Option<T> {
         self.receiver.try_recv().ok()
     }
@@ -129,6 +141,7 @@ impl<T> Iterator for TryIter<'_, T> {
 impl<T> Iterator for IntoIter<T> {
     type Item = T;
 
+    #[track_caller]
     fn next(&mut self) -> Option<T> {
         self.receiver.recv().ok()
     }

@@ -5,6 +5,8 @@
 use std::cell::Cell;
 use std::time::Duration;
 
+use fescue_runtime::internal::{Action, step};
+
 use crate::raw::deadline::Deadline;
 pub use crate::raw::select::{AnyCase, Case};
 
@@ -30,7 +32,10 @@ impl<'a, T> Outbox<'a, T> for &'a Cell<Option<T>> {
     }
 }
 
+#[track_caller]
 pub fn run(cases: &mut [AnyCase<'_>], timeout: Option<Duration>) {
+    static SELECT: Action = Action::new("selects", "").or("waits to select");
+    step(&SELECT, std::ptr::null::<()>());
     crate::raw::select::select(cases, &mut timeout.map_or(Deadline::Never, Deadline::after));
 }
 

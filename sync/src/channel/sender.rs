@@ -6,6 +6,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 use std::time::Duration;
 
+use fescue_runtime::internal::{Action, step_in_drop};
+
 use super::selection::{Case, Outbox};
 use super::{SendError, Shared, TrySendError};
 use crate::raw::deadline::Deadline;
@@ -19,8 +21,9 @@ impl<T> Sender<T> {
     /// Sends a message, waiting for room or for a receiver. It comes back in the error if every
     /// receiver has gone.
     #[inline]
+    #[track_caller]
     pub fn send(&self, message: T) -> Result<(), SendError<T>> {
-        match self.shared.raw.send(message, &mut Deadline::Never) {
+        match self.shared.send(message, Deadline::Never) {
             Ok(()) => Ok(()),
             Err(TrySendError::Disconnected(message) | TrySendError::Full(message)) => {
                 Err(SendError(message))
@@ -30,13 +33,15 @@ impl<T> Sender<T> {
 
     /// Sends a message if there is room, or a receiver is waiting.
     #[inline]
+    #[track_caller]
     pub fn try_send(&self, message: T) -> Result<(), TrySendError<T>> {
-        self.shared.raw.send(message, &mut Deadline::Now)
+        self.shared.send(message, Deadline::Now)
     }
 
     /// Like [`send`](Self::send), but hands the message back after `timeout`.
+    #[track_caller]
     pub fn send_timeout(&self, message: T, timeout: Duration) -> Result<(), SendTimeoutError<T>> {
-        match self.shared.raw.send(message, &mut Deadline::after(timeout)) {
+        match self.shared.send(message, Deadline::after(timeout)) {
             Ok(()) => Ok(()),
             Err(TrySendError::Full(message)) => Err(SendTimeoutError::Timeout(message)),
             Err(TrySendError::Disconnected(message)) => {
@@ -46,11 +51,13 @@ impl<T> Sender<T> {
     }
 
     /// How many messages are in the buffer.
+    #[track_caller]
     pub fn len(&self) -> usize {
-        self.shared.raw.len()
+        self.shared.len()
     }
 
     /// Whether the buffer is empty, as a rendezvous channel's always is.
+    #[track_caller]
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
@@ -77,6 +84,9 @@ impl<T> Clone for Sender<T> {
 impl<T> Drop for Sender<T> {
     fn drop(&mut self) {
         if self.shared.senders.fetch_sub(1, AcqRel) == 1 {
+            // Only the last drop is a step, for the others change nothing that a thread can see.
+            static CLOSE: Action = Action::new("drops the last sender of", "channel");
+            step_in_drop(&CLOSE, &self.shared.raw);
             self.shared.raw.close();
         }
     }

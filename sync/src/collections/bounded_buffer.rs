@@ -39,42 +39,50 @@ impl<T> BoundedBuffer<T> {
     }
 
     /// Waits for room, and puts `item` at the back.
+    #[track_caller]
     pub fn put(&self, item: T) {
         let done: bool = self.put_until(item, Deadline::Never).is_ok();
         debug_assert!(done);
     }
 
     /// Puts `item` at the back, or hands it back if the buffer is full.
+    #[track_caller]
     pub fn try_put(&self, item: T) -> Result<(), T> {
         self.put_until(item, Deadline::Now)
     }
 
     /// Like [`put`](Self::put), but hands `item` back once `timeout` has passed.
+    #[track_caller]
     pub fn put_timeout(&self, item: T, timeout: Duration) -> Result<(), T> {
         self.put_until(item, Deadline::from_now(timeout))
     }
 
     /// Waits for an item, and takes the one at the front.
+    #[track_caller]
     pub fn get(&self) -> T {
         self.get_until(Deadline::Never).expect("a wait without a deadline ends only with an item")
     }
 
     /// Takes the item at the front, unless the buffer is empty.
+    #[track_caller]
     pub fn try_get(&self) -> Option<T> {
         self.get_until(Deadline::Now)
     }
 
     /// Like [`get`](Self::get), but gives up once `timeout` has passed.
+    #[track_caller]
     pub fn get_timeout(&self, timeout: Duration) -> Option<T> {
         self.get_until(Deadline::from_now(timeout))
     }
 
     /// The number of items in the buffer.
+    #[track_caller]
     pub fn len(&self) -> usize {
         self.lock().len()
     }
 
     /// Whether the buffer has no items.
+    #[track_caller]
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
@@ -84,6 +92,7 @@ impl<T> BoundedBuffer<T> {
         self.capacity
     }
 
+    #[track_caller]
     fn put_until(&self, item: T, deadline: Deadline) -> Result<(), T> {
         let mut items: MutexGuard<'_, VecDeque<T>> = self.lock();
         while items.len() == self.capacity {
@@ -98,6 +107,7 @@ impl<T> BoundedBuffer<T> {
         Ok(())
     }
 
+    #[track_caller]
     fn get_until(&self, deadline: Deadline) -> Option<T> {
         let mut items: MutexGuard<'_, VecDeque<T>> = self.lock();
         while items.is_empty() {
@@ -113,6 +123,7 @@ impl<T> BoundedBuffer<T> {
     }
 
     /// None of the user's code runs under this lock, so poison cannot mean a half-made change.
+    #[track_caller]
     fn lock(&self) -> MutexGuard<'_, VecDeque<T>> {
         self.items.lock().unwrap_or_else(PoisonError::into_inner)
     }

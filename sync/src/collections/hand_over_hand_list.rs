@@ -41,6 +41,7 @@ impl<T, R: RawMutex> HandOverHandList<T, R> {
     }
 
     /// Puts `value` at the front.
+    #[track_caller]
     pub fn push_front(&self, value: T) {
         let next: Link<T, R> = Link::default();
         let mut head: Held<T, R> = self.head.lock_arc();
@@ -49,6 +50,7 @@ impl<T, R: RawMutex> HandOverHandList<T, R> {
     }
 
     /// Whether some value equals `wanted`.
+    #[track_caller]
     pub fn contains<Q: PartialEq + ?Sized>(&self, wanted: &Q) -> bool
     where
         T: Borrow<Q>,
@@ -57,6 +59,7 @@ impl<T, R: RawMutex> HandOverHandList<T, R> {
     }
 
     /// Takes out the first value that equals `wanted`.
+    #[track_caller]
     pub fn remove<Q: PartialEq + ?Sized>(&self, wanted: &Q) -> Option<T>
     where
         T: Borrow<Q>,
@@ -69,6 +72,7 @@ impl<T, R: RawMutex> HandOverHandList<T, R> {
     }
 
     /// Shows `visit` each value, from the front, while holding only that value's lock.
+    #[track_caller]
     pub fn for_each(&self, mut visit: impl FnMut(&T)) {
         self.walk_to(|value: &T| {
             visit(value);
@@ -77,6 +81,7 @@ impl<T, R: RawMutex> HandOverHandList<T, R> {
     }
 
     /// Returns, locked, the link to the first value that is `found`.
+    #[track_caller]
     fn walk_to(&self, mut found: impl FnMut(&T) -> bool) -> Option<Held<T, R>> {
         let mut link: Held<T, R> = self.head.lock_arc();
         loop {

@@ -6,13 +6,13 @@
 //! too few bits sees that, and tries again with one more.
 
 use std::borrow::Borrow;
-use std::hash::{BuildHasher, Hash, RandomState};
+use std::hash::{BuildHasher, Hash};
 use std::sync::OnceLock;
 
+use fescue_runtime::explore::atomic::{AtomicU32, AtomicUsize, Ordering};
 use lock_api::{Mutex, MutexGuard, RawMutex};
 
-use super::{DefaultLock, opaque_debug, own_line::OwnLine};
-use crate::atomic::{AtomicU32, AtomicUsize, Ordering};
+use super::{DefaultLock, RandomKeys, opaque_debug, own_line::OwnLine};
 
 /// A new table has 16 buckets: enough that a few threads seldom meet.
 const FIRST_BITS: u32 = 4;
@@ -25,7 +25,7 @@ const MAX_LOAD: usize = 2;
 ///
 /// The insertion that overfills the table doubles it, while other threads carry on. It never
 /// shrinks.
-pub struct HashTable<K, V, R = DefaultLock, S = RandomState> {
+pub struct HashTable<K, V, R = DefaultLock, S = RandomKeys> {
     segments: [OnceLock<Segment<K, V, R>>; SEGMENTS],
     /// Every bucket is chosen by at least this many bits.
     bits: AtomicU32,
@@ -78,22 +78,26 @@ impl<K, V, R: RawMutex, S> HashTable<K, V, R, S> {
     }
 
     /// The number of keys.
+    #[track_caller]
     pub fn len(&self) -> usize {
         self.len.0.load(Ordering::Relaxed)
     }
 
     /// Whether there are no keys.
+    #[track_caller]
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
 
     /// The number of buckets, and so of locks.
+    #[track_caller]
     pub fn buckets(&self) -> usize {
         1 << self.bits.load(Ordering::Acquire)
     }
 
     /// Shows `visit` the entries, locking one bucket at a time. An entry that is in the table
     /// throughout is shown exactly once. The table puts off growing meanwhile.
+    #[track_caller]
     pub fn for_each(&self, mut visit: impl FnMut(&K, &V)) {
         let _no_growth: MutexGuard<'_, R, ()> = self.growing.lock();
         for index in 0..self.buckets() {
@@ -108,12 +112,14 @@ impl<K, V, R: RawMutex, S> HashTable<K, V, R, S> {
         self.segments[segment].get_or_init(|| (0..buckets).map(empty).collect());
     }
 
+    #[track_caller]
     fn bucket(&self, index: usize) -> Locked<'_, K, V, R> {
         let buckets: &Segment<K, V, R> =
             self.segments[segment_of(index)].get().expect("a segment is added before it is used");
         buckets[index & (buckets.len() - 1)].lock()
     }
 
+    #[track_caller]
     fn bucket_for(&self, hash: usize) -> Locked<'_, K, V, R> {
         let mut bits: u32 = self.bits.load(Ordering::Acquire);
         loop {
@@ -126,6 +132,7 @@ impl<K, V, R: RawMutex, S> HashTable<K, V, R, S> {
     }
 
     /// Adds an entry whose key is not in `bucket`, then unlocks it and grows if need be.
+    #[track_caller]
     fn add(&self, mut bucket: Locked<'_, K, V, R>, entry: Entry<K, V>) {
         bucket.entries.push(entry);
         let len: usize = self.len.0.fetch_add(1, Ordering::Relaxed) + 1;
@@ -136,6 +143,7 @@ impl<K, V, R: RawMutex, S> HashTable<K, V, R, S> {
     }
 
     #[cold]
+    #[track_caller]
     fn grow(&self) {
         let Some(_growing) = self.growing.try_lock() else { return };
         while self.len() > MAX_LOAD * self.buckets() {
@@ -155,6 +163,7 @@ impl<K, V, R: RawMutex, S> HashTable<K, V, R, S> {
 
 impl<K: Hash + Eq, V, R: RawMutex, S: BuildHasher> HashTable<K, V, R, S> {
     /// Maps `key` to `value`, and returns the value that it replaces.
+    #[track_caller]
     pub fn insert(&self, key: K, value: V) -> Option<V> {
         let (hash, mut bucket, position) = self.find(&key);
         if let Some(position) = position {
@@ -166,6 +175,7 @@ impl<K: Hash + Eq, V, R: RawMutex, S: BuildHasher> HashTable<K, V, R, S> {
 
     /// Runs `change` on the value of `key`, which `initial` makes if there is none, all under the
     /// bucket's lock.
+    #[track_caller]
     pub fn upsert<U>(
         &self,
         key: K,
@@ -183,6 +193,7 @@ impl<K: Hash + Eq, V, R: RawMutex, S: BuildHasher> HashTable<K, V, R, S> {
     }
 
     /// Runs `change` on the value of `key`, if there is one, under the bucket's lock.
+    #[track_caller]
     pub fn update<Q, U>(&self, key: &Q, change: impl FnOnce(&mut V) -> U) -> Option<U>
     where
         K: Borrow<Q>,
@@ -193,6 +204,7 @@ impl<K: Hash + Eq, V, R: RawMutex, S: BuildHasher> HashTable<K, V, R, S> {
     }
 
     /// A clone of the value of `key`.
+    #[track_caller]
     pub fn get<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> Option<V>
     where
         K: Borrow<Q>,
@@ -202,6 +214,7 @@ impl<K: Hash + Eq, V, R: RawMutex, S: BuildHasher> HashTable<K, V, R, S> {
     }
 
     /// Whether `key` has a value.
+    #[track_caller]
     pub fn contains_key<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> bool
     where
         K: Borrow<Q>,
@@ -210,6 +223,7 @@ impl<K: Hash + Eq, V, R: RawMutex, S: BuildHasher> HashTable<K, V, R, S> {
     }
 
     /// Takes `key` out, and returns its value.
+    #[track_caller]
     pub fn remove<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> Option<V>
     where
         K: Borrow<Q>,
@@ -222,6 +236,7 @@ impl<K: Hash + Eq, V, R: RawMutex, S: BuildHasher> HashTable<K, V, R, S> {
     }
 
     /// The key's hash, its bucket, and its position there.
+    #[track_caller]
     fn find<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> (usize, Locked<'_, K, V, R>, Option<usize>)
     where
         K: Borrow<Q>,

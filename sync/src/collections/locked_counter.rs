@@ -36,6 +36,7 @@ impl<R: RawMutex> LockedCounter<R> {
     }
 
     /// The total.
+    #[track_caller]
     pub fn get(&self) -> u64 {
         *self.total.lock()
     }

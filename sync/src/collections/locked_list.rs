@@ -48,6 +48,7 @@ impl<T, R: RawMutex> LockedList<T, R> {
     }
 
     /// Puts `value` at the front.
+    #[track_caller]
     pub fn push_front(&self, value: T) {
         let mut node: Box<Node<T>> = Box::new(Node { value, next: Link(None) });
         let mut head: MutexGuard<'_, R, Link<T>> = self.head.lock();
@@ -56,6 +57,7 @@ impl<T, R: RawMutex> LockedList<T, R> {
     }
 
     /// Whether some value equals `wanted`.
+    #[track_caller]
     pub fn contains<Q: PartialEq + ?Sized>(&self, wanted: &Q) -> bool
     where
         T: Borrow<Q>,
@@ -64,6 +66,7 @@ impl<T, R: RawMutex> LockedList<T, R> {
     }
 
     /// Takes out the first value that equals `wanted`.
+    #[track_caller]
     pub fn remove<Q: PartialEq + ?Sized>(&self, wanted: &Q) -> Option<T>
     where
         T: Borrow<Q>,
@@ -80,6 +83,7 @@ impl<T, R: RawMutex> LockedList<T, R> {
     }
 
     /// Shows `visit` each value, from the front, while holding the lock.
+    #[track_caller]
     pub fn for_each(&self, visit: impl FnMut(&T)) {
         self.head.lock().values().for_each(visit);
     }

@@ -33,6 +33,7 @@ mod hash_table;
 mod locked_counter;
 mod locked_list;
 mod own_line;
+mod random_keys;
 mod sloppy_counter;
 mod two_lock_queue;
 
@@ -41,6 +42,7 @@ pub use hand_over_hand_list::HandOverHandList;
 pub use hash_table::HashTable;
 pub use locked_counter::LockedCounter;
 pub use locked_list::LockedList;
+pub use random_keys::RandomKeys;
 pub use sloppy_counter::SloppyCounter;
 pub use two_lock_queue::TwoLockQueue;
 

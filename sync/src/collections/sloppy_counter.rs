@@ -3,11 +3,13 @@
 //! The true total is `global` plus all the cells, and an unlocked cell is below the threshold.
 //! A thread may migrate after picking its cell, so each cell has a lock, which is rarely contended.
 
+use std::sync::atomic::AtomicUsize;
+
+use fescue_runtime::explore::atomic::{AtomicU64, Ordering::Relaxed};
 use fescue_runtime::internal::{worker_count, worker_index};
 use lock_api::{Mutex, MutexGuard, RawMutex};
 
 use super::{DefaultLock, locked_counter::OVERFLOW, opaque_debug, own_line::OwnLine};
-use crate::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 /// A counter whose cheap reading lags the true total by less than cells × threshold.
 ///
@@ -73,6 +75,7 @@ impl<R: RawMutex> SloppyCounter<R> {
     }
 
     /// The total, short by at most [`max_lag`](Self::max_lag). It takes no lock, and never falls.
+    #[track_caller]
     pub fn approximate(&self) -> u64 {
         self.global.0.load(Relaxed)
     }

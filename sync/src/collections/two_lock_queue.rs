@@ -6,10 +6,10 @@
 use std::mem::MaybeUninit;
 use std::ptr;
 
+use fescue_runtime::explore::atomic::{AtomicPtr, Ordering};
 use lock_api::{Mutex, MutexGuard, RawMutex};
 
 use super::{DefaultLock, opaque_debug, own_line::OwnLine};
-use crate::atomic::{AtomicPtr, Ordering};
 
 /// An unbounded first-in-first-out queue in which a push and a pop never wait for each other.
 pub struct TwoLockQueue<T, R: RawMutex = DefaultLock> {
@@ -48,6 +48,7 @@ impl<T, R: RawMutex> TwoLockQueue<T, R> {
     }
 
     /// Puts `value` at the back.
+    #[track_caller]
     pub fn push(&self, value: T) {
         let node: *mut Node<T> = Node::allocate(MaybeUninit::new(value));
         let mut tail: MutexGuard<'_, R, *mut Node<T>> = self.tail.0.lock();
@@ -58,6 +59,7 @@ impl<T, R: RawMutex> TwoLockQueue<T, R> {
     }
 
     /// Takes the value at the front, or returns `None` at once if there is none.
+    #[track_caller]
     pub fn pop(&self) -> Option<T> {
         let mut head: MutexGuard<'_, R, *mut Node<T>> = self.head.0.lock();
         let dummy: *mut Node<T> = *head;

@@ -1,9 +1,9 @@
 //! Test-and-test-and-set with exponential back-off. A waiter writes only after it has read "free".
 
+use fescue_runtime::explore::atomic::{AtomicBool, Ordering};
 use lock_api::{GuardSend, RawMutex};
 
 use super::{spin::spin, timed::timed_mutex};
-use crate::atomic::{AtomicBool, Ordering};
 
 /// The longest pause, in spins: about a microsecond, which bounds how long a free lock lies idle.
 const LONGEST_PAUSE: u32 = 64;

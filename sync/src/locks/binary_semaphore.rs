@@ -2,9 +2,14 @@
 
 use std::time::Duration;
 
+use fescue_runtime::internal::{Action, as_one};
 use lock_api::RawMutex;
 
 use super::{FutexLock, deadline::Deadline};
+use crate::operation::Operation;
+
+static TAKE: Operation = Operation::taking("BinarySemaphore");
+static POST: Action = Action::new("posts", "BinarySemaphore");
 
 /// A semaphore whose value is zero or one. Any thread may post it.
 ///
@@ -21,28 +26,35 @@ impl BinarySemaphore {
     }
 
     /// Waits until the value is one, and makes it zero.
+    #[track_caller]
     pub fn wait(&self) {
-        self.lock.lock();
+        self.wait_until(Deadline::Never);
     }
 
     /// Makes the value zero, and says whether it was one.
     #[must_use]
+    #[track_caller]
     pub fn try_wait(&self) -> bool {
-        self.lock.try_lock()
+        as_one(TAKE.action_until(Deadline::Now), self, || self.lock.try_lock())
     }
 
     /// Like [`wait`](Self::wait), but returns false once `timeout` has passed.
     #[must_use]
+    #[track_caller]
     pub fn wait_timeout(&self, timeout: Duration) -> bool {
         self.wait_until(Deadline::from_now(timeout))
     }
 
     /// Makes the value one, and wakes a waiter. If it is one already, the post is lost.
+    #[track_caller]
     pub fn post(&self) {
-        self.lock.release();
+        as_one(&POST, self, || self.lock.release());
     }
 
+    #[track_caller]
     pub(super) fn wait_until(&self, deadline: Deadline) -> bool {
-        self.lock.try_lock() || self.lock.acquire(deadline)
+        let slow = |deadline: &mut Deadline| self.lock.acquire(*deadline);
+        as_one(TAKE.action_until(deadline), self, || self.lock.try_lock())
+            || TAKE.wait(self, None, deadline, slow)
     }
 }

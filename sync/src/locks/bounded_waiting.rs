@@ -2,9 +2,10 @@
 //!
 //! A holder that sees waiters never frees the lock. It passes it to the next one round the circle.
 
+use fescue_runtime::explore::atomic::{AtomicBool, Ordering::SeqCst};
+
 use super::contender::{Contender, Protocol};
 use super::{deadline::Deadline, spin::spin};
-use crate::atomic::{AtomicBool, Ordering::SeqCst};
 
 /// Puts `value` behind a bounded-waiting test-and-set lock, and returns a handle for each of
 /// `contenders` threads.

@@ -1,9 +1,9 @@
 //! A lock from compare-and-swap. The flag is set only by a thread that finds it clear.
 
+use fescue_runtime::explore::atomic::{AtomicBool, Ordering};
 use lock_api::{GuardSend, RawMutex};
 
 use super::{spin::spin, timed::timed_mutex};
-use crate::atomic::{AtomicBool, Ordering};
 
 /// Spins on compare-and-swap.
 ///

@@ -10,6 +10,7 @@ use std::time::Duration;
 use lock_api::{Mutex, MutexGuard, RawMutex};
 
 use super::{BinarySemaphore, FutexLock, deadline::Deadline};
+use crate::shim::waiting;
 
 type Waiters = VecDeque<Arc<BinarySemaphore>>;
 
@@ -28,11 +29,13 @@ impl CondvarFromSemaphores {
     }
 
     /// Releases the lock, waits for a notification, and takes the lock again.
+    #[track_caller]
     pub fn wait<R: RawMutex, T: ?Sized>(&self, guard: &mut MutexGuard<'_, R, T>) {
         self.wait_until(guard, Deadline::Never);
     }
 
     /// Like [`wait`](Self::wait), but returns false if `timeout` passed with no notification.
+    #[track_caller]
     pub fn wait_timeout<R: RawMutex, T: ?Sized>(
         &self,
         guard: &mut MutexGuard<'_, R, T>,
@@ -42,6 +45,7 @@ impl CondvarFromSemaphores {
     }
 
     /// Wakes the thread that has waited longest, if there is one.
+    #[track_caller]
     pub fn notify_one(&self) {
         let first: Option<Arc<BinarySemaphore>> = self.waiters.lock().pop_front();
         if let Some(waiter) = first {
@@ -50,6 +54,7 @@ impl CondvarFromSemaphores {
     }
 
     /// Wakes every thread that is waiting now.
+    #[track_caller]
     pub fn notify_all(&self) {
         let all: Waiters = std::mem::take(&mut self.waiters.lock());
         for waiter in all {
@@ -57,6 +62,7 @@ impl CondvarFromSemaphores {
         }
     }
 
+    #[track_caller]
     fn wait_until<R: RawMutex, T: ?Sized>(
         &self,
         guard: &mut MutexGuard<'_, R, T>,
@@ -65,7 +71,8 @@ impl CondvarFromSemaphores {
         let mine: Arc<BinarySemaphore> = Arc::new(BinarySemaphore::new(false));
         // Queued before the release, so a notification that comes before the sleep is kept.
         self.waiters.lock().push_back(Arc::clone(&mine));
-        MutexGuard::unlocked(guard, || mine.wait_until(deadline) || !self.withdraw(&mine))
+        let sleep = || mine.wait_until(deadline) || !self.withdraw(&mine);
+        waiting("CondvarFromSemaphores", self, || MutexGuard::unlocked(guard, sleep))
     }
 
     /// Leaves the queue. Returns false if a notification has already picked this waiter.

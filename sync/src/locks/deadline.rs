@@ -6,7 +6,8 @@
 use std::sync::PoisonError;
 use std::time::{Duration, Instant};
 
-use fescue_runtime::park::Announcement;
+use fescue_runtime::explore::atomic::AtomicU32;
+use fescue_runtime::park::{self, Announcement};
 
 pub(crate) use crate::raw::deadline::Deadline;
 use crate::{Condvar, MutexGuard};
@@ -30,7 +31,16 @@ impl Deadline {
         }
     }
 
+    /// Parks while `word` holds `expected`, until a wake or the deadline, or for no reason.
+    pub(crate) fn wait_while_equal(mut self, word: &AtomicU32, expected: u32) {
+        match self {
+            Self::Never => park::wait(word.as_std(), expected),
+            _ => _ = park::wait_timeout(word.as_std(), expected, self.time_left()),
+        }
+    }
+
     /// Waits on `condvar` until a notification or the deadline, ignoring poison.
+    #[track_caller]
     pub(crate) fn wait_on<'a, T>(
         mut self,
         condvar: &Condvar,

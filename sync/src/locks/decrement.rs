@@ -3,11 +3,11 @@
 //! `count` is 1 less the number of threads that hold the lock or want it. A holder that leaves
 //! while others want it posts `hand_off`, and whichever of them takes that post holds the lock.
 
+use fescue_runtime::explore::atomic::{AtomicIsize, Ordering};
 use fescue_runtime::thread;
 use lock_api::{GuardSend, RawMutex};
 
 use super::{BinarySemaphore, deadline::Deadline, timed::timed_mutex};
-use crate::atomic::{AtomicIsize, Ordering};
 
 /// Locks with one decrement and unlocks with one increment, unless those reveal a rival.
 ///
@@ -21,6 +21,7 @@ pub struct DecrementLock {
 
 impl DecrementLock {
     #[inline]
+    #[track_caller]
     fn acquire(&self, deadline: Deadline) -> bool {
         self.count.fetch_sub(1, Ordering::Acquire) == 1
             || self.hand_off.wait_until(deadline)
@@ -49,6 +50,7 @@ unsafe impl RawMutex for DecrementLock {
     type GuardMarker = GuardSend;
 
     #[inline]
+    #[track_caller]
     fn lock(&self) {
         self.acquire(Deadline::Never);
     }

@@ -2,11 +2,12 @@
 //!
 //! While anyone sleeps, either the word is `CONTENDED` or a woken thread is about to make it so.
 
+use fescue_runtime::explore::atomic::{AtomicU32, Ordering};
 use fescue_runtime::park;
 use lock_api::{GuardSend, RawMutex};
 
 use super::{deadline::Deadline, timed::timed_mutex};
-use crate::atomic::{AtomicU32, Ordering};
+use crate::shim::waiting;
 
 const FREE: u32 = 0;
 /// Held, and the holder need wake nobody.
@@ -28,13 +29,14 @@ impl FutexLock {
     }
 
     #[cold]
-    pub(super) fn acquire(&self, mut deadline: Deadline) -> bool {
+    #[track_caller]
+    pub(super) fn acquire(&self, deadline: Deadline) -> bool {
         // A thread that gets in this way cannot know that it was the last, so it leaves the mark.
         while self.word.swap(CONTENDED, Ordering::Acquire) != FREE {
             if deadline.has_passed() {
                 return false;
             }
-            deadline.wait(&self.word, CONTENDED);
+            waiting("FutexLock", self, || deadline.wait_while_equal(&self.word, CONTENDED));
         }
         true
     }
@@ -42,7 +44,7 @@ impl FutexLock {
     #[inline]
     pub(super) fn release(&self) {
         if self.word.swap(FREE, Ordering::Release) == CONTENDED {
-            park::wake(&self.word, 1);
+            park::wake(self.word.as_std(), 1);
         }
     }
 }
@@ -53,6 +55,7 @@ unsafe impl RawMutex for FutexLock {
     type GuardMarker = GuardSend;
 
     #[inline]
+    #[track_caller]
     fn lock(&self) {
         if !self.try_lock() {
             self.acquire(Deadline::Never);

@@ -1,9 +1,9 @@
 //! A lock from load-linked and store-conditional. The store lands only if the load is still true.
 
+use fescue_runtime::explore::atomic::{AtomicBool, Ordering};
 use lock_api::{GuardSend, RawMutex};
 
 use super::{spin::spin, timed::timed_mutex};
-use crate::atomic::{AtomicBool, Ordering};
 
 /// Spins on load-linked and store-conditional, as near as Rust can say them.
 ///

@@ -2,9 +2,10 @@
 //!
 //! When both want the lock, the one that gave the turn away last is the one that waits.
 
+use fescue_runtime::explore::atomic::{AtomicBool, AtomicUsize, Ordering, fence};
+
 use super::contender::{Contender, Protocol};
 use super::{deadline::Deadline, spin::spin};
-use crate::atomic::{AtomicBool, AtomicUsize, Ordering, fence};
 
 /// Puts `value` behind Peterson's lock, and returns the handles of its two contenders.
 ///

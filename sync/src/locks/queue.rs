@@ -7,6 +7,7 @@ use lock_api::{GuardSend, Mutex, MutexGuard, RawMutex};
 
 use super::wait_queue::{Place, Places, WaitQueue, park_in_line};
 use super::{YieldLock, deadline::Deadline, timed::timed_mutex};
+use crate::shim::waiting;
 
 /// Parks its waiters, and hands itself to each strictly in order of arrival, whatever its priority.
 ///
@@ -26,6 +27,7 @@ struct State {
 }
 
 impl QueueLock {
+    #[track_caller]
     fn acquire(&self, deadline: Deadline) -> bool {
         let mut guard: MutexGuard<'_, YieldLock, State> = self.guard.lock();
         if !guard.held {
@@ -38,7 +40,15 @@ impl QueueLock {
         let place: Place = guard.places.by_arrival();
         // `join` calls setpark under the guard. Any later, and the holder's unpark could be lost.
         let announced: Announcement = guard.queue.join(place);
-        park_in_line(&mut guard, |state: &mut State| &mut state.queue, place, announced, deadline)
+        waiting("QueueLock", self, || {
+            park_in_line(
+                &mut guard,
+                |state: &mut State| &mut state.queue,
+                place,
+                announced,
+                deadline,
+            )
+        })
     }
 }
 
@@ -49,6 +59,7 @@ unsafe impl RawMutex for QueueLock {
     };
     type GuardMarker = GuardSend;
 
+    #[track_caller]
     fn lock(&self) {
         self.acquire(Deadline::Never);
     }

@@ -47,6 +47,7 @@ impl RwLockFromMonitor {
         Self { monitor: monitor.with_invariant(Counts::writer_is_alone) }
     }
 
+    #[track_caller]
     fn start_read(&self, deadline: Deadline) -> bool {
         let mut counts: MonitorGuard<'_, Counts> = self.monitor.enter();
         counts.waiting_readers += 1;
@@ -64,6 +65,7 @@ impl RwLockFromMonitor {
         wake_next(&mut counts);
     }
 
+    #[track_caller]
     fn start_write(&self, deadline: Deadline) -> bool {
         let mut counts: MonitorGuard<'_, Counts> = self.monitor.enter();
         counts.waiting_writers += 1;

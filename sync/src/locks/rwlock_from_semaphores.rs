@@ -3,8 +3,9 @@
 //! `room` is held by one writer or by the readers as a group: the first in takes it, and the last
 //! out gives it back. So a writer is alone.
 
+use fescue_runtime::explore::atomic::{AtomicU64, Ordering::Relaxed};
+
 use super::{BinarySemaphore, deadline::Deadline, timed::timed_rwlock};
-use crate::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// A lock for [`RwLock`](super::RwLock) that prefers readers: a steady stream of them starves
 /// every writer.
@@ -27,6 +28,7 @@ impl RwLockFromSemaphores {
         }
     }
 
+    #[track_caller]
     fn start_read(&self, deadline: Deadline) -> bool {
         if !self.mutex.wait_until(deadline) {
             return false;
@@ -48,6 +50,7 @@ impl RwLockFromSemaphores {
         self.mutex.post();
     }
 
+    #[track_caller]
     fn start_write(&self, deadline: Deadline) -> bool {
         self.room.wait_until(deadline)
     }

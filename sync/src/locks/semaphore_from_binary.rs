@@ -5,8 +5,9 @@
 
 use std::time::Duration;
 
+use fescue_runtime::explore::atomic::{AtomicUsize, Ordering::Relaxed};
+
 use super::{BinarySemaphore, deadline::Deadline};
-use crate::atomic::{AtomicUsize, Ordering::Relaxed};
 
 pub(super) const OVERFLOW: &str =
     "semaphore overflow: its count is already usize::MAX; match each post with a wait";
@@ -31,18 +32,21 @@ impl SemaphoreFromBinary {
     }
 
     /// Waits until the count is positive, and lowers it.
+    #[track_caller]
     pub fn wait(&self) {
         self.wait_until(Deadline::Never);
     }
 
     /// Lowers the count, unless it is zero or another thread is lowering it at this moment.
     #[must_use]
+    #[track_caller]
     pub fn try_wait(&self) -> bool {
         self.wait_until(Deadline::Now)
     }
 
     /// Like [`wait`](Self::wait), but returns false once `timeout` has passed.
     #[must_use]
+    #[track_caller]
     pub fn wait_timeout(&self, timeout: Duration) -> bool {
         self.wait_until(Deadline::from_now(timeout))
     }
@@ -64,6 +68,7 @@ impl SemaphoreFromBinary {
         assert!(before < usize::MAX, "{OVERFLOW}");
     }
 
+    #[track_caller]
     fn wait_until(&self, deadline: Deadline) -> bool {
         if !self.gate.wait_until(deadline) {
             return false;

@@ -24,18 +24,21 @@ impl SemaphoreFromCondvar {
     }
 
     /// Waits until the count is positive, and lowers it.
+    #[track_caller]
     pub fn wait(&self) {
         self.wait_until(Deadline::Never);
     }
 
     /// Lowers the count, unless it is zero.
     #[must_use]
+    #[track_caller]
     pub fn try_wait(&self) -> bool {
         self.wait_until(Deadline::Now)
     }
 
     /// Like [`wait`](Self::wait), but returns false once `timeout` has passed.
     #[must_use]
+    #[track_caller]
     pub fn wait_timeout(&self, timeout: Duration) -> bool {
         self.wait_until(Deadline::from_now(timeout))
     }
@@ -52,6 +55,7 @@ impl SemaphoreFromCondvar {
         self.positive.notify_one();
     }
 
+    #[track_caller]
     fn wait_until(&self, deadline: Deadline) -> bool {
         let mut count: MutexGuard<'_, usize> = self.lock();
         while *count == 0 {
@@ -65,6 +69,7 @@ impl SemaphoreFromCondvar {
     }
 
     /// Poison means only that a post overflowed, which changed nothing.
+    #[track_caller]
     fn lock(&self) -> MutexGuard<'_, usize> {
         self.count.lock().unwrap_or_else(PoisonError::into_inner)
     }

@@ -1,9 +1,9 @@
 //! The simplest lock that works. Whoever turns the flag from false to true holds it.
 
+use fescue_runtime::explore::atomic::{AtomicBool, Ordering};
 use lock_api::{GuardSend, RawMutex};
 
 use super::{spin::spin, timed::timed_mutex};
-use crate::atomic::{AtomicBool, Ordering};
 
 /// Spins on test-and-set.
 ///

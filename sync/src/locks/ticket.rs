@@ -2,10 +2,10 @@
 //!
 //! `next - serving` counts the holder and the waiters. Both counters may wrap.
 
+use fescue_runtime::explore::atomic::{AtomicUsize, Ordering};
 use lock_api::{GuardSend, RawMutex};
 
 use super::{spin::spin, timed::timed_mutex};
-use crate::atomic::{AtomicUsize, Ordering};
 
 /// Spins until its number comes up, and so serves threads strictly in order of arrival.
 ///

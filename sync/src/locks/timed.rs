@@ -38,11 +38,13 @@ macro_rules! timed_mutex {
             type Instant = std::time::Instant;
 
             #[inline]
+            #[track_caller]
             fn try_lock_for(&self, timeout: Self::Duration) -> bool {
                 self.try_lock() || self.acquire(super::deadline::Deadline::from_now(timeout))
             }
 
             #[inline]
+            #[track_caller]
             fn try_lock_until(&self, end: Self::Instant) -> bool {
                 self.try_lock() || self.acquire(super::deadline::Deadline::At(end))
             }
@@ -59,6 +61,7 @@ macro_rules! timed_rwlock {
             const INIT: Self = Self::new();
             type GuardMarker = lock_api::GuardSend;
 
+            #[track_caller]
             fn lock_shared(&self) {
                 self.start_read(Deadline::Never);
             }
@@ -71,6 +74,7 @@ macro_rules! timed_rwlock {
                 self.end_read();
             }
 
+            #[track_caller]
             fn lock_exclusive(&self) {
                 self.start_write(Deadline::Never);
             }
@@ -89,18 +93,22 @@ macro_rules! timed_rwlock {
             type Duration = std::time::Duration;
             type Instant = std::time::Instant;
 
+            #[track_caller]
             fn try_lock_shared_for(&self, timeout: Self::Duration) -> bool {
                 self.start_read(Deadline::from_now(timeout))
             }
 
+            #[track_caller]
             fn try_lock_shared_until(&self, end: Self::Instant) -> bool {
                 self.start_read(Deadline::At(end))
             }
 
+            #[track_caller]
             fn try_lock_exclusive_for(&self, timeout: Self::Duration) -> bool {
                 self.start_write(Deadline::from_now(timeout))
             }
 
+            #[track_caller]
             fn try_lock_exclusive_until(&self, end: Self::Instant) -> bool {
                 self.start_write(Deadline::At(end))
             }

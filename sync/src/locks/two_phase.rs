@@ -23,6 +23,7 @@ pub struct TwoPhaseLock {
 
 impl TwoPhaseLock {
     #[cold]
+    #[track_caller]
     fn acquire(&self, deadline: Deadline) -> bool {
         if spinning_can_help() {
             let spins: u32 = if thread::is_green() { GREEN_SPINS } else { OS_SPINS };
@@ -43,6 +44,7 @@ unsafe impl RawMutex for TwoPhaseLock {
     type GuardMarker = GuardSend;
 
     #[inline]
+    #[track_caller]
     fn lock(&self) {
         if !self.futex.try_lock() {
             self.acquire(Deadline::Never);

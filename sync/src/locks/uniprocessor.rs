@@ -8,6 +8,7 @@ use lock_api::{GuardSend, Mutex, MutexGuard, RawMutex};
 
 use super::wait_queue::{Place, Places, WaitQueue, park_in_line};
 use super::{YieldLock, deadline::Deadline, timed::timed_mutex};
+use crate::shim::waiting;
 
 /// Holds off preemption while it works on its queue, though not during the critical section.
 ///
@@ -50,8 +51,9 @@ unsafe impl RawMutex for UniprocessorLock {
         state: Mutex::new(State { waiting: WaitQueue::new(), places: Places::new(), busy: false }),
     };
 
+    #[track_caller]
     fn lock(&self) {
-        self.acquire(Deadline::Never);
+        waiting("UniprocessorLock", self, || self.acquire(Deadline::Never));
     }
 
     fn try_lock(&self) -> bool {

@@ -4,16 +4,27 @@
 //! from one thread to another. Every other thread that wants it is in exactly one queue, except
 //! that under Mesa a woken thread is in none until it has tried the door again.
 
+use std::ptr;
+
+use fescue_runtime::internal::{Action, Awaited, Holder, as_one, as_one_in_drop, preface, waiting};
 use fescue_runtime::park::{self, Announcement};
 use lock_api::{Mutex, MutexGuard};
 
 use super::{Condition, Discipline};
 use crate::locks::wait_queue::{Place, Places, WaitQueue, Waiter, park_in_line};
 use crate::locks::{TwoPhaseLock, deadline::Deadline};
+use crate::operation::Operation;
+
+static ENTER: Operation = Operation::new("Monitor", ["enters", "waits to enter", "tries to enter"]);
+static LEAVE: Action = Action::new("leaves", "Monitor");
+
+/// A story knows a condition by its name, and not by an address.
+const BY_NAME: *const () = ptr::null();
 
 pub(super) struct Gate {
     pub(super) discipline: Discipline,
     state: Mutex<TwoPhaseLock, State>,
+    holder: Holder,
 }
 
 type Locked<'a> = MutexGuard<'a, TwoPhaseLock, State>;
@@ -70,28 +81,63 @@ impl Gate {
             roused: None,
             conditions: Vec::new(),
         };
-        Self { discipline, state: Mutex::new(state) }
+        Self { discipline, state: Mutex::new(state), holder: Holder::new() }
     }
 
     /// Gets the caller inside, and returns its seniority. `None` means that the deadline passed.
+    #[track_caller]
     pub(super) fn enter(&self, deadline: Deadline) -> Option<Place> {
+        let seniority: Place = match as_one(ENTER.action_until(deadline), self, || self.knock()) {
+            Ok(seniority) => seniority,
+            Err((mut state, seniority)) => {
+                let queue = move |_: &mut Deadline| -> bool {
+                    let place: Place = self.place(&mut state, seniority);
+                    self.occupy(&mut state, place, deadline)
+                };
+                ENTER.wait(self, Some(&self.holder), deadline, queue).then_some(seniority)?
+            }
+        };
+        self.holder.claim();
+        Some(seniority)
+    }
+
+    /// Gives the caller its seniority, and lets it in if the monitor is empty.
+    fn knock(&self) -> Result<Place, (Locked<'_>, Place)> {
         let mut state: Locked<'_> = self.state.lock();
         let seniority: Place = state.places.by_arrival();
-        if !state.occupied {
-            state.occupied = true;
-            return Some(seniority);
+        if std::mem::replace(&mut state.occupied, true) {
+            Err((state, seniority))
+        } else {
+            Ok(seniority)
         }
-        let place: Place = self.place(&mut state, seniority);
-        self.occupy(&mut state, place, deadline).then_some(seniority)
     }
 
     /// The caller is inside, and stops being so.
     pub(super) fn leave(&self) {
-        self.vacate(&mut self.state.lock());
+        self.holder.release();
+        as_one_in_drop(&LEAVE, self, || self.vacate(&mut self.state.lock()));
     }
 
     /// The caller is inside, before and after. Returns whether it was signalled.
+    #[track_caller]
     pub(super) fn wait(&self, condition: Condition, seniority: Place, deadline: Deadline) -> bool {
+        let action: Action = Action::new("waits for", condition.name()).or("waits for");
+        let awaited: Awaited = Awaited::condition(condition.name());
+        self.step_outside(&action, &awaited, || self.wait_in_line(condition, seniority, deadline))
+    }
+
+    /// Runs `steps`, which may let other threads in, and which end inside. Even with a deadline
+    /// they cannot end while another thread stays in.
+    #[track_caller]
+    fn step_outside<R>(&self, action: &Action, awaited: &Awaited, steps: impl FnOnce() -> R) -> R {
+        self.holder.release();
+        preface(action, BY_NAME);
+        let result: R = waiting(awaited, BY_NAME, Some(&self.holder), steps);
+        self.holder.claim();
+        result
+    }
+
+    fn wait_in_line(&self, condition: Condition, seniority: Place, deadline: Deadline) -> bool {
         let mut state: Locked<'_> = self.state.lock();
         let place: Place = self.place(&mut state, seniority);
         let announced: Announcement = state.waiting_for(condition).join(place);
@@ -117,22 +163,48 @@ impl Gate {
     }
 
     /// The caller is inside, before and after. Returns whether anyone was waiting.
+    #[track_caller]
     pub(super) fn signal(&self, condition: Condition) -> bool {
-        let mut state: Locked<'_> = self.state.lock();
-        let first: Option<Place> = state.waiting_for(condition).places().next();
-        first.is_some_and(|place: Place| self.resume(&mut state, condition, place))
+        self.signalling("signals", condition, || {
+            let mut state: Locked<'_> = self.state.lock();
+            let first: Option<Place> = state.waiting_for(condition).places().next();
+            first.is_some_and(|place: Place| self.resume(&mut state, condition, place))
+        })
     }
 
     /// Signals each thread that is waiting now, and returns how many that was.
+    #[track_caller]
     pub(super) fn broadcast(&self, condition: Condition) -> usize {
-        let mut state: Locked<'_> = self.state.lock();
-        // Under Hoare a waiter may be back in the queue before we are done, and must not go twice.
-        let places: Vec<Place> = state.waiting_for(condition).places().collect();
-        places.iter().filter(|place: &&Place| self.resume(&mut state, condition, **place)).count()
+        self.signalling("broadcasts", condition, || {
+            let mut state: Locked<'_> = self.state.lock();
+            // Under Hoare a waiter may be back in the queue before we are done, and must not go twice.
+            let places: Vec<Place> = state.waiting_for(condition).places().collect();
+            places
+                .iter()
+                .filter(|place: &&Place| self.resume(&mut state, condition, **place))
+                .count()
+        })
     }
 
+    #[track_caller]
+    fn signalling<R>(
+        &self,
+        verb: &'static str,
+        condition: Condition,
+        steps: impl FnOnce() -> R,
+    ) -> R {
+        static RETURN: Awaited = Awaited::new("a Monitor's urgent queue");
+        let action: Action = Action::new(verb, condition.name());
+        match self.discipline {
+            Discipline::Hoare => self.step_outside(&action, &RETURN, steps),
+            Discipline::Mesa | Discipline::FifoMesa => as_one(&action, BY_NAME, steps),
+        }
+    }
+
+    #[track_caller]
     pub(super) fn waiters(&self, condition: Condition) -> usize {
-        self.state.lock().waiting_for(condition).places().len()
+        let action: Action = Action::looking("counts the waiters for", condition.name());
+        as_one(&action, BY_NAME, || self.state.lock().waiting_for(condition).places().len())
     }
 
     /// Whether a thread that is woken from the entry queue is already inside.

@@ -44,16 +44,19 @@ impl<T> Monitor<T> {
     }
 
     /// Waits until the calling thread is the one inside.
+    #[track_caller]
     pub fn enter(&self) -> MonitorGuard<'_, T> {
         self.enter_until(Deadline::Never).expect("a wait without a deadline ends only inside")
     }
 
     /// Enters if that takes no waiting.
+    #[track_caller]
     pub fn try_enter(&self) -> Option<MonitorGuard<'_, T>> {
         self.enter_until(Deadline::Now)
     }
 
     /// Like [`enter`](Self::enter), but gives up once `timeout` has passed.
+    #[track_caller]
     pub fn enter_timeout(&self, timeout: Duration) -> Option<MonitorGuard<'_, T>> {
         self.enter_until(Deadline::from_now(timeout))
     }
@@ -68,6 +71,7 @@ impl<T> Monitor<T> {
         self.data.into_inner()
     }
 
+    #[track_caller]
     fn enter_until(&self, deadline: Deadline) -> Option<MonitorGuard<'_, T>> {
         let seniority: Place = self.gate.enter(deadline)?;
         let inside: Inside<'_> = Inside(&self.gate);
@@ -87,9 +91,12 @@ pub struct MonitorGuard<'a, T> {
     monitor: &'a Monitor<T>,
     seniority: Place,
     inside: Inside<'a>,
-    // Sharing the guard shares the data, so it may be `Sync` only if `T` is.
-    lends: PhantomData<&'a mut T>,
+    // Not `Send`, since a deadlock report takes the thread that entered for the one that will leave.
+    lends: PhantomData<(&'a mut T, *const ())>,
 }
+
+// SAFETY: a shared guard gives out only `&T`, and counts waiters under the gate's own lock.
+unsafe impl<T: Sync> Sync for MonitorGuard<'_, T> {}
 
 /// Leaves when dropped. As a field of the guard, it does so even if the guard's own drop panics.
 struct Inside<'a>(&'a Gate);
@@ -152,6 +159,7 @@ impl<T> MonitorGuard<'_, T> {
     }
 
     /// How many threads wait on `condition` and have not been signalled.
+    #[track_caller]
     pub fn waiters(&self, condition: Condition) -> usize {
         self.inside.0.waiters(condition)
     }

@@ -16,6 +16,7 @@ use super::deadline::Deadline;
 use super::lock::{Lock, Locked};
 use super::signal::{Signal, Wakeup};
 use super::wait_list::{Node, WaitList};
+use crate::shim;
 
 /// The capacity of a channel that is never full.
 pub(crate) const UNBOUNDED: usize = usize::MAX;
@@ -188,6 +189,7 @@ impl<T> RawChannel<T> {
 
     /// `Full` means that time ran out.
     #[inline]
+    #[track_caller]
     pub(crate) fn send(&self, message: T, deadline: &mut Deadline) -> Result<(), TrySendError<T>> {
         let mut state: Locked<'_, State<T>> = self.state.lock();
         match state.send(message) {
@@ -211,6 +213,7 @@ impl<T> RawChannel<T> {
 
     /// `Empty` means that time ran out.
     #[inline]
+    #[track_caller]
     pub(crate) fn receive(&self, deadline: &mut Deadline) -> Result<T, TryRecvError> {
         let mut state: Locked<'_, State<T>> = self.state.lock();
         match state.receive() {
@@ -233,6 +236,7 @@ impl<T> RawChannel<T> {
     }
 
     /// Queues an operation and parks until a peer completes it. False means that time ran out.
+    #[track_caller]
     fn block(
         &self,
         mut state: Locked<'_, State<T>>,
@@ -250,7 +254,7 @@ impl<T> RawChannel<T> {
         let place: Place<'_, T> = Place { channel: self, side, node: &node };
         drop(state);
 
-        let completed: bool = signal.wait(deadline).is_some();
+        let completed: bool = shim::waiting("channel", self, || signal.wait(deadline)).is_some();
         if completed {
             mem::forget(place);
         }

@@ -49,6 +49,11 @@ impl Latch {
                 return;
             }
         }
+        // An exploration never switches under a latch, so its holder is outside any.
+        shim::undirected(|| self.lock_in_turn());
+    }
+
+    fn lock_in_turn(&self) {
         self.contenders.lock();
         while !self.try_lock() {
             self.sleeping.swap(1, Relaxed);

@@ -54,11 +54,14 @@ impl RawMutex {
 
     #[inline]
     pub(crate) fn lock_until(&self, deadline: &mut Deadline) -> bool {
-        self.try_lock() || (!deadline.is_now() && self.lock_contended(deadline))
+        self.try_lock() || self.lock_contended(deadline)
     }
 
     #[cold]
-    fn lock_contended(&self, deadline: &mut Deadline) -> bool {
+    pub(crate) fn lock_contended(&self, deadline: &mut Deadline) -> bool {
+        if deadline.is_now() {
+            return false;
+        }
         let mut woken: bool = false;
         let mut first_overtaken: Option<Instant> = None;
         let mut spin: Spin = Spin::new();

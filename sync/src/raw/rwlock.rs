@@ -65,7 +65,7 @@ impl RawRwLock {
     }
 
     #[inline]
-    fn try_read(&self) -> bool {
+    pub(crate) fn try_read(&self) -> bool {
         self.writers.load(Relaxed) < ONE_WRITER && self.count_reader_unless(WRITER)
     }
 

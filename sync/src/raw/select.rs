@@ -39,7 +39,7 @@ impl<'a, T> Case<'a, T> {
 
     /// Forgets the message type, so that arms of different types fit in one slice.
     pub fn erased(&mut self) -> AnyCase<'_> {
-        AnyCase(self)
+        AnyCase { operation: self, arm: 0, index_of_arm: 0 }
     }
 
     /// The result of a receive, if it was the one chosen.
@@ -62,7 +62,13 @@ impl<'a, T> Case<'a, T> {
 }
 
 /// A [`Case`] of any message type.
-pub struct AnyCase<'a>(&'a mut dyn Operation);
+pub struct AnyCase<'a> {
+    operation: &'a mut dyn Operation,
+    /// Its place among the enabled arms, as they are written.
+    arm: usize,
+    /// In the kth case after sorting, where the kth arm has gone.
+    index_of_arm: usize,
+}
 
 /// The unsafe methods need the caller to hold [`Operation::latch`].
 trait Operation {
@@ -147,11 +153,13 @@ impl<T> Operation for Case<'_, T> {
 }
 
 /// Does one of `cases` and marks it as chosen, unless time runs out.
+#[track_caller]
 pub(crate) fn select(cases: &mut [AnyCase<'_>], deadline: &mut Deadline) {
     let mut enabled: usize = 0;
     for index in 0..cases.len() {
-        if cases[index].0.prepare() {
+        if cases[index].operation.prepare() {
             cases.swap(enabled, index);
+            cases[enabled].arm = enabled;
             enabled += 1;
         }
     }
@@ -160,12 +168,18 @@ pub(crate) fn select(cases: &mut [AnyCase<'_>], deadline: &mut Deadline) {
         "select! would wait for ever, as every arm is disabled; add a default or a timeout"
     );
     let cases: &mut [AnyCase<'_>] = &mut cases[..enabled];
-    cases.sort_unstable_by_key(|case: &AnyCase<'_>| ptr::from_ref(case.0.latch()));
+    cases.sort_unstable_by_key(|case: &AnyCase<'_>| {
+        (ptr::from_ref(case.operation.latch()), case.arm)
+    });
+    for index in 0..cases.len() {
+        cases[cases[index].arm].index_of_arm = index;
+    }
     if let Some(index) = attempt_or_block(cases, deadline) {
-        cases[index].0.choose();
+        cases[index].operation.choose();
     }
 }
 
+#[track_caller]
 fn attempt_or_block(cases: &[AnyCase<'_>], deadline: &mut Deadline) -> Option<usize> {
     // Declared in this order so that an unwind unlocks, then withdraws, then frees the signal.
     let signal: Signal = Signal::new();
@@ -174,7 +188,7 @@ fn attempt_or_block(cases: &[AnyCase<'_>], deadline: &mut Deadline) -> Option<us
 
     while let Some(index) = locked.draw_ready() {
         // SAFETY: every lock is held.
-        if let Some(wakeup) = unsafe { cases[index].0.attempt() } {
+        if let Some(wakeup) = unsafe { cases[index].operation.attempt() } {
             drop(locked);
             wakeup.deliver();
             return Some(index);
@@ -185,10 +199,11 @@ fn attempt_or_block(cases: &[AnyCase<'_>], deadline: &mut Deadline) -> Option<us
     }
     for (index, case) in (0..).zip(cases) {
         // SAFETY: every lock is held, and `_places` withdraws the case before the signal goes.
-        unsafe { case.0.enlist(&signal, index) };
+        unsafe { case.operation.enlist(&signal, index) };
     }
     drop(locked);
-    signal.wait(deadline).map(|index: u32| index as usize)
+    shim::waiting("select!", ptr::null::<()>(), || signal.wait(deadline))
+        .map(|index: u32| index as usize)
 }
 
 /// Holds the lock of every case. They are sorted by lock, and several may share one.
@@ -202,17 +217,20 @@ impl<'a, 'case> AllLocked<'a, 'case> {
 
     fn latches(cases: &'a [AnyCase<'case>]) -> impl Iterator<Item = &'a Latch> {
         cases
-            .chunk_by(|a: &AnyCase<'_>, b: &AnyCase<'_>| ptr::eq(a.0.latch(), b.0.latch()))
-            .map(|sharers: &'a [AnyCase<'case>]| sharers[0].0.latch())
+            .chunk_by(|a: &AnyCase<'_>, b: &AnyCase<'_>| {
+                ptr::eq(a.operation.latch(), b.operation.latch())
+            })
+            .map(|sharers: &'a [AnyCase<'case>]| sharers[0].operation.latch())
     }
 
     /// Each case that looks ready is equally likely: the kth replaces the choice one time in k.
+    /// They are taken as written, so that the same draws pick the same arm at any addresses.
     fn draw_ready(&self) -> Option<usize> {
         let mut ready: u32 = 0;
         let mut choice: Option<usize> = None;
-        for (index, case) in self.0.iter().enumerate() {
+        for index in self.0.iter().map(|case: &AnyCase<'_>| case.index_of_arm) {
             // SAFETY: every lock is held.
-            if unsafe { case.0.looks_ready() } {
+            if unsafe { self.0[index].operation.looks_ready() } {
                 ready += 1;
                 if ready == 1 || shim::random_below(ready) == 0 {
                     choice = Some(index);
@@ -235,6 +253,6 @@ struct Places<'a, 'case>(&'a [AnyCase<'case>]);
 
 impl Drop for Places<'_, '_> {
     fn drop(&mut self) {
-        self.0.iter().for_each(|case: &AnyCase<'_>| case.0.withdraw());
+        self.0.iter().for_each(|case: &AnyCase<'_>| case.operation.withdraw());
     }
 }

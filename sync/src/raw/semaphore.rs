@@ -75,13 +75,17 @@ impl RawSemaphore {
         true
     }
 
+    /// Takes `permits` if there are enough and nobody waits. Either way it returns the state.
+    #[inline]
+    pub(crate) fn take_unclaimed(&self, permits: usize) -> Result<usize, usize> {
+        self.state.fetch_update(Acquire, Relaxed, |state: usize| {
+            if state & QUEUED == 0 { state.checked_sub(permits * ONE_PERMIT) } else { None }
+        })
+    }
+
     #[inline]
     pub(crate) fn acquire(&self, permits: usize, deadline: &mut Deadline) -> bool {
-        let taken: Result<usize, usize> =
-            self.state.fetch_update(Acquire, Relaxed, |state: usize| {
-                if state & QUEUED == 0 { state.checked_sub(permits * ONE_PERMIT) } else { None }
-            });
-        match taken {
+        match self.take_unclaimed(permits) {
             Ok(_) => true,
             Err(_) if permits == 0 => true,
             Err(state) if deadline.is_now() && state / ONE_PERMIT < permits => false,

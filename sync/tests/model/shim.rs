@@ -161,6 +161,14 @@ pub(crate) fn spinning_can_help() -> bool {
 
 pub(crate) fn spin_loop() {}
 
+pub(crate) fn waiting<T, R>(_: &str, _: *const T, wait: impl FnOnce() -> R) -> R {
+    wait()
+}
+
+pub(crate) fn undirected<R>(wait: impl FnOnce() -> R) -> R {
+    wait()
+}
+
 pub(crate) fn random_below(_: u32) -> u32 {
     0
 }

@@ -1,0 +1,171 @@
+//! Puts a story into words: who did what, at which line.
+//!
+//! No address appears in them, so the same schedule reads the same in every process.
+
+use std::collections::HashMap;
+use std::fmt::Write;
+use std::ops::Range;
+
+use super::failure::FailureKind;
+use super::story::{Character, Deed, Line, Step, Story};
+use crate::director::{Outcome, Value};
+use crate::label::{Nature, Reading, Site};
+
+/// A longer story loses its middle. The end of a livelock says the same over and over.
+const OPENING_ROWS: usize = 12;
+const CLOSING_ROWS: usize = 48;
+const CLOSING_ROWS_OF_A_LIVELOCK: usize = 8;
+
+pub(super) struct Narrator<'a> {
+    story: &'a Story,
+    /// How many threads have appeared. A later one may reuse the address of an earlier.
+    introduced: usize,
+    /// Objects are numbered as they appear.
+    objects: HashMap<&'static str, HashMap<usize, usize>>,
+}
+
+struct Row {
+    thread: usize,
+    deed: String,
+    site: String,
+}
+
+fn place(site: Option<Site>) -> String {
+    site.map(|site: Site| format!("{}:{}", site.file(), site.line())).unwrap_or_default()
+}
+
+impl Narrator<'_> {
+    pub(super) fn new(story: &Story) -> Narrator<'_> {
+        Narrator { story, introduced: 1, objects: HashMap::new() }
+    }
+
+    pub(super) fn name(&self, thread: usize) -> String {
+        match self.story.cast.get(thread).and_then(|one: &Character| one.name.as_ref()) {
+            Some(name) => name.escape_debug().to_string(),
+            None if thread == 0 => "main".into(),
+            None => format!("thread {thread}"),
+        }
+    }
+
+    /// With a space before it, unless it is empty. An object with no noun is a thread.
+    fn object(&mut self, noun: &'static str, address: usize) -> String {
+        match (noun, address) {
+            ("", 0) => String::new(),
+            ("", _) => (self.story.cast.iter().take(self.introduced))
+                .rposition(|one: &Character| one.task == address)
+                .map_or(" a thread".into(), |thread: usize| format!(" {}", self.name(thread))),
+            (_, 0) => format!(" '{}'", noun.escape_debug()),
+            _ => {
+                let known: &mut HashMap<usize, usize> = self.objects.entry(noun).or_default();
+                let next: usize = known.len() + 1;
+                format!(" {noun} #{}", known.entry(address).or_insert(next))
+            }
+        }
+    }
+
+    fn value(&mut self, value: Value) -> String {
+        match value {
+            Value::Number(number) => number.to_string(),
+            Value::Flag(flag) => flag.to_string(),
+            Value::Pointer(0) => "null".into(),
+            Value::Pointer(address) => self.object("pointer", address).trim_start().into(),
+        }
+    }
+
+    fn outcome(&mut self, outcome: Outcome) -> String {
+        match outcome {
+            Outcome::Values(found, left) if found == left => self.value(found),
+            Outcome::Values(found, left) => {
+                format!("{} -> {}", self.value(found), self.value(left))
+            }
+            Outcome::Succeeded(true) => "succeeds".into(),
+            Outcome::Succeeded(false) => "fails".into(),
+        }
+    }
+
+    fn wait(&mut self, Reading { noun, nature, object, .. }: Reading) -> String {
+        match nature {
+            Nature::Scope => "waits for its scope's threads".into(),
+            Nature::Foreign => format!("waits for{}", self.object("std or foreign lock", object)),
+            _ if noun == "sleep" => "sleeps".into(),
+            _ if object == 0 => format!("waits in {}", noun.escape_debug()),
+            _ => format!("waits for{}", self.object(noun, object)),
+        }
+    }
+
+    fn step(&mut self, verb: &str, step: Step) -> String {
+        format!("{verb}{}", self.object(step.action.noun, step.object))
+    }
+
+    fn deed(&mut self, deed: Deed) -> String {
+        match deed {
+            Deed::Does(step, None) => self.step(step.action.verb, step),
+            Deed::Does(step, Some(outcome)) => {
+                format!("{}: {}", self.step(step.action.verb, step), self.outcome(outcome))
+            }
+            Deed::WaitsTo(step, verb) => self.step(verb, step),
+            Deed::Waits(Some(reading)) => self.wait(reading),
+            Deed::Waits(None) => "waits".into(),
+            Deed::Spawns(child) => {
+                self.introduced = child + 1;
+                format!("spawns {}", self.name(child))
+            }
+            Deed::Wakes => "wakes".into(),
+            Deed::WakesSpuriously => "wakes spuriously".into(),
+            Deed::TimesOut => "times out".into(),
+            Deed::IsPreempted => "is preempted".into(),
+            Deed::Panics => "panics".into(),
+            Deed::Ends => "ends".into(),
+        }
+    }
+
+    /// For a thread that is left waiting at the end of the story.
+    pub(super) fn stuck(&mut self, thread: usize, reading: Option<Reading>) -> String {
+        let deed: String = self.deed(self.story.describe_wait(thread, reading));
+        match reading.and_then(|reading: Reading| reading.site) {
+            None => format!("{} {deed}", self.name(thread)),
+            site => format!("{} {deed} at {}", self.name(thread), place(site)),
+        }
+    }
+
+    /// A row for each line, except that a run of equal lines shares one.
+    fn rows(&mut self) -> Vec<Row> {
+        let story: &Story = self.story;
+        let word = |line: &Line| (line.thread, self.deed(line.deed), line.site);
+        let worded: Vec<(usize, String, Option<Site>)> = story.lines.iter().map(word).collect();
+        let row = |run: &[(usize, String, Option<Site>)]| -> Row {
+            let (thread, deed, site): &(usize, String, Option<Site>) = &run[0];
+            let deed: String = match run.len() {
+                1 => deed.clone(),
+                times => format!("{deed} ({times} times)"),
+            };
+            Row { thread: *thread, deed, site: place(*site) }
+        };
+        worded.chunk_by(PartialEq::eq).map(row).collect()
+    }
+
+    /// The thread's name stands only where another thread takes over.
+    pub(super) fn tell(&mut self, kind: FailureKind) -> String {
+        let mut rows: Vec<Row> = self.rows();
+        let closing: usize =
+            if kind == FailureKind::Livelock { CLOSING_ROWS_OF_A_LIVELOCK } else { CLOSING_ROWS };
+        let middle: Range<usize> = OPENING_ROWS..rows.len().saturating_sub(closing);
+        let left_out: usize = if middle.len() > 1 { rows.drain(middle).count() } else { 0 };
+        let names: Vec<String> = rows.iter().map(|row: &Row| self.name(row.thread)).collect();
+        let width = |text: &String| text.chars().count();
+        let name_width: usize = names.iter().map(width).max().unwrap_or(0);
+        let deed_width: usize = rows.iter().map(|row: &Row| width(&row.deed)).max().unwrap_or(0);
+        let (mut text, mut speaker): (String, Option<usize>) = (String::new(), None);
+        for (index, Row { thread, deed, site }) in rows.iter().enumerate() {
+            if index == OPENING_ROWS && left_out > 0 {
+                let _ = writeln!(text, "  ... {left_out} more lines ...");
+                speaker = None;
+            }
+            let is_new: bool = speaker.replace(*thread) != Some(*thread);
+            let name: &str = if is_new { &names[index] } else { "" };
+            let row: String = format!("  {name:name_width$}  {deed:deed_width$}  {site}");
+            let _ = writeln!(text, "{}", row.trim_end());
+        }
+        text
+    }
+}

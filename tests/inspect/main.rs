@@ -1,0 +1,8 @@
+//! Deadlock reports, dumps, counters and traces.
+
+// Tests call libc to look under the hood; what each call does is the test.
+#![allow(clippy::undocumented_unsafe_blocks)]
+
+mod deadlocks;
+mod dumps;
+mod traces;

@@ -1,0 +1,140 @@
+//! Puts a program through the explorer, and prints the interleaving that breaks it.
+
+use fescue::explore::{Exhaustive, Explorer, Failure, FailureKind, Random, Report};
+
+use super::chart::{grouped, table};
+use super::page::{Ink, paint, say};
+use super::{NAME, counted, verdict};
+
+/// The demo's own text, from which a story quotes.
+const SOURCE: &str = include_str!(concat!("../", env!("CARGO_CRATE_NAME"), ".rs"));
+
+/// Drawn from the seed, after the explorer's own orderly search.
+const RANDOM_SCHEDULES: u64 = 200;
+
+const LONGEST_QUOTE: usize = 56;
+const THREAD_INKS: [Ink; 4] = [Ink::Cyan, Ink::Yellow, Ink::Magenta, Ink::Green];
+
+/// How a broken program is expected to fail. Failing in another way shows nothing.
+pub enum Flaw<'a> {
+    /// An assertion fails with these words.
+    Says(&'a str),
+    /// These threads, at least, are left waiting for ever.
+    Strands(&'a [&'a str]),
+}
+
+impl Flaw<'_> {
+    fn explains(&self, failure: &Failure) -> bool {
+        let mentions = |words: &&str| failure.message().contains(words);
+        match self {
+            Flaw::Says(words) => failure.kind() == FailureKind::Panic && mentions(words),
+            Flaw::Strands(threads) => {
+                failure.kind() == FailureKind::Deadlock && threads.iter().all(mentions)
+            }
+        }
+    }
+}
+
+pub trait Program: Fn() + Clone + Send + Sync + 'static {}
+impl<F: Fn() + Clone + Send + Sync + 'static> Program for F {}
+
+/// The one search that broken and mended programs both face.
+#[derive(Clone, Copy)]
+pub struct Schedules {
+    seed: u64,
+    most_preemptions: Option<usize>,
+}
+
+impl Schedules {
+    pub fn new(seed: usize) -> Schedules {
+        super::needs_green_threads();
+        Schedules { seed: seed as u64, most_preemptions: None }
+    }
+
+    /// A shorter search, for a demo with many small programs.
+    pub fn up_to(self, preemptions: usize) -> Schedules {
+        Schedules { most_preemptions: Some(preemptions), ..self }
+    }
+
+    pub fn search(self, program: impl Program) -> Result<Report, Failure> {
+        let orderly: Explorer = match self.most_preemptions {
+            Some(bound) => Explorer::new().strategy(Exhaustive::up_to(bound)),
+            None => Explorer::new(),
+        };
+        let report: Report = orderly.run(program.clone())?;
+        Explorer::new().strategy(Random::new(self.seed, RANDOM_SCHEDULES)).run(program)?;
+        Ok(report)
+    }
+
+    /// The verdict that some schedule brings out `flaw`.
+    pub fn breaks(self, claim: &str, flaw: Flaw<'_>, program: impl Program) {
+        match self.search(program) {
+            Ok(report) => verdict(false, format!("{claim}: {report}")),
+            Err(failure) => {
+                tell(&failure);
+                let (tried, forced): (String, String) = (
+                    grouped(failure.schedules() as usize),
+                    counted(failure.preemptions(), "preemption"),
+                );
+                verdict(flaw.explains(&failure), format!("{claim} (schedule {tried}, {forced})"));
+            }
+        }
+    }
+
+    /// The verdict that no schedule fails.
+    pub fn holds(self, claim: &str, program: impl Program) {
+        if let Some(report) = self.survey(claim, program) {
+            verdict(true, format!("{claim}: {report}"));
+        }
+    }
+
+    /// Like [`holds`](Self::holds), but silent unless a schedule fails.
+    pub fn survey(self, claim: &str, program: impl Program) -> Option<Report> {
+        self.search(program).inspect_err(|failure: &Failure| refute(claim, failure)).ok()
+    }
+}
+
+fn refute(claim: &str, failure: &Failure) {
+    tell(failure);
+    verdict(false, claim);
+}
+
+/// The line of the demo that a place such as `examples/race.rs:12` stands for.
+fn quote(place: &str) -> Option<String> {
+    let number: usize = place.rsplit_once(&format!("{NAME}.rs:"))?.1.parse().ok()?;
+    let code: &str = SOURCE.lines().nth(number.checked_sub(1)?)?.trim();
+    let cut: &str = if code.chars().count() > LONGEST_QUOTE { "…" } else { "" };
+    Some(format!("{} {code:.LONGEST_QUOTE$}{cut}", paint(Ink::Faint, format!("{number:>3}"))))
+}
+
+/// Prints the story with the code beside each step, and without the starting of its threads.
+fn tell(failure: &Failure) {
+    let mut rows: Vec<[String; 3]> = Vec::new();
+    let mut threads: Vec<&str> = Vec::new();
+    let (mut speaker, mut last_shown): (&str, &str) = ("", "");
+    for row in failure.story().lines() {
+        let mut cells: Vec<&str> =
+            row.split("  ").map(str::trim).filter(|cell: &&str| !cell.is_empty()).collect();
+        if !row.starts_with("   ") && cells.len() > 1 {
+            speaker = cells.remove(0);
+        }
+        let (deed, place): (&str, &str) = (cells[0], cells.get(1).unwrap_or(&""));
+        if deed.starts_with("spawns") || deed.contains("its scope") {
+            continue;
+        }
+        if !threads.contains(&speaker) {
+            threads.push(speaker);
+        }
+        let number: usize = threads.iter().take_while(|name: &&&str| **name != speaker).count();
+        let ink: Ink = THREAD_INKS[number % THREAD_INKS.len()];
+        let name: &str = if speaker == last_shown { "" } else { speaker };
+        last_shown = speaker;
+        rows.push([paint(ink, name), paint(ink, deed), quote(place).unwrap_or_default()]);
+    }
+    table([""; 3], rows);
+    let is_news = |row: &&str| !row.contains("its scope") && !row.contains(" panicked at ");
+    for row in failure.message().lines().filter(is_news) {
+        say!("  {}", paint(Ink::Red, row));
+    }
+    say!("");
+}

@@ -7,6 +7,7 @@ use libc::c_int;
 
 use super::{actions, setxid};
 use crate::settings::{invalid, variable};
+use crate::sys::signals;
 
 /// The ordinary signals that mean nothing to the kernel unless a program asks for them.
 const NAMED: [(&str, c_int); 6] = [
@@ -40,6 +41,16 @@ fn parse(text: &str) -> Option<c_int> {
     named.map(|&(_, signal): &(&str, c_int)| signal).or(text.parse().ok()).filter(is_suitable)
 }
 
+/// `SIGALRM`, unless the program blocks or ignores it. Workers would unblock it, and so take the
+/// alarms that it means to collect with `sigwait` or `signalfd`; and a child would no longer
+/// inherit the ignoring. `SIGURG` is harmless by default.
+fn default_signal() -> c_int {
+    let is_blocked: bool = signals::mask() & signals::bit(libc::SIGALRM) != 0;
+    let is_ignored: bool = actions::exchange(libc::SIGALRM, None)
+        .is_some_and(|action: libc::sigaction| action.sa_sigaction == libc::SIG_IGN);
+    if is_blocked || is_ignored { libc::SIGURG } else { libc::SIGALRM }
+}
+
 /// Installs the runtime's handlers if this is its first start, and returns the signal for ticks.
 pub(crate) fn take_over(wish: Option<c_int>) -> io::Result<c_int> {
     static CHOSEN: Mutex<Option<c_int>> = Mutex::new(None);
@@ -60,7 +71,7 @@ pub(crate) fn take_over(wish: Option<c_int>) -> io::Result<c_int> {
         }
         (_, Some(signal)) => return Ok(signal),
         (Some(wish), None) => wish,
-        (None, None) => variable("FESCUE_SIGNAL", accepts, parse)?.unwrap_or(libc::SIGALRM),
+        (None, None) => variable("FESCUE_SIGNAL", accepts, parse)?.unwrap_or_else(default_signal),
     };
     actions::take_over(signal);
     setxid::wrap_handler();

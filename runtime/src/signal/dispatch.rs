@@ -7,6 +7,7 @@ use libc::{c_int, c_long, sighandler_t, siginfo_t};
 
 use super::actions::{Entry, action, entry, exchange, tick_signal};
 use super::overflow;
+use super::own_stack::on_interrupted_stack;
 use crate::context::Interrupted;
 use crate::local::Pinned;
 use crate::scheduler;
@@ -105,7 +106,16 @@ unsafe fn pass_on(signal: c_int, info: *mut siginfo_t, context: *mut c_void) {
     let own: u64 = if flags & libc::SA_NODEFER == 0 { bit(signal) } else { 0 };
     let ticks: u64 = if scheduler::is_green() { bit(tick_signal()) } else { 0 };
     let theirs: u64 = theirs.mask.load(Relaxed) & signals::ALL;
-    signals::set_mask(bits_of(&interrupted.0.uc_sigmask) | theirs | own | ticks);
-    // SAFETY: as the caller promised.
-    unsafe { call(handler, signal, info, context) }
+    let mask: u64 = bits_of(&interrupted.0.uc_sigmask) | theirs | own | ticks;
+    let handle = || {
+        signals::set_mask(mask);
+        // SAFETY: as the caller promised.
+        unsafe { call(handler, signal, info, context) }
+    };
+    // A worker's alternate stack is roomy, where a green stack may not be.
+    if flags & libc::SA_ONSTACK != 0 || scheduler::home_thread_pointer().is_some() {
+        return handle();
+    }
+    // SAFETY: our action blocks all signals, and only `handle` changes that.
+    unsafe { on_interrupted_stack(interrupted.0.uc_stack, interrupted.stack_pointer(), &handle) }
 }

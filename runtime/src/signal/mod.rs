@@ -8,6 +8,7 @@ mod actions;
 mod choice;
 mod dispatch;
 mod overflow;
+mod own_stack;
 mod setxid;
 
 pub(crate) use actions::{action, give_back_in_child, replace_action};

@@ -1,0 +1,65 @@
+//! Takes the program's handler for a reserved signal back to the stack that it expects.
+//!
+//! Our action asks for the alternate stack, which on a thread of std's has room for little more than
+//! the kernel's frame. A handler that did not ask for it counts on the thread's whole stack.
+
+use std::arch::naked_asm;
+use std::ops::Range;
+use std::ptr;
+
+use crate::sys::raw::syscall;
+use crate::sys::signals;
+
+const RED_ZONE: usize = 128;
+
+/// Runs `handle` below the interrupted stack pointer, `there`, if the kernel left for `alternate`.
+///
+/// # Safety
+/// The caller must be a handler that has both from the kernel, with all signals still blocked.
+pub(super) unsafe fn on_interrupted_stack(
+    alternate: libc::stack_t,
+    there: usize,
+    handle: &dyn Fn(),
+) {
+    extern "C-unwind" fn arrive(handle: &&dyn Fn()) {
+        // The next signal would overwrite our frames there. The return from ours undoes this.
+        let off: libc::stack_t =
+            libc::stack_t { ss_sp: ptr::null_mut(), ss_flags: libc::SS_DISABLE, ss_size: 0 };
+        // SAFETY: the kernel only reads `off`.
+        unsafe { syscall(libc::SYS_sigaltstack, [&raw const off as usize]) };
+        handle();
+        signals::set_mask(signals::ALL);
+    }
+    let libc::stack_t { ss_sp, ss_size, .. }: libc::stack_t = alternate;
+    let alternate: Range<usize> = ss_sp as usize..ss_sp as usize + ss_size;
+    if alternate.contains(&(&raw const handle as usize)) && !alternate.contains(&there) {
+        // SAFETY: nothing lives below the red zone; the kernel would have put its frame there.
+        unsafe { call_on_stack(&handle, arrive, (there - RED_ZONE) & !15) }
+    } else {
+        handle();
+    }
+}
+
+/// Calls `callee(argument)` on the stack that ends at `top`. Unwinders find the way back in rbp.
+#[unsafe(naked)]
+unsafe extern "C-unwind" fn call_on_stack(
+    argument: &&dyn Fn(),
+    callee: extern "C-unwind" fn(&&dyn Fn()),
+    top: usize,
+) {
+    naked_asm!(
+        ".cfi_startproc",
+        "push rbp",
+        ".cfi_adjust_cfa_offset 8",
+        ".cfi_rel_offset rbp, 0",
+        "mov rbp, rsp",
+        ".cfi_def_cfa_register rbp",
+        "mov rsp, rdx",
+        "call rsi",
+        "leave",
+        ".cfi_def_cfa rsp, 8",
+        ".cfi_restore rbp",
+        "ret",
+        ".cfi_endproc",
+    )
+}

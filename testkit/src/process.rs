@@ -17,6 +17,7 @@ pub struct Child {
     command: Command,
     case: String,
     has_watchdog_thread: bool,
+    returns_from_main: bool,
 }
 
 /// How a [`Child`] ended.
@@ -34,10 +35,16 @@ impl Child {
     /// `case` tells the children of one test apart.
     pub fn new(case: impl ToString) -> Child {
         let test: String = std::thread::current().name().expect("a test's own thread").into();
-        let mut command: Command = Command::new(env::current_exe().unwrap());
+        // A child may have no `/proc` to ask, but then it starts nothing either.
+        let mut command: Command = Command::new(env::current_exe().unwrap_or_default());
         command.args([&test, "--exact", "--nocapture", "--test-threads=1"]);
         command.env(CASE_VARIABLE, case.to_string()).env("RUST_BACKTRACE", "0");
-        Child { command, case: case.to_string(), has_watchdog_thread: true }
+        Child {
+            command,
+            case: case.to_string(),
+            has_watchdog_thread: true,
+            returns_from_main: false,
+        }
     }
 
     /// Sets an environment variable in the child.
@@ -51,24 +58,34 @@ impl Child {
         Child { has_watchdog_thread: false, ..self }
     }
 
-    /// Changes how the child is started.
+    /// Changes how the child is started. `change` runs only in the parent.
     pub fn with(mut self, change: impl FnOnce(&mut Command)) -> Child {
-        change(&mut self.command);
+        if env::var_os(CASE_VARIABLE).is_none() {
+            change(&mut self.command);
+        }
         self
+    }
+
+    /// Has the child go on after its body, through the end of the test and of `main`.
+    pub fn returning_from_main(self) -> Child {
+        Child { returns_from_main: true, ..self }
     }
 
     /// Runs `body` in the child, and `check` here on how that ended.
     pub fn run(mut self, body: impl FnOnce(), check: impl FnOnce(Ending)) {
         match env::var(CASE_VARIABLE) {
             Ok(case) if case == self.case => {
-                if self.has_watchdog_thread {
+                // A watchdog thread would not cover what comes after the body.
+                if self.has_watchdog_thread && !self.returns_from_main {
                     watchdog(body);
                 } else {
                     kill_after_patience();
                     body();
                 }
                 println!("\n{FINISHED}");
-                std::process::exit(0);
+                if !self.returns_from_main {
+                    std::process::exit(0);
+                }
             }
             Ok(_) => {}
             Err(_) => {

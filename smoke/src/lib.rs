@@ -1,0 +1,61 @@
+//! Uses each part of fescue that an unusual build could break: the hooks, which the linker must
+//! bind, the thread pointer, which the optimiser must not see through, and the choice of back end.
+
+use std::cell::Cell;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Barrier, Mutex};
+use std::time::Duration;
+
+use fescue::thread::{self, JoinHandle, Scope};
+use fescue::{Backend, Runtime};
+
+const THREADS: usize = 50;
+
+/// Panics unless threads work, and are green exactly if `expects_green`.
+#[unsafe(export_name = "smoke_run")]
+pub extern "C" fn run(expects_green: bool) {
+    let backend: &Backend = fescue::backend().unwrap();
+    println!("running on {backend}");
+    assert_eq!(backend.is_green(), expects_green);
+    assert_eq!(thread::spawn(thread::is_green).join().unwrap(), expects_green);
+    // With no spares, only the hooks and preemption let a second thread run.
+    let lone: Runtime = Runtime::builder().workers(1).max_spares(0).build().unwrap();
+    lone.run(spinners_take_turns);
+    let cooperative: Runtime =
+        Runtime::builder().workers(1).max_spares(0).preemption(false).build().unwrap();
+    cooperative.run(threads_wait_in_std_and_keep_their_locals);
+    threads_wait_in_std_and_keep_their_locals();
+    if cfg!(panic = "unwind") {
+        let exits: JoinHandle<()> = thread::spawn(|| thread::exit());
+        assert!(exits.join().unwrap_err().is::<thread::Exit>());
+    }
+}
+
+fn spinners_take_turns() {
+    let baton: AtomicUsize = AtomicUsize::new(0);
+    let play = |seat: usize| {
+        for turn in (seat..10).step_by(2) {
+            while baton.compare_exchange(turn, turn + 1, SeqCst, SeqCst).is_err() {}
+        }
+    };
+    thread::scope(|scope: &Scope<'_, '_>| {
+        scope.spawn(|| play(0));
+        play(1);
+    });
+    assert_eq!(baton.into_inner(), 10);
+}
+
+fn threads_wait_in_std_and_keep_their_locals() {
+    thread_local!(static OWN: Cell<usize> = const { Cell::new(0) });
+    let (all_here, total): (Barrier, Mutex<usize>) = (Barrier::new(THREADS), Mutex::new(0));
+    let take_part = |number: usize| {
+        assert_eq!(OWN.replace(number), 0);
+        all_here.wait();
+        std::thread::sleep(Duration::from_millis(1));
+        *total.lock().unwrap() += OWN.get();
+    };
+    thread::scope(|scope: &Scope<'_, '_>| {
+        (1..=THREADS).for_each(|number: usize| drop(scope.spawn(move || take_part(number))));
+    });
+    assert_eq!(total.into_inner().unwrap(), THREADS * (THREADS + 1) / 2);
+}

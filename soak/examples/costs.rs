@@ -1,0 +1,65 @@
+//! Measures the figures in docs/compatibility.md: what blocking and an allocator cost.
+
+#[path = "../src/allocator.rs"]
+mod allocator;
+
+use std::hint::black_box;
+use std::ptr::null_mut;
+use std::sync::Barrier;
+use std::time::{Duration, Instant};
+
+use fescue::Runtime;
+use fescue::thread::{self, JoinHandle, Scope};
+
+const PARKED: usize = 5_000;
+
+/// Keeps the worker asleep in the kernel.
+fn block_for(micros: i64) {
+    let mut timeout: libc::timeval = libc::timeval { tv_sec: 0, tv_usec: micros };
+    // SAFETY: it is given no sets, and a timeout that is ours.
+    unsafe { libc::select(0, null_mut(), null_mut(), null_mut(), &mut timeout) };
+}
+
+fn resident_kib() -> usize {
+    let figures: String = std::fs::read_to_string("/proc/self/statm").unwrap();
+    figures.split(' ').nth(1).unwrap().parse::<usize>().unwrap() * 4
+}
+
+fn memory_per_thread() {
+    let (all_here, before): (Barrier, usize) = (Barrier::new(PARKED + 1), resident_kib());
+    thread::scope(|scope: &Scope<'_, '_>| {
+        for _ in 0..PARKED {
+            scope.spawn(|| (black_box(vec![1u8; 100]), all_here.wait(), all_here.wait()));
+        }
+        all_here.wait();
+        let each: usize = (resident_kib() - before) / PARKED;
+        println!("a parked thread that has allocated, with {}: {each} KiB", allocator::NAME);
+        all_here.wait();
+    });
+}
+
+fn wait_behind_a_blocked_worker() {
+    let wait_once = |_: usize| -> Duration {
+        let next: JoinHandle<Instant> = thread::spawn(Instant::now);
+        let start: Instant = Instant::now();
+        block_for(10_000);
+        next.join().unwrap().saturating_duration_since(start)
+    };
+    let mut waits: Vec<Duration> = (0..200).map(wait_once).collect();
+    waits.sort();
+    println!("the wait behind a blocked worker: {:?} median, {:?} at 90%", waits[100], waits[180]);
+}
+
+fn a_hundred_block() {
+    let start: Instant = Instant::now();
+    thread::scope(|scope: &Scope<'_, '_>| {
+        (0..100).for_each(|_: usize| drop(scope.spawn(|| block_for(1_000_000))));
+    });
+    println!("100 threads that each block for a second: {:?}", start.elapsed());
+}
+
+fn main() {
+    for measure in [memory_per_thread, wait_behind_a_blocked_worker, a_hundred_block] {
+        Runtime::builder().workers(1).build().unwrap().run(measure);
+    }
+}

@@ -1,0 +1,75 @@
+//! The concurrent collections lose nothing and invent nothing.
+
+use fescue::sync::Semaphore;
+use fescue::sync::collections::{HandOverHandList, HashTable, LockedCounter, LockedList};
+use fescue::sync::collections::{SloppyCounter, TwoLockQueue};
+
+use crate::Scenario;
+use crate::crowd::{Waiting, crowd};
+use crate::dice::Dice;
+use crate::messages::{Message, deliver};
+
+const THREADS: usize = 4;
+const EACH: usize = 20;
+
+/// Has a crowd `apply` each number below `THREADS * EACH` once.
+fn share_out(dice: &mut Dice, apply: impl Fn(usize) + Sync) {
+    crowd(dice, THREADS, Waiting::Asleep, |index: usize, dice: &mut Dice| {
+        for number in index * EACH..(index + 1) * EACH {
+            apply(number);
+            dice.dawdle();
+        }
+    });
+}
+
+fn counters(dice: &mut Dice) {
+    let (locked, sloppy): (LockedCounter, SloppyCounter) =
+        (LockedCounter::new(), SloppyCounter::new(7));
+    share_out(dice, |_: usize| {
+        locked.add(1);
+        sloppy.add(1);
+    });
+    assert_eq!([locked.get(), sloppy.exact()], [(THREADS * EACH) as u64; 2]);
+}
+
+fn lists(dice: &mut Dice) {
+    let (locked, coupled): (LockedList<usize>, HandOverHandList<usize>) =
+        (LockedList::new(), HandOverHandList::new());
+    share_out(dice, |number: usize| {
+        if number.is_multiple_of(2) {
+            locked.push_front(number);
+            coupled.push_front(number);
+        } else {
+            assert_eq!(
+                [locked.remove(&(number - 1)), coupled.remove(&(number - 1))],
+                [Some(number - 1); 2]
+            );
+        }
+    });
+    locked.for_each(|left: &usize| panic!("{left} was left in the list"));
+    coupled.for_each(|left: &usize| panic!("{left} was left in the list"));
+}
+
+fn table(dice: &mut Dice) {
+    let counts: HashTable<usize, usize> = HashTable::new();
+    share_out(dice, |number: usize| {
+        counts.upsert(number % EACH, || 0, |count: &mut usize| *count += 1)
+    });
+    assert!((0..EACH).all(|key: usize| counts.remove(&key) == Some(THREADS)) && counts.is_empty());
+}
+
+fn queue(dice: &mut Dice) {
+    let (queue, filled): (TwoLockQueue<Message>, Semaphore) =
+        (TwoLockQueue::new(), Semaphore::new(0));
+    let send = |message: Message, _: &mut Dice| {
+        queue.push(message);
+        filled.post();
+    };
+    deliver(dice, Waiting::Asleep, send, |_: &mut Dice| {
+        filled.wait();
+        queue.pop().unwrap()
+    });
+}
+
+pub const SCENARIOS: &[Scenario] =
+    &[("counters", counters), ("lists", lists), ("HashTable", table), ("TwoLockQueue", queue)];

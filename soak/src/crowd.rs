@@ -1,0 +1,57 @@
+//! Runs the threads of a scenario, in a mix of kinds, priorities and stack sizes.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use fescue::thread::{self, Builder, Priority, Scope};
+
+use crate::dice::Dice;
+
+const PRIORITIES: [Priority; 5] =
+    [Priority::Lowest, Priority::Low, Priority::Normal, Priority::High, Priority::Highest];
+
+static SPAWNED: AtomicU64 = AtomicU64::new(0);
+
+/// How the threads of a crowd wait for each other.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Waiting {
+    Asleep,
+    /// They keep one priority: an urgent spinner would leave the holder one slice in a thousand.
+    Spinning,
+}
+
+pub fn spawned() -> u64 {
+    SPAWNED.load(Relaxed)
+}
+
+pub fn builder(dice: &mut Dice) -> Builder {
+    SPAWNED.fetch_add(1, Relaxed);
+    Builder::new().stack_size(dice.choose(&[128 << 10, 256 << 10, 2 << 20]))
+}
+
+/// Runs `each` on `count` threads at once, and gives each its index and dice of its own.
+pub fn crowd(
+    dice: &mut Dice,
+    count: usize,
+    waiting: Waiting,
+    each: impl Fn(usize, &mut Dice) + Sync,
+) {
+    let has_ranks: bool = waiting == Waiting::Asleep && dice.one_in(6);
+    let each: &(dyn Fn(usize, &mut Dice) + Sync) = &each;
+    thread::scope(|scope: &Scope<'_, '_>| {
+        for index in 0..count {
+            let priority: Priority =
+                if has_ranks { dice.choose(&PRIORITIES) } else { Priority::Normal };
+            let (wants_os_thread, mut own): (bool, Dice) = (dice.one_in(40), dice.split());
+            let mut play = move || each(index, &mut own);
+            let main = move || match wants_os_thread {
+                true => std::thread::scope(|s: &std::thread::Scope<'_, '_>| drop(s.spawn(play))),
+                false => play(),
+            };
+            let started: thread::ScopedJoinHandle<'_, ()> =
+                builder(dice).priority(priority).spawn_scoped(scope, main).unwrap();
+            if has_ranks && dice.one_in(3) {
+                started.thread().set_priority(dice.choose(&PRIORITIES));
+            }
+        }
+    });
+}

@@ -1,0 +1,94 @@
+//! Mixes spawning, panics, timeouts, blocking calls, priorities and every lock under short slices.
+//!
+//! Several drivers each play one scenario after another, chosen by the seed. A scenario checks its
+//! own invariants. The seed repeats the choices, though not the timing.
+
+mod allocator;
+mod blocking;
+mod c_library;
+mod collections;
+mod crowd;
+mod dice;
+mod exclusion;
+mod messages;
+mod options;
+mod phases;
+mod threads;
+mod verdict;
+
+use std::process::ExitCode;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use fescue::Runtime;
+use fescue::thread::JoinHandle;
+
+use crate::dice::Dice;
+use crate::options::{Options, USAGE};
+use crate::verdict::Progress;
+
+const SLICE: Duration = Duration::from_micros(50);
+const DRIVERS: usize = 8;
+
+/// A name, and a play that panics if an invariant breaks.
+type Scenario = (&'static str, fn(&mut Dice));
+
+const FAMILIES: [&[Scenario]; 7] = [
+    blocking::SCENARIOS,
+    c_library::SCENARIOS,
+    collections::SCENARIOS,
+    exclusion::SCENARIOS,
+    messages::SCENARIOS,
+    phases::SCENARIOS,
+    threads::SCENARIOS,
+];
+
+static PROGRESS: [Progress; DRIVERS] = [const { Progress::new() }; DRIVERS];
+static PLAYED: AtomicU64 = AtomicU64::new(0);
+
+fn drive(progress: &Progress, mut dice: Dice, start: Instant, length: Duration) {
+    while start.elapsed() < length {
+        // Not before, since a library with thread-locals changes how slots are reused for good.
+        if start.elapsed() > length / 2 {
+            c_library::open();
+        }
+        let family: &'static [Scenario] = dice.choose(&FAMILIES);
+        let scenario: &'static Scenario = &family[dice.below(family.len())];
+        progress.begin(scenario);
+        scenario.1(&mut dice.split());
+        PLAYED.fetch_add(1, Relaxed);
+    }
+    progress.end();
+}
+
+fn soak(Options { seed, seconds, workers }: Options) -> std::io::Result<()> {
+    let runtime: Runtime = Runtime::builder().workers(workers).slice(SLICE).build()?;
+    println!("soak --seed {seed} --seconds {seconds} --workers {workers}");
+    println!("with {}, on {}", allocator::NAME, fescue::backend()?);
+    verdict::fail_on_panic(seed);
+    let (mut dice, start): (Dice, Instant) = (Dice::new(seed), Instant::now());
+    let start_driver = move |progress: &'static Progress| -> JoinHandle<()> {
+        let dice: Dice = dice.split();
+        fescue::thread::spawn(move || drive(progress, dice, start, Duration::from_secs(seconds)))
+    };
+    runtime.spawn(move || PROGRESS.iter().map(start_driver).for_each(drop));
+    verdict::fail_on_stall(seed, &PROGRESS);
+    assert_eq!(runtime.shutdown_timeout(verdict::PATIENCE).len(), 0, "threads were left behind");
+    threads::assert_all_tokens_dropped();
+    println!("clean: {} scenarios and {} threads", PLAYED.load(Relaxed), crowd::spawned());
+    Ok(())
+}
+
+fn main() -> ExitCode {
+    let Some(options) = Options::parse(std::env::args().skip(1)) else {
+        eprintln!("{USAGE}");
+        return ExitCode::from(2);
+    };
+    soak(options).map_or_else(
+        |error: std::io::Error| {
+            eprintln!("soak: {error}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}

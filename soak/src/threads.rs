@@ -1,0 +1,120 @@
+//! Threads return their results, keep their panics to themselves, and drop their thread-locals.
+
+use std::cell::RefCell;
+use std::panic::panic_any;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use fescue::sync::{Arc, Mutex, MutexGuard, PoisonError, Semaphore};
+use fescue::thread::{self, JoinHandle};
+
+use crate::Scenario;
+use crate::crowd::builder;
+use crate::dice::Dice;
+use crate::verdict::Planned;
+
+static TOKENS: AtomicUsize = AtomicUsize::new(0);
+
+/// Counted from its making to its drop.
+struct Token(Box<usize>);
+
+impl Token {
+    fn new(value: usize) -> Token {
+        TOKENS.fetch_add(1, SeqCst);
+        Token(Box::new(value))
+    }
+}
+
+impl Drop for Token {
+    fn drop(&mut self) {
+        thread::yield_now();
+        TOKENS.fetch_sub(1, SeqCst);
+    }
+}
+
+pub fn assert_all_tokens_dropped() {
+    assert_eq!(TOKENS.load(SeqCst), 0, "a result or a thread-local was never dropped");
+}
+
+/// Starts a thread that has a thread-local of its own while it runs `main`.
+fn start<T: Send + 'static>(
+    dice: &mut Dice,
+    main: impl FnOnce(&mut Dice) -> T + Send + 'static,
+) -> JoinHandle<T> {
+    thread_local!(static OWN: RefCell<Option<Token>> = const { RefCell::new(None) });
+    let (mark, mut own): (usize, Dice) = (dice.below(usize::MAX), dice.split());
+    let marked = move || -> T {
+        assert!(OWN.replace(Some(Token::new(mark))).is_none(), "a thread-local was inherited");
+        own.dawdle();
+        let result: T = main(&mut own);
+        OWN.with_borrow(|token: &Option<Token>| assert_eq!(*token.as_ref().unwrap().0, mark));
+        result
+    };
+    builder(dice).spawn(marked).unwrap()
+}
+
+fn count_leaves(depth: usize, dice: &mut Dice) -> usize {
+    let Some(below) = depth.checked_sub(1) else { return 1 };
+    let other: JoinHandle<usize> = start(dice, move |dice: &mut Dice| count_leaves(below, dice));
+    count_leaves(below, dice) + other.join().unwrap()
+}
+
+fn tree(dice: &mut Dice) {
+    let depth: usize = dice.below(7);
+    assert_eq!(count_leaves(depth, dice), 1 << depth);
+}
+
+fn detached(dice: &mut Dice) {
+    let (finished, count): (Arc<Semaphore>, usize) = (Arc::new(Semaphore::new(0)), dice.below(300));
+    for index in 0..count {
+        let finished: Arc<Semaphore> = Arc::clone(&finished);
+        start(dice, move |_: &mut Dice| {
+            finished.post();
+            Token::new(index)
+        });
+    }
+    (0..count).for_each(|_: usize| finished.wait());
+}
+
+/// Dawdles while its thread unwinds.
+struct Unwinding(Dice);
+
+impl Drop for Unwinding {
+    fn drop(&mut self) {
+        self.0.dawdle();
+        assert!(thread::panicking());
+    }
+}
+
+fn panics(dice: &mut Dice) {
+    let visits: Arc<Mutex<usize>> = Arc::default();
+    let start_one = |_: usize| -> (usize, JoinHandle<Token>) {
+        let (fate, visits): (usize, Arc<Mutex<usize>>) = (dice.below(3), Arc::clone(&visits));
+        let main = move |dice: &mut Dice| -> Token {
+            let mut visits: MutexGuard<'_, usize> =
+                visits.lock().unwrap_or_else(PoisonError::into_inner);
+            *visits += 1;
+            assert!(!thread::panicking(), "another thread's panic shows here");
+            if fate == 0 {
+                return Token::new(0);
+            }
+            let _unwinding: Unwinding = Unwinding(dice.split());
+            if fate == 1 { panic_any(Planned) } else { thread::exit() }
+        };
+        (fate, start(dice, main))
+    };
+    let started: Vec<(usize, JoinHandle<Token>)> = (0..8).map(start_one).collect();
+    let mut any_unwound: bool = false;
+    for (fate, handle) in started {
+        match handle.join() {
+            Ok(_) => assert_eq!(fate, 0),
+            Err(payload) if payload.is::<Planned>() => assert_eq!(fate, 1),
+            Err(payload) => assert!(fate == 2 && payload.is::<thread::Exit>()),
+        }
+        any_unwound |= fate != 0;
+    }
+    assert_eq!(visits.is_poisoned(), any_unwound);
+    assert_eq!(*visits.lock().unwrap_or_else(PoisonError::into_inner), 8);
+}
+
+pub const SCENARIOS: &[Scenario] =
+    &[("a tree of joins", tree), ("detached threads", detached), ("panics", panics)];

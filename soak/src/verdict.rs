@@ -1,0 +1,81 @@
+//! Ends the process, naming the seed, when an invariant breaks or a driver stalls.
+
+use std::fmt;
+use std::io::Write;
+use std::panic::PanicHookInfo;
+use std::ptr;
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, Ordering::SeqCst};
+use std::time::Duration;
+
+use crate::Scenario;
+
+/// Far longer than any scenario takes, even with low priorities on a crowded machine.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+const LOOK_EVERY: Duration = Duration::from_millis(100);
+
+/// The payload of a panic that a scenario means to have.
+pub struct Planned;
+
+/// What one driver is doing.
+pub struct Progress {
+    scenario: AtomicPtr<Scenario>,
+    /// How often the watchdog has looked since that began.
+    looks: AtomicU32,
+    has_ended: AtomicBool,
+}
+
+impl Progress {
+    pub const fn new() -> Progress {
+        Progress {
+            scenario: AtomicPtr::new(ptr::null_mut()),
+            looks: AtomicU32::new(0),
+            has_ended: AtomicBool::new(false),
+        }
+    }
+
+    pub fn begin(&self, scenario: &'static Scenario) {
+        self.scenario.store(ptr::from_ref(scenario).cast_mut(), SeqCst);
+        self.looks.store(0, SeqCst);
+    }
+
+    pub fn end(&self) {
+        self.has_ended.store(true, SeqCst);
+    }
+
+    fn name(&self) -> &'static str {
+        // SAFETY: it is null, or came from a `'static` reference.
+        unsafe { self.scenario.load(SeqCst).as_ref() }.map_or("its start", |one: &Scenario| one.0)
+    }
+}
+
+/// Takes no lock and allocates nothing, since a stalled thread may hold any lock.
+fn fail(seed: u64, why: fmt::Arguments<'_>) -> ! {
+    let mut buffer: [u8; 2048] = [0; 2048];
+    let mut rest: &mut [u8] = &mut buffer;
+    let _ = writeln!(rest, "FAILED with --seed {seed}: {why}");
+    let unused: usize = rest.len();
+    // SAFETY: it reads only the part of the buffer that was filled.
+    unsafe { libc::write(libc::STDERR_FILENO, buffer.as_ptr().cast(), buffer.len() - unused) };
+    std::process::abort()
+}
+
+pub fn fail_on_panic(seed: u64) {
+    std::panic::set_hook(Box::new(move |info: &PanicHookInfo<'_>| {
+        if !info.payload().is::<Planned>() {
+            fail(seed, format_args!("{info}"));
+        }
+    }));
+}
+
+/// Returns once all drivers have ended.
+pub fn fail_on_stall(seed: u64, drivers: &[Progress]) {
+    let running = || drivers.iter().filter(|driver: &&Progress| !driver.has_ended.load(SeqCst));
+    while running().count() > 0 {
+        std::thread::sleep(LOOK_EVERY);
+        for driver in running() {
+            if LOOK_EVERY * driver.looks.fetch_add(1, SeqCst) > PATIENCE {
+                fail(seed, format_args!("a driver stalled for {PATIENCE:?} in {}", driver.name()));
+            }
+        }
+    }
+}

@@ -1,0 +1,190 @@
+//! The holder of a C lock may be preempted, and its waiters then block their workers.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::UnsafeCell;
+use std::hint::black_box;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+
+use fescue::thread::{self, Priority};
+use testkit::{isolated, on_runtime, runtime};
+
+use crate::spinning::{compute_for, on_threads, sleep_until};
+
+struct Shared<T>(UnsafeCell<T>);
+
+unsafe impl<T> Sync for Shared<T> {}
+
+impl<T> Shared<T> {
+    const fn new(value: T) -> Shared<T> {
+        Shared(UnsafeCell::new(value))
+    }
+
+    fn get(&self) -> *mut T {
+        self.0.get()
+    }
+}
+
+/// Has threads hold a lock for longer than a slice, with spares to hand, too few, and none.
+fn holders_are_preempted(lock: impl Fn() -> i32 + Sync, unlock: impl Fn() -> i32 + Sync) {
+    for (workers, spares) in [(1, 512), (1, 0), (2, 1)] {
+        let count = AtomicUsize::new(0);
+        on_runtime(runtime(workers).max_spares(spares), || {
+            on_threads(6, |_| {
+                for _ in 0..4 {
+                    assert_eq!(lock(), 0);
+                    let before = count.load(SeqCst);
+                    compute_for(600);
+                    count.store(before + 1, SeqCst);
+                    assert_eq!(unlock(), 0);
+                }
+            });
+        });
+        assert_eq!(count.into_inner(), 24);
+    }
+}
+
+#[test]
+fn a_preempted_holder_of_a_mutex_hangs_nobody() {
+    let mutex = Shared::new(libc::PTHREAD_MUTEX_INITIALIZER);
+    holders_are_preempted(
+        || unsafe { libc::pthread_mutex_lock(mutex.get()) },
+        || unsafe { libc::pthread_mutex_unlock(mutex.get()) },
+    );
+}
+
+#[test]
+fn a_timed_wait_for_a_preempted_holder_gets_the_mutex() {
+    let mutex = Shared::new(libc::PTHREAD_MUTEX_INITIALIZER);
+    let never = libc::timespec { tv_sec: 1 << 33, tv_nsec: 0 };
+    holders_are_preempted(
+        || unsafe { libc::pthread_mutex_timedlock(mutex.get(), &never) },
+        || unsafe { libc::pthread_mutex_unlock(mutex.get()) },
+    );
+}
+
+#[test]
+fn mutexes_that_know_their_owner_tell_the_threads_of_one_worker_apart() {
+    for (mutex, on_second_lock) in [
+        (libc::PTHREAD_RECURSIVE_MUTEX_INITIALIZER_NP, 0),
+        (libc::PTHREAD_ERRORCHECK_MUTEX_INITIALIZER_NP, libc::EDEADLK),
+    ] {
+        let mutex = Shared::new(mutex);
+        let lock = || unsafe { libc::pthread_mutex_lock(mutex.get()) };
+        let unlock = || unsafe { libc::pthread_mutex_unlock(mutex.get()) };
+        holders_are_preempted(
+            || lock() | (lock() ^ on_second_lock),
+            || unlock() | if on_second_lock == 0 { unlock() } else { 0 },
+        );
+    }
+}
+
+#[test]
+fn a_preempted_writer_of_a_rwlock_hangs_nobody() {
+    let lock = Shared::new(libc::PTHREAD_RWLOCK_INITIALIZER);
+    holders_are_preempted(
+        || unsafe { libc::pthread_rwlock_wrlock(lock.get()) },
+        || unsafe { libc::pthread_rwlock_unlock(lock.get()) },
+    );
+}
+
+#[test]
+fn a_preempted_holder_of_a_spin_lock_hangs_nobody() {
+    let lock = Shared::new(0);
+    unsafe { libc::pthread_spin_init(lock.get(), 0) };
+    holders_are_preempted(
+        || unsafe { libc::pthread_spin_lock(lock.get()) },
+        || unsafe { libc::pthread_spin_unlock(lock.get()) },
+    );
+}
+
+/// Has ten threads wait for each other in the kernel.
+pub fn meet_in_c() {
+    let barrier: Shared<libc::pthread_barrier_t> = Shared::new(unsafe { std::mem::zeroed() });
+    unsafe { libc::pthread_barrier_init(barrier.get(), std::ptr::null(), 10) };
+    on_threads(10, |_| assert!(unsafe { libc::pthread_barrier_wait(barrier.get()) } <= 0));
+}
+
+#[test]
+fn waiters_that_are_taken_out_of_their_wait_starve_nobody() {
+    on_runtime(runtime(1).max_spares(0), meet_in_c);
+}
+
+#[test]
+fn a_holder_of_low_priority_gets_past_urgent_waiters_with_no_spare() {
+    let mutex = Shared::new(libc::PTHREAD_MUTEX_INITIALIZER);
+    let (is_held, waiting) = (AtomicBool::new(false), AtomicUsize::new(0));
+    let hold = |meanwhile: &dyn Fn()| unsafe {
+        assert_eq!(libc::pthread_mutex_lock(mutex.get()), 0);
+        meanwhile();
+        assert_eq!(libc::pthread_mutex_unlock(mutex.get()), 0);
+    };
+    let priorities = [Priority::Low, Priority::Normal, Priority::Normal, Priority::High];
+    on_runtime(runtime(1).max_spares(0), || {
+        on_threads(priorities.len(), |index| {
+            thread::current().set_priority(priorities[index]);
+            if index == 0 {
+                return hold(&|| {
+                    is_held.store(true, SeqCst);
+                    while waiting.load(SeqCst) < 3 {}
+                });
+            }
+            sleep_until(|| is_held.load(SeqCst));
+            waiting.fetch_add(1, SeqCst);
+            hold(&|| assert_eq!(waiting.load(SeqCst), 3));
+        });
+    });
+}
+
+/// Once it is told to, takes one C mutex for everything, and dawdles over large blocks.
+struct Allocator {
+    is_locking: AtomicBool,
+    mutex: Shared<libc::pthread_mutex_t>,
+}
+
+const LARGE: usize = 77_777;
+
+#[global_allocator]
+static ALLOCATOR: Allocator = Allocator {
+    is_locking: AtomicBool::new(false),
+    mutex: Shared::new(libc::PTHREAD_MUTEX_INITIALIZER),
+};
+
+impl Allocator {
+    fn take_lock(&self, layout: Layout) {
+        if self.is_locking.load(SeqCst) {
+            unsafe { libc::pthread_mutex_lock(self.mutex.get()) };
+            compute_for(if layout.size() == LARGE { 600 } else { 0 });
+            unsafe { libc::pthread_mutex_unlock(self.mutex.get()) };
+        }
+    }
+}
+
+unsafe impl GlobalAlloc for Allocator {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        self.take_lock(layout);
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        self.take_lock(layout);
+        unsafe { System.dealloc(block, layout) }
+    }
+}
+
+/// No spare can be started meanwhile, since that allocates too.
+#[test]
+fn a_preempted_holder_of_the_allocators_lock_hangs_nobody() {
+    isolated(|| {
+        ALLOCATOR.is_locking.store(true, SeqCst);
+        for workers in [1, 2] {
+            on_runtime(runtime(workers), || {
+                on_threads(20, |index| {
+                    for _ in 0..3 {
+                        let made = thread::spawn(move || black_box(vec![index as u8; LARGE]));
+                        assert_eq!(made.join().unwrap()[LARGE - 1], index as u8);
+                    }
+                });
+            });
+        }
+    });
+}

@@ -1,0 +1,111 @@
+//! Machines with fewer cores to give, no `/proc`, or another glibc.
+
+use std::ffi::{CStr, CString};
+use std::io;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+use std::ptr::null;
+
+use fescue::{Runtime, thread};
+use fescue_runtime::internal::worker_count;
+use testkit::{Child, green_only, isolated, on_runtime, on_workers, runtime};
+
+use crate::c_locks::meet_in_c;
+use crate::scratch::{Scratch, c_path};
+use crate::spinning::take_turns;
+
+/// Has `command` see each folder in place of another, in a mount namespace of its own.
+fn with_mounts(command: &mut Command, mounts: [(CString, CString); 2]) -> &mut Command {
+    let checked = |result| if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) };
+    let enter = move || unsafe {
+        checked(libc::unshare(libc::CLONE_NEWUSER | libc::CLONE_NEWNS))
+            .or_else(|_| checked(libc::unshare(libc::CLONE_NEWNS)))?;
+        // Or the mounts below would show on the whole machine.
+        checked(libc::mount(
+            null(),
+            c"/".as_ptr(),
+            null(),
+            libc::MS_REC | libc::MS_PRIVATE,
+            null(),
+        ))?;
+        mounts.iter().try_for_each(|(folder, place)| {
+            checked(libc::mount(folder.as_ptr(), place.as_ptr(), null(), libc::MS_BIND, null()))
+        })
+    };
+    unsafe { command.pre_exec(enter) }
+}
+
+/// Runs `test` where `/proc` and `/sys/fs/cgroup` hold only `files`. Where this user cannot have a
+/// namespace, `imitate` first brings about the same effect by other means.
+fn on_a_machine_with(files: &[(&str, &str)], imitate: fn(), test: fn()) {
+    let mut scratch = None;
+    let prepare = |command: &mut Command| {
+        let scratch = scratch.insert(Scratch::new());
+        for folder in ["proc/self", "cgroup"] {
+            std::fs::create_dir_all(scratch.path(folder)).unwrap();
+        }
+        files.iter().for_each(|(name, text)| std::fs::write(scratch.path(name), text).unwrap());
+        let mounts = [("proc", "/proc"), ("cgroup", "/sys/fs/cgroup")];
+        let mounts = mounts.map(|(folder, place)| (c_path(scratch.path(folder)), c_path(place)));
+        if with_mounts(&mut Command::new("true"), mounts.clone()).status().is_ok() {
+            with_mounts(command, mounts);
+        }
+    };
+    Child::new("only").with(prepare).passes(|| {
+        std::fs::exists("/proc/self/status").unwrap().then(imitate);
+        test();
+    });
+}
+
+fn keep_to_one_core() {
+    unsafe {
+        let mut cores: libc::cpu_set_t = std::mem::zeroed();
+        libc::CPU_SET(libc::sched_getcpu() as usize, &mut cores);
+        assert_eq!(libc::sched_setaffinity(0, size_of_val(&cores), &cores), 0);
+    }
+}
+
+fn assert_one_worker() {
+    assert_eq!(on_runtime(Runtime::builder(), worker_count), 1);
+}
+
+#[test]
+fn the_number_of_workers_follows_the_affinity_mask() {
+    isolated(|| {
+        keep_to_one_core();
+        assert_one_worker();
+    });
+}
+
+#[test]
+fn the_number_of_workers_follows_the_cgroups_quota() {
+    let files = [
+        ("proc/self/cgroup", "0::/\n"),
+        ("cgroup/cgroup.controllers", "cpu\n"),
+        ("cgroup/cpu.max", "100000 100000\n"),
+    ];
+    on_a_machine_with(&files, keep_to_one_core, assert_one_worker);
+}
+
+#[test]
+fn preemption_spares_and_the_last_resort_work_without_proc() {
+    fn forbid_opening_files() {
+        let none = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+        assert_eq!(unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &none) }, 0);
+    }
+    on_a_machine_with(&[], forbid_opening_files, || {
+        assert!(std::fs::read("/proc/self/stat").is_err());
+        assert_eq!(thread::spawn(thread::is_green).join().unwrap(), green_only());
+        on_runtime(runtime(1).max_spares(0), take_turns);
+        on_runtime(runtime(1).preemption(false), meet_in_c);
+        on_runtime(runtime(1).max_spares(0), meet_in_c);
+    });
+}
+
+/// `scripts/other-glibcs` sets the variable, lest it test the host's glibc by mistake.
+#[test]
+fn the_self_check_accepts_the_glibc_that_the_tests_are_meant_for() {
+    let running = unsafe { CStr::from_ptr(libc::gnu_get_libc_version()) }.to_str().unwrap();
+    assert_eq!(std::env::var("EXPECTED_GLIBC").as_deref().unwrap_or(running), running);
+    assert_eq!(on_workers(1, thread::is_green), green_only());
+}

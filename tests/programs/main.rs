@@ -1,0 +1,18 @@
+//! What real programs do: blocking calls, signals, C libraries, child processes, other machines.
+
+// Tests call libc to look under the hood; what each call does is the test.
+#![allow(clippy::undocumented_unsafe_blocks)]
+
+mod backends;
+mod blocking;
+mod c_locks;
+mod c_thread_locals;
+mod crates;
+mod log;
+mod machines;
+mod masks;
+mod processes;
+mod scratch;
+mod shutdown;
+mod signals;
+mod spinning;

@@ -256,6 +256,20 @@ fn a_forgotten_contender_guard_keeps_the_others_out() {
 }
 
 #[test]
+fn a_lock_that_refuses_a_waiter_with_an_outstanding_setpark_stays_usable() {
+    testkit::watchdog(|| {
+        for mut handles in [mutex::<QueueLock>(), mutex::<UniprocessorLock>()] {
+            let [holder, waiter, ..] = &mut handles[..] else { unreachable!() };
+            holder.hold(Block, &mut |_| {
+                let _announced = park::setpark();
+                assert_panics("already announced", || waiter.hold(Block, &mut |_| ()));
+            });
+            assert!(waiter.hold(Try, &mut |_| ()));
+        }
+    });
+}
+
+#[test]
 fn a_lock_for_no_contenders_is_refused() {
     testkit::watchdog(|| assert_panics("at least one", || bounded_waiting(0, ())));
 }

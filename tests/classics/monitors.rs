@@ -278,14 +278,16 @@ fn a_waiter_that_panics_gives_the_monitor_back_to_its_signaller() {
 }
 
 #[test]
-fn a_wait_refused_for_an_outstanding_setpark_leaves_the_thread_inside() {
+fn waiting_leaves_an_outstanding_setpark_alone() {
     under_each_discipline(|discipline| {
         let monitor = Monitor::new(discipline, ());
-        let mut inside = monitor.enter();
-        let announced = fescue::park::setpark();
-        assert_panics("already announced", || inside.wait(A));
-        drop(announced);
-        assert!(inside.waiters(A) == 0 && monitor.try_enter().is_none());
+        fescue::thread::scope(|s| {
+            let mut inside = monitor.enter();
+            s.spawn(|| monitor.enter().signal(A));
+            let announced = fescue::park::setpark();
+            inside.wait(A);
+            assert!(!announced.cancel());
+        });
     });
 }
 

@@ -13,6 +13,11 @@ use crate::shim::waiting;
 ///
 /// Nobody starves, and waiting costs no processor time. The price is that under contention every
 /// acquisition takes a switch.
+///
+/// # Panics
+///
+/// A thread that has to wait panics if an announcement from its own `park::setpark` is outstanding.
+/// The lock is left as it was.
 #[derive(Debug)]
 pub struct QueueLock {
     // The flag is held for a few instructions, never across the user's critical section.

@@ -14,6 +14,11 @@ use crate::shim::waiting;
 ///
 /// Waiters park. The lock is handed to the one that was most urgent when it arrived, and among
 /// equals to the earliest. It is correct on any number of workers.
+///
+/// # Panics
+///
+/// A thread that has to wait panics if an announcement from its own `park::setpark` is outstanding.
+/// The lock is left as it was.
 #[derive(Debug)]
 pub struct UniprocessorLock {
     state: Mutex<YieldLock, State>,

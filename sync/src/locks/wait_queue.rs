@@ -39,38 +39,41 @@ impl Places {
     }
 }
 
+/// `handle` is what wakes it.
 #[derive(Debug)]
-pub(crate) struct Waiter {
-    place: Place,
-    thread: Thread,
+pub(crate) struct Waiter<H = Thread> {
+    pub(crate) place: Place,
+    pub(crate) handle: H,
 }
 
 impl Waiter {
     pub(crate) fn unpark(self) {
-        park::unpark(&self.thread);
+        park::unpark(&self.handle);
     }
 }
 
 /// Waiters, sorted by place.
 #[derive(Debug)]
-pub(crate) struct WaitQueue(VecDeque<Waiter>);
+pub(crate) struct WaitQueue<H = Thread>(VecDeque<Waiter<H>>);
 
 impl WaitQueue {
-    pub(crate) const fn new() -> Self {
-        Self(VecDeque::new())
-    }
-
     /// Puts the calling thread in line, and announces that it is about to park.
     pub(crate) fn join(&mut self, place: Place) -> Announcement {
         // The allocator may park, and `setpark` may panic: both come before the line changes.
         self.0.reserve(1);
-        let thread: Thread = thread::current();
+        let handle: Thread = thread::current();
         let announced: Announcement = park::setpark();
-        self.insert(Waiter { place, thread });
+        self.insert(Waiter { place, handle });
         announced
     }
+}
 
-    pub(crate) fn insert(&mut self, waiter: Waiter) {
+impl<H> WaitQueue<H> {
+    pub(crate) const fn new() -> Self {
+        Self(VecDeque::new())
+    }
+
+    pub(crate) fn insert(&mut self, waiter: Waiter<H>) {
         match self.0.back() {
             Some(last) if last.place > waiter.place => {
                 let (Ok(index) | Err(index)) = self.search(waiter.place);
@@ -80,30 +83,35 @@ impl WaitQueue {
         }
     }
 
-    pub(crate) fn pop_first(&mut self) -> Option<Waiter> {
+    pub(crate) fn pop_first(&mut self) -> Option<Waiter<H>> {
         self.0.pop_front()
     }
 
-    pub(crate) fn pop_last(&mut self) -> Option<Waiter> {
+    pub(crate) fn pop_last(&mut self) -> Option<Waiter<H>> {
         self.0.pop_back()
     }
 
-    pub(crate) fn remove(&mut self, place: Place) -> Option<Waiter> {
+    pub(crate) fn remove(&mut self, place: Place) -> Option<Waiter<H>> {
         self.0.remove(self.search(place).ok()?)
     }
 
     pub(crate) fn contains(&self, place: Place) -> bool {
         // A waiter that was chosen is usually ahead of the whole line, which saves the search.
-        self.0.front().is_some_and(|first: &Waiter| first.place <= place)
+        self.0.front().is_some_and(|first: &Waiter<H>| first.place <= place)
             && self.search(place).is_ok()
     }
 
+    /// Leaves the line, and returns false if `place` had already been chosen.
+    pub(crate) fn withdraw(&mut self, place: Place) -> bool {
+        self.contains(place) && self.remove(place).is_some()
+    }
+
     pub(crate) fn places(&self) -> impl ExactSizeIterator<Item = Place> {
-        self.0.iter().map(|waiter: &Waiter| waiter.place)
+        self.0.iter().map(|waiter: &Waiter<H>| waiter.place)
     }
 
     fn search(&self, place: Place) -> Result<usize, usize> {
-        self.0.binary_search_by_key(&place, |waiter: &Waiter| waiter.place)
+        self.0.binary_search_by_key(&place, |waiter: &Waiter<H>| waiter.place)
     }
 }
 

@@ -7,11 +7,10 @@
 use std::ptr;
 
 use fescue_runtime::internal::{Action, Awaited, Holder, as_one, as_one_in_drop, preface, waiting};
-use fescue_runtime::park::{self, Announcement};
 use lock_api::{Mutex, MutexGuard};
 
-use super::{Condition, Discipline};
-use crate::locks::wait_queue::{Place, Places, WaitQueue, Waiter, park_in_line};
+use super::{Condition, Discipline, bell::Bell};
+use crate::locks::wait_queue::{Place, Places, WaitQueue, Waiter};
 use crate::locks::{TwoPhaseLock, deadline::Deadline};
 use crate::operation::Operation;
 
@@ -33,25 +32,17 @@ struct State {
     occupied: bool,
     places: Places,
     /// Newcomers, and under both Mesa disciplines the waiters that have been signalled.
-    entry: WaitQueue,
+    entry: WaitQueue<Bell>,
     /// Hoare's signallers.
-    urgent: WaitQueue,
+    urgent: WaitQueue<Bell>,
     /// Under Mesa, the thread last woken from `entry`, until it has tried the door.
     roused: Option<Place>,
-    conditions: Vec<(Condition, WaitQueue)>,
+    conditions: Vec<(Condition, WaitQueue<Bell>)>,
 }
 
 impl State {
-    fn entry(&mut self) -> &mut WaitQueue {
-        &mut self.entry
-    }
-
-    fn urgent(&mut self) -> &mut WaitQueue {
-        &mut self.urgent
-    }
-
     /// Picks a thread to try the door, unless one that outranks it is already on its way.
-    fn rouse(&mut self) -> Option<Waiter> {
+    fn rouse(&mut self) -> Option<Waiter<Bell>> {
         let first: Place = self.entry.places().next()?;
         if self.roused.is_some_and(|roused: Place| roused < first) {
             return None;
@@ -60,9 +51,11 @@ impl State {
         self.entry.pop_first()
     }
 
-    fn waiting_for(&mut self, condition: Condition) -> &mut WaitQueue {
-        let known: Option<usize> =
-            self.conditions.iter().position(|pair: &(Condition, WaitQueue)| pair.0 == condition);
+    fn waiting_for(&mut self, condition: Condition) -> &mut WaitQueue<Bell> {
+        let known: Option<usize> = self
+            .conditions
+            .iter()
+            .position(|pair: &(Condition, WaitQueue<Bell>)| pair.0 == condition);
         let index: usize = known.unwrap_or_else(|| {
             self.conditions.push((condition, WaitQueue::new()));
             self.conditions.len() - 1
@@ -102,6 +95,7 @@ impl Gate {
     }
 
     /// Gives the caller its seniority, and lets it in if the monitor is empty.
+    #[inline(always)]
     fn knock(&self) -> Result<Place, (Locked<'_>, Place)> {
         let mut state: Locked<'_> = self.state.lock();
         let seniority: Place = state.places.by_arrival();
@@ -140,20 +134,15 @@ impl Gate {
     fn wait_in_line(&self, condition: Condition, seniority: Place, deadline: Deadline) -> bool {
         let mut state: Locked<'_> = self.state.lock();
         let place: Place = self.place(&mut state, seniority);
-        let announced: Announcement = state.waiting_for(condition).join(place);
+        let bell: Bell = Bell::in_line(state.waiting_for(condition), place);
         self.vacate(&mut state);
         let outside: AbortOnUnwind = AbortOnUnwind;
 
-        let signalled: bool = park_in_line(
-            &mut state,
-            |state: &mut State| state.waiting_for(condition),
-            place,
-            announced,
-            deadline,
-        );
+        bell.sleep(&mut state, deadline);
+        let signalled: bool = !state.waiting_for(condition).withdraw(place);
         if state.entry.contains(place) {
-            // Signalled, but roused by the deadline or a stray unpark before our turn came.
-            park_in_line(&mut state, State::entry, place, park::setpark(), Deadline::Never);
+            // Signalled, but roused by the deadline before our turn came.
+            bell.sleep(&mut state, Deadline::Never);
         }
         if !signalled || !self.hands_off() {
             self.occupy(&mut state, place, Deadline::Never);
@@ -229,22 +218,22 @@ impl Gate {
             if deadline.has_passed() {
                 return false;
             }
-            let announced: Announcement = state.entry.join(place);
-            if park_in_line(state, State::entry, place, announced, deadline) && self.hands_off() {
+            Bell::in_line(&mut state.entry, place).sleep(state, deadline);
+            if !state.entry.withdraw(place) && self.hands_off() {
                 return true;
             }
         }
     }
 
     fn vacate(&self, state: &mut State) {
-        let next: Option<Waiter> = if self.hands_off() {
+        let next: Option<Waiter<Bell>> = if self.hands_off() {
             state.urgent.pop_last().or_else(|| state.entry.pop_first())
         } else {
             state.rouse()
         };
         state.occupied = next.is_some() && self.hands_off();
         if let Some(next) = next {
-            next.unpark();
+            Bell::ring(next);
         }
     }
 
@@ -252,17 +241,17 @@ impl Gate {
     fn resume(&self, state: &mut Locked<'_>, condition: Condition, place: Place) -> bool {
         if self.discipline != Discipline::Hoare {
             // It could not get in yet, so it changes queues without waking.
-            let waiter: Option<Waiter> = state.waiting_for(condition).remove(place);
-            return waiter.map(|waiter: Waiter| state.entry.insert(waiter)).is_some();
+            let waiter: Option<Waiter<Bell>> = state.waiting_for(condition).remove(place);
+            return waiter.map(|waiter: Waiter<Bell>| state.entry.insert(waiter)).is_some();
         }
         if !state.waiting_for(condition).contains(place) {
             return false;
         }
         let mine: Place = state.places.by_arrival();
-        let announced: Announcement = state.urgent.join(mine);
+        let bell: Bell = Bell::in_line(&mut state.urgent, mine);
         let outside: AbortOnUnwind = AbortOnUnwind;
-        state.waiting_for(condition).remove(place).expect("it was there just now").unpark();
-        park_in_line(state, State::urgent, mine, announced, Deadline::Never);
+        Bell::ring(state.waiting_for(condition).remove(place).expect("it was there just now"));
+        bell.sleep(state, Deadline::Never);
         outside.disarm();
         true
     }

@@ -25,6 +25,7 @@
 //! });
 //! ```
 
+mod bell;
 mod discipline;
 mod gate;
 mod guarded;

@@ -177,3 +177,18 @@ impl fmt::Debug for Condvar {
         f.debug_struct("Condvar").finish_non_exhaustive()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_count_of_waiters_that_has_drifted_is_cleared_before_it_wraps() {
+        testkit::watchdog(|| {
+            let condvar = RawCondvar::new();
+            condvar.replace_tally(1 << 31);
+            condvar.wait(&mut Deadline::Now, || ());
+            assert_eq!(condvar.replace_tally(0) as u32, 0);
+        });
+    }
+}

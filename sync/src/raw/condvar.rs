@@ -16,6 +16,9 @@ const WAITERS: u64 = u32::MAX as u64;
 /// The high half counts notifications, and wraps.
 const ONE_NOTIFICATION: u64 = WAITERS + 1;
 
+/// A wait that ends early leaves the count too high. From here on a waiter clears it, by waking all.
+const FAR_TOO_MANY: u64 = 1 << 31;
+
 pub(crate) struct RawCondvar {
     tally: AtomicU64,
     bell: AtomicU32,
@@ -28,12 +31,20 @@ impl RawCondvar {
         }
     }
 
+    #[cfg(test)]
+    pub(crate) fn replace_tally(&self, tally: u64) -> u64 {
+        self.tally.swap(tally, Relaxed)
+    }
+
     /// Joins the waiters, calls `unlock` and parks. False means that time ran out.
     #[inline]
     pub(crate) fn wait(&self, deadline: &mut Deadline, unlock: impl FnOnce()) -> bool {
         // In this order, whoever counts this thread out rings after it has listened.
         let heard: u32 = self.bell.load(Relaxed);
         let joined: u64 = self.tally.fetch_add(1, Release);
+        if joined & WAITERS >= FAR_TOO_MANY {
+            self.ring(usize::MAX);
+        }
         unlock();
         // Parking again after an early return could swallow a wake meant for an older waiter.
         let woken: bool = deadline.wait(&self.bell, heard);

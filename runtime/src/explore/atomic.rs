@@ -23,17 +23,19 @@ use crate::label::Site;
 /// Runs `operation` as one step, and tells the story what `peek` shows before and after it.
 #[cold]
 #[inline(never)]
-fn observed<R>(
+fn observed<A, R>(
     action: &'static Action,
-    object: usize,
+    atomic: &A,
     site: Site,
-    peek: &dyn Fn() -> Value,
+    peek: impl Fn(&A) -> Value,
     operation: impl FnOnce() -> R,
 ) -> R {
-    director::step_at(action, object, Some(site));
-    let found: Value = peek();
+    director::step_at(action, std::ptr::from_ref(atomic).addr(), Some(site));
+    let found: Value = peek(atomic);
     let result: R = operation();
-    director::with(|director: &dyn Director| director.outcome(Outcome::Values(found, peek())));
+    director::with(|director: &dyn Director| {
+        director.outcome(Outcome::Values(found, peek(atomic)))
+    });
     result
 }
 
@@ -46,8 +48,7 @@ macro_rules! operations {
         pub fn $method(&self, $($argument: $type),*) -> $result {
             static ACTION: Action = Action::looking($verb, stringify!($name));
             if director::is_directed() {
-                let object: usize = std::ptr::from_ref(self).addr();
-                return observed(&ACTION, object, Location::caller(), &|| self.peek(), move || self.0.$method($($argument),*));
+                return observed(&ACTION, self, Location::caller(), Self::peek, move || self.0.$method($($argument),*));
             }
             self.0.$method($($argument),*)
         }

@@ -8,7 +8,7 @@ use super::fairness::Rut;
 use super::narrator::Narrator;
 use super::script::{Detour, Script, hash};
 use super::story::{Deed, Step, Story};
-use super::strategy::{Move, MoveKind, Strategy};
+use super::strategy::{Coverage, Move, MoveKind, Strategy};
 use crate::director::{Action, Outcome};
 use crate::label::{Nature, Reading, Site};
 use crate::parker::Parker;
@@ -76,9 +76,17 @@ struct Actor {
     is_new: bool,
     decisions: usize,
     last_ran: usize,
-    /// It goes round in circles, so it runs only when all others have since.
     is_circling: bool,
     rut: Rut,
+}
+
+impl Actor {
+    fn may_wake_spuriously(&self) -> bool {
+        let Status::Waiting(wait) = &self.status else { return false };
+        wait.reading.is_some_and(|reading: Reading| reading.innermost.0 == Nature::Spurious)
+            && wait.deadline == NEVER
+            && !wait.is_over()
+    }
 }
 
 /// Why a schedule is over.
@@ -91,16 +99,17 @@ pub(super) enum End {
 }
 
 pub(super) struct Execution {
-    pub(super) chooser: Chooser,
+    chooser: Chooser,
     pub(super) clock: Nanos,
     actors: Vec<Actor>,
+    spare_ruts: Vec<Rut>,
     most_steps: usize,
     /// Who took each step.
     runners: Vec<usize>,
     /// How often anything has changed that a thread could be looking at.
     version: u64,
     rounds: u32,
-    has_woken_spuriously: bool,
+    pub(super) has_woken_spuriously: bool,
     moves: Vec<Move>,
     pub(super) detours: Vec<Detour>,
     pub(super) preemptions: usize,
@@ -114,16 +123,39 @@ impl Execution {
             story: matches!(chooser, Chooser::Script(_)).then(Story::default),
             chooser,
             clock: 0,
-            actors: Vec::with_capacity(8),
+            actors: Vec::new(),
+            spare_ruts: Vec::new(),
             most_steps,
-            runners: Vec::with_capacity(64),
+            runners: Vec::new(),
             version: 0,
             rounds: 0,
             has_woken_spuriously: false,
-            moves: Vec::with_capacity(8),
+            moves: Vec::new(),
             detours: Vec::new(),
             preemptions: 0,
         }
+    }
+
+    /// Clears the stage for the strategy's next schedule, if it has one. The buffers are kept.
+    pub(super) fn next_schedule(&mut self) -> bool {
+        (self.clock, self.version, self.rounds, self.preemptions) = (0, 0, 0, 0);
+        self.has_woken_spuriously = false;
+        self.spare_ruts.extend(self.actors.drain(..).map(|actor: Actor| actor.rut.cleared()));
+        self.runners.clear();
+        self.detours.clear();
+        let Chooser::Strategy(strategy) = &mut self.chooser else { return false };
+        strategy.next_schedule()
+    }
+
+    pub(super) fn coverage(&self) -> Coverage {
+        match &self.chooser {
+            Chooser::Strategy(strategy) => strategy.coverage(),
+            Chooser::Script(_) => Coverage::Sample,
+        }
+    }
+
+    pub(super) fn steps(&self) -> usize {
+        self.runners.len()
     }
 
     pub(super) fn tell(&mut self, write: impl FnOnce(&mut Story)) {
@@ -139,7 +171,7 @@ impl Execution {
             decisions: 0,
             last_ran: 0,
             is_circling: false,
-            rut: Rut::default(),
+            rut: self.spare_ruts.pop().unwrap_or_default(),
         });
         self.actors.len() - 1
     }
@@ -204,46 +236,36 @@ impl Execution {
     /// Fills `moves` with what may follow a step of `current`: the plain move first, and spurious
     /// wake-ups last. It is left empty if nobody can run.
     fn list_moves(&mut self, current: usize) {
-        let mut moves: Vec<Move> = std::mem::take(&mut self.moves);
-        moves.clear();
-        let can_run = |&thread: &usize| match &self.actors[thread].status {
+        let Execution { actors, moves, clock, has_woken_spuriously, .. }: &mut Execution = self;
+        let can_run = |actor: &Actor| match &actor.status {
             Status::Ready => true,
-            Status::Waiting(wait) => wait.deadline <= self.clock || wait.is_over(),
+            Status::Waiting(wait) => wait.deadline <= *clock || wait.is_over(),
             Status::Ended => false,
         };
-        let others = (0..self.actors.len()).filter(|&thread: &usize| thread != current);
-        moves.extend(
-            [current]
-                .into_iter()
-                .chain(others)
-                .filter(can_run)
-                .map(|thread: usize| Move { thread, kind: MoveKind::Switch }),
-        );
-        if let Some(longest_ago) =
-            moves.iter().map(|one: &Move| self.actors[one.thread].last_ran).min()
-        {
-            moves.retain(|one: &Move| {
-                !self.actors[one.thread].is_circling
-                    || self.actors[one.thread].last_ran == longest_ago
-            });
-            if moves[0].thread == current {
-                moves.iter_mut().for_each(|one: &mut Move| one.kind = MoveKind::Preempt);
-                moves[0].kind = MoveKind::Continue;
-            }
-            let may_wake = |(_, wait): &(usize, &Wait)| {
-                let is_allowed: bool =
-                    wait.reading.is_some_and(|r: Reading| r.innermost.0 == Nature::Spurious);
-                is_allowed
-                    && !self.has_woken_spuriously
-                    && wait.deadline == NEVER
-                    && !wait.is_over()
-            };
-            moves.extend(self.waits().filter(may_wake).map(|(thread, _): (usize, &Wait)| Move {
-                thread,
-                kind: MoveKind::SpuriousWakeUp,
-            }));
+        // A thread that goes round in circles runs only once all others have.
+        let gets_turn = |actor: &Actor| {
+            let is_owed = |other: &Actor| other.last_ran < actor.last_ran && can_run(other);
+            can_run(actor) && !(actor.is_circling && actors.iter().any(is_owed))
+        };
+        moves.clear();
+        let mut kind: MoveKind = MoveKind::Switch;
+        if gets_turn(&actors[current]) {
+            moves.push(Move { thread: current, kind: MoveKind::Continue });
+            kind = MoveKind::Preempt;
         }
-        self.moves = moves;
+        let mut has_waiters: bool = false;
+        for (thread, actor) in actors.iter().enumerate() {
+            has_waiters |= actor.may_wake_spuriously();
+            if thread != current && gets_turn(actor) {
+                moves.push(Move { thread, kind });
+            }
+        }
+        if has_waiters && !moves.is_empty() && !*has_woken_spuriously {
+            let waiters = (0..actors.len()).filter(|&i: &usize| actors[i].may_wake_spuriously());
+            moves.extend(
+                waiters.map(|thread: usize| Move { thread, kind: MoveKind::SpuriousWakeUp }),
+            );
+        }
     }
 
     /// The index of the move that is made. `target` names a move in a detour.
@@ -338,7 +360,7 @@ impl Execution {
         let kind: FailureKind = end.kind()?;
         let untold: Story = Story::default();
         let mut narrator: Narrator<'_> = Narrator::new(self.story.as_ref().unwrap_or(&untold));
-        let story: String = narrator.tell(kind);
+        let story: String = narrator.tell(end);
         let message: String = match end {
             End::Passed => return None,
             End::Panic(thread, message) => format!("{} panicked{message}", narrator.name(*thread)),

@@ -1,22 +1,20 @@
-//! Runs the schedules that a strategy asks for, and shrinks the first that fails.
+//! Runs the schedules that a strategy asks for, until one fails.
 
 use std::fmt;
 use std::sync::Arc;
 
 use super::execution::{Chooser, End, Execution};
-use super::failure::{Failure, FailureKind};
+use super::failure::Failure;
 use super::portfolio::Portfolio;
-use super::script::{Detour, ReplayError, Script};
+use super::script::{ReplayError, Script};
+use super::shrink::shrink;
 use super::strategy::{Coverage, Strategy};
 
 /// Enough for a test that waits out an hour in a loop, and few enough to find a livelock at once.
 const MOST_STEPS: usize = 20_000;
 
-/// Each failing run leaves its threads behind, so shrinking stops after this many runs.
-const SHRINKING_RUNS: usize = 400;
-
 /// Runs the program once, as the execution directs.
-type Player<'a> = &'a dyn Fn(Execution) -> (Execution, End);
+pub(super) type Player<'a> = &'a dyn Fn(Execution) -> (Execution, End);
 
 /// An exploration that found no failure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,7 +39,12 @@ impl Report {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} schedules passed", self.schedules)?;
+        write!(
+            f,
+            "{} schedule{} passed",
+            self.schedules,
+            if self.schedules == 1 { "" } else { "s" }
+        )?;
         match self.coverage {
             Coverage::All => write!(f, ", and there are no others"),
             Coverage::UpToPreemptions(1) => write!(f, ", among them all with at most 1 preemption"),
@@ -107,7 +110,7 @@ pub fn replay(
 /// The settings of an exploration.
 ///
 /// By default it tries every schedule, raising a bound on preemptions from zero. If there are more
-/// than 8,000 it goes on with 1,000 each by [`Pct`](super::Pct) and [`Random`](super::Random).
+/// than 4,000 it goes on with 1,000 each by [`Pct`](super::Pct) and [`Random`](super::Random).
 #[must_use = "an explorer does nothing until it runs"]
 pub struct Explorer {
     strategy: Box<dyn Strategy>,
@@ -151,64 +154,23 @@ impl Explorer {
     /// Where threads are not green.
     #[track_caller]
     pub fn run(self, program: impl Fn() + Send + Sync + 'static) -> Result<Report, Failure> {
-        let Explorer { mut strategy, most_steps }: Explorer = self;
+        let Explorer { strategy, most_steps }: Explorer = self;
         on_stage(Arc::new(program), move |play: Player<'_>| {
             let mut schedules: u64 = 0;
-            while strategy.next_schedule() {
+            let mut execution: Execution = Execution::new(Chooser::Strategy(strategy), most_steps);
+            while execution.next_schedule() {
                 schedules += 1;
-                let (execution, end): (Execution, End) =
-                    play(Execution::new(Chooser::Strategy(strategy), most_steps));
+                let end: End;
+                (execution, end) = play(execution);
                 if let Some(kind) = end.kind() {
                     let failure: Option<Failure> = shrink(play, &execution, kind, most_steps)
                         .or_else(|| execution.failure(&end));
                     return Err(Failure { schedules, ..failure.expect("it failed") });
                 }
-                let Chooser::Strategy(same) = execution.chooser else {
-                    unreachable!("it was given one")
-                };
-                strategy = same;
             }
-            Ok(Report { schedules, coverage: strategy.coverage() })
+            Ok(Report { schedules, coverage: execution.coverage() })
         })
     }
-}
-
-/// Leaves out ever shorter runs of detours, for as long as the failure stays. `None` if it does
-/// not come again at all.
-fn shrink(
-    play: Player<'_>,
-    failed: &Execution,
-    kind: FailureKind,
-    most_steps: usize,
-) -> Option<Failure> {
-    let attempt = |detours: &[Detour]| -> Option<(Execution, End)> {
-        Some(play(Execution::new(Chooser::following(detours), most_steps)))
-            .filter(|(_, end): &(Execution, End)| end.kind() == Some(kind))
-    };
-    let size = |execution: &Execution| -> (usize, usize) {
-        (execution.preemptions, execution.detours.len())
-    };
-    let mut best: (Execution, End) = attempt(&failed.detours)?;
-    let (mut length, mut start, mut has_shrunk): (usize, usize, bool) =
-        (best.0.detours.len(), 0, false);
-    for _ in 0..SHRINKING_RUNS {
-        let detours: &[Detour] = &best.0.detours;
-        if start >= detours.len() {
-            if detours.is_empty() || (length == 1 && !has_shrunk) {
-                break;
-            }
-            (length, start, has_shrunk) = (length.div_ceil(2), 0, false);
-        }
-        let fewer: Vec<Detour> =
-            [&detours[..start], &detours[detours.len().min(start + length)..]].concat();
-        match attempt(&fewer)
-            .filter(|(smaller, _): &(Execution, End)| size(smaller) < size(&best.0))
-        {
-            Some(smaller) => (best, has_shrunk) = (smaller, true),
-            None => start += length,
-        }
-    }
-    best.0.failure(&best.1)
 }
 
 /// Calls `explore` on a thread of a runtime that no other exploration is using.

@@ -2,6 +2,8 @@
 //!
 //! Replay strings count on these rules: changing one needs a new version of the string.
 
+use std::ptr;
+
 use crate::label::Site;
 
 /// A thread that comes back to an operation this often, with nothing changed by anybody, spins.
@@ -25,10 +27,22 @@ struct Visit {
 #[derive(Default)]
 pub(super) struct Rut(Vec<Visit>);
 
+/// Equal addresses are only a short cut: one line or verb may have several.
+fn is_same((site, verb): Operation, (other_site, other_verb): Operation) -> bool {
+    (site.map(ptr::from_ref) == other_site.map(ptr::from_ref) || site == other_site)
+        && (ptr::eq(verb, other_verb) || verb == other_verb)
+}
+
 impl Rut {
+    pub(super) fn cleared(mut self) -> Rut {
+        self.0.clear();
+        self
+    }
+
     /// Notes an operation, when the world has changed `version` times. True if others go first.
     pub(super) fn visit(&mut self, operation: Operation, object: usize, version: u64) -> bool {
-        let Some(visit) = self.0.iter_mut().find(|visit: &&mut Visit| visit.operation == operation)
+        let Some(visit) =
+            self.0.iter_mut().find(|visit: &&mut Visit| is_same(visit.operation, operation))
         else {
             self.0.push(Visit { operation, object, version, futile_returns: 0, returns: 0 });
             return false;

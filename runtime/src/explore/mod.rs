@@ -63,6 +63,7 @@ mod sampling;
 mod script;
 #[cfg(green)]
 mod seat;
+mod shrink;
 mod story;
 mod strategy;
 

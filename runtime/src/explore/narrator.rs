@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use std::fmt::Write;
 use std::ops::Range;
 
-use super::failure::FailureKind;
+use super::execution::End;
 use super::story::{Character, Deed, Line, Step, Story};
 use crate::director::{Outcome, Value};
 use crate::label::{Nature, Reading, Site};
@@ -129,10 +129,9 @@ impl Narrator<'_> {
     }
 
     /// A row for each line, except that a run of equal lines shares one.
-    fn rows(&mut self) -> Vec<Row> {
-        let story: &Story = self.story;
+    fn rows(&mut self, lines: &[Line]) -> Vec<Row> {
         let word = |line: &Line| (line.thread, self.deed(line.deed), line.site);
-        let worded: Vec<(usize, String, Option<Site>)> = story.lines.iter().map(word).collect();
+        let worded: Vec<(usize, String, Option<Site>)> = lines.iter().map(word).collect();
         let row = |run: &[(usize, String, Option<Site>)]| -> Row {
             let (thread, deed, site): &(usize, String, Option<Site>) = &run[0];
             let deed: String = match run.len() {
@@ -145,10 +144,15 @@ impl Narrator<'_> {
     }
 
     /// The thread's name stands only where another thread takes over.
-    pub(super) fn tell(&mut self, kind: FailureKind) -> String {
-        let mut rows: Vec<Row> = self.rows();
+    pub(super) fn tell(&mut self, end: &End) -> String {
+        // What follows the fatal panic is only its unwinding.
+        let is_fatal = |line: &Line| matches!((line.deed, end), (Deed::Panics, End::Panic(thread, _)) if *thread == line.thread);
+        let lines: &[Line] = &self.story.lines;
+        let length: usize =
+            lines.iter().rposition(is_fatal).map_or(lines.len(), |last: usize| last + 1);
+        let mut rows: Vec<Row> = self.rows(&lines[..length]);
         let closing: usize =
-            if kind == FailureKind::Livelock { CLOSING_ROWS_OF_A_LIVELOCK } else { CLOSING_ROWS };
+            if matches!(end, End::Livelock) { CLOSING_ROWS_OF_A_LIVELOCK } else { CLOSING_ROWS };
         let middle: Range<usize> = OPENING_ROWS..rows.len().saturating_sub(closing);
         let left_out: usize = if middle.len() > 1 { rows.drain(middle).count() } else { 0 };
         let names: Vec<String> = rows.iter().map(|row: &Row| self.name(row.thread)).collect();

@@ -3,8 +3,8 @@
 use super::strategy::{Coverage, Move, Strategy};
 use super::{Exhaustive, Pct, Random};
 
-/// These keep a test of a few threads to about a second without optimisation.
-const EXHAUSTIVE_SCHEDULES: u64 = 8_000;
+/// These keep a test of a few threads to a second or two without optimisation.
+const EXHAUSTIVE_SCHEDULES: u64 = 4_000;
 const SAMPLED_SCHEDULES: u64 = 1_000;
 const PCT_DEPTH: usize = 3;
 

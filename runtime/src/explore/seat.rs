@@ -4,6 +4,7 @@
 //! each scheduling point that one asks the [`Execution`] who is next, and hands over.
 
 use std::any::Any;
+use std::cell::{RefCell, RefMut};
 use std::collections::HashSet;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
@@ -48,14 +49,18 @@ struct Play {
 
 struct Schedule {
     stage: Arc<Stage>,
-    play: Mutex<Play>,
+    play: RefCell<Play>,
     over: Cue,
     /// The real monotonic and wall time at which it began.
     began: [Nanos; 2],
-    /// The execution's clock, which an allocator may ask for while the lock is held.
+    /// The execution's clock, which an allocator may ask for while `play` is borrowed.
     clock: AtomicU64,
     clock_reads: AtomicU32,
 }
+
+// SAFETY: only `play` is not `Sync`, and only the thread that has taken the latest cue borrows it.
+// That thread ends its borrow before it gives the next, and then waits for its own or ends.
+unsafe impl Sync for Schedule {}
 
 struct Seat {
     schedule: Arc<Schedule>,
@@ -82,7 +87,7 @@ impl Stage {
             sys::nanos(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default());
         let schedule: Arc<Schedule> = Arc::new(Schedule {
             stage: Arc::clone(self),
-            play: Mutex::new(Play {
+            play: RefCell::new(Play {
                 execution: Some(execution),
                 cues: vec![Arc::clone(&cue)],
                 unwinding: Vec::new(),
@@ -100,7 +105,7 @@ impl Stage {
             program();
         }));
         schedule.over.wait();
-        lock(&schedule.play).result.take().expect("a schedule is over once it has a result")
+        schedule.play.borrow_mut().result.take().expect("a schedule is over once it has a result")
     }
 }
 
@@ -116,12 +121,12 @@ fn is_static(address: usize) -> bool {
 }
 
 impl Seat {
-    fn play(&self) -> MutexGuard<'_, Play> {
-        lock(&self.schedule.play)
+    fn play(&self) -> RefMut<'_, Play> {
+        self.schedule.play.borrow_mut()
     }
 
     /// Gives the next thread its cue, and says whether that is another thread.
-    fn hand_over(&self, mut play: MutexGuard<'_, Play>) -> bool {
+    fn hand_over(&self, mut play: RefMut<'_, Play>) -> bool {
         let execution: &mut Execution = play.execution();
         execution.clock = self.schedule.clock.load(Relaxed);
         let next: Result<usize, End> = execution.decide(self.number);
@@ -129,13 +134,18 @@ impl Seat {
         self.schedule.clock_reads.store(0, Relaxed);
         match next {
             Ok(next) if next == self.number => return false,
-            Ok(next) => play.cues[next].give(),
+            Ok(next) => {
+                let cue: *const Cue = Arc::as_ptr(&play.cues[next]);
+                drop(play);
+                // SAFETY: our count on the schedule keeps its cues alive.
+                unsafe { &*cue }.give();
+            }
             Err(end) => self.finish(play, end),
         }
         true
     }
 
-    fn finish(&self, mut play: MutexGuard<'_, Play>, end: End) {
+    fn finish(&self, mut play: RefMut<'_, Play>, end: End) {
         // A panic that leaves others waiting, or poisons their lock, is the cause of what follows.
         let end: End = match (end, play.unwinding.drain(..).next()) {
             (end @ End::Nondeterminism, _) | (end, None) => end,
@@ -146,7 +156,7 @@ impl Seat {
         self.schedule.over.give();
     }
 
-    fn fail(&self, play: MutexGuard<'_, Play>, end: End) -> ! {
+    fn fail(&self, play: RefMut<'_, Play>, end: End) -> ! {
         self.finish(play, end);
         loop {
             self.cue.wait();
@@ -160,7 +170,7 @@ impl Seat {
         }
     }
 
-    fn take_turns(&self, play: MutexGuard<'_, Play>) {
+    fn take_turns(&self, play: RefMut<'_, Play>) {
         if self.hand_over(play) {
             self.cue.wait();
         }
@@ -186,7 +196,7 @@ impl Director for Seat {
     }
 
     fn step(&self, action: &Action, object: usize, site: Option<Site>) {
-        let mut play: MutexGuard<'_, Play> = self.play();
+        let mut play: RefMut<'_, Play> = self.play();
         self.recover(&mut play);
         if play.execution().arrive_at(self.number, action, object, site, label::is_inside_label()) {
             self.take_turns(play);
@@ -215,7 +225,7 @@ impl Director for Seat {
         let polled: Polled = unsafe { Polled::new(parker) };
         let deadline: Nanos =
             if deadline == NEVER { NEVER } else { deadline.saturating_sub(self.schedule.began[0]) };
-        let mut play: MutexGuard<'_, Play> = self.play();
+        let mut play: RefMut<'_, Play> = self.play();
         // A scope catches its closure's panic only until it has waited.
         if reading.is_none_or(|reading: Reading| reading.nature != Nature::Scope) {
             self.recover(&mut play);
@@ -226,7 +236,7 @@ impl Director for Seat {
     }
 
     fn choose(&self, alternatives: u32) -> u32 {
-        let mut play: MutexGuard<'_, Play> = self.play();
+        let mut play: RefMut<'_, Play> = self.play();
         match play.execution().choose(self.number, alternatives) {
             Ok(chosen) => chosen,
             Err(end) => self.fail(play, end),
@@ -247,7 +257,7 @@ impl Director for Seat {
     }
 
     fn spawned(&self, child: &Task) -> Link {
-        let mut play: MutexGuard<'_, Play> = self.play();
+        let mut play: RefMut<'_, Play> = self.play();
         let number: usize = play.execution().add_thread();
         play.execution().tell(|story: &mut Story| {
             story.introduce(child.name(), std::ptr::from_ref(child).addr());
@@ -259,7 +269,7 @@ impl Director for Seat {
     }
 
     fn note_panic(&self, description: String) {
-        let mut play: MutexGuard<'_, Play> = self.play();
+        let mut play: RefMut<'_, Play> = self.play();
         play.execution().tell(|story: &mut Story| story.add(self.number, Deed::Panics, None));
         play.unwinding.retain(|(thread, _): &(usize, String)| *thread != self.number);
         play.unwinding.push((self.number, description));
@@ -275,7 +285,7 @@ impl Director for Seat {
             .map(String::as_str)
             .or(payload.downcast_ref::<&str>().copied());
         let description: String = text.map(|text: &str| format!(":\n{text}")).unwrap_or_default();
-        let mut play: MutexGuard<'_, Play> = self.play();
+        let mut play: RefMut<'_, Play> = self.play();
         if !play.unwinding.iter().any(|(thread, _): &(usize, String)| *thread == self.number) {
             play.execution().tell(|story: &mut Story| story.add(self.number, Deed::Panics, None));
         }
@@ -283,7 +293,7 @@ impl Director for Seat {
     }
 
     fn end(&self) {
-        let mut play: MutexGuard<'_, Play> = self.play();
+        let mut play: RefMut<'_, Play> = self.play();
         self.recover(&mut play);
         play.execution().end_thread(self.number);
         self.hand_over(play);

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::block::block;
-use crate::director::{Action, step_at};
+use crate::director::{Action, preface, step_at};
 use crate::identity::{Thread, with_own_task};
 use crate::label::{Awaited, labelled};
 use crate::local::Local;
@@ -66,7 +66,7 @@ pub fn setpark() -> Announcement {
 /// As [`setpark`] does.
 #[track_caller]
 pub fn park() {
-    setpark().park();
+    unannounced(|| setpark().park());
 }
 
 /// Like [`park`], for at most `timeout`. Returns whether the thread was unparked.
@@ -75,7 +75,15 @@ pub fn park() {
 /// As [`setpark`] does.
 #[track_caller]
 pub fn park_timeout(timeout: Duration) -> bool {
-    setpark().park_timeout(timeout)
+    unannounced(|| setpark().park_timeout(timeout))
+}
+
+/// A story must not show a setpark that the program has left out.
+#[inline]
+#[track_caller]
+fn unannounced<R>(park: impl FnOnce() -> R) -> R {
+    preface(&PARK, std::ptr::null::<()>());
+    labelled(&UNPARK, 0, None, Some(Location::caller()), park)
 }
 
 /// Wakes `thread` if it is parked or has announced that it will be, and says whether it was.

@@ -57,7 +57,7 @@ static RECEIVE: Operation =
 static MEASURE: Action = Action::looking("reads the length of", "channel");
 
 impl<T> Shared<T> {
-    #[inline]
+    #[inline(always)]
     #[track_caller]
     fn send(&self, message: T, mut deadline: Deadline) -> Result<(), TrySendError<T>> {
         let is_attempt: bool = deadline.is_now();
@@ -69,7 +69,7 @@ impl<T> Shared<T> {
         result
     }
 
-    #[inline]
+    #[inline(always)]
     #[track_caller]
     fn receive(&self, mut deadline: Deadline) -> Result<T, TryRecvError> {
         let is_attempt: bool = deadline.is_now();

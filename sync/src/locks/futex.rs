@@ -44,8 +44,13 @@ impl FutexLock {
     #[inline]
     pub(super) fn release(&self) {
         if self.word.swap(FREE, Ordering::Release) == CONTENDED {
-            park::wake(self.word.as_std(), 1);
+            self.wake_one();
         }
+    }
+
+    #[cold]
+    fn wake_one(&self) {
+        park::wake(self.word.as_std(), 1);
     }
 }
 

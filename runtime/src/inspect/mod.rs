@@ -31,7 +31,9 @@ pub(crate) mod standstill;
 mod thread_info;
 mod timeline;
 
-pub(crate) use collector::{remember_name, trace_if_asked};
+#[cfg(green)]
+pub(crate) use collector::remember_name;
+pub(crate) use collector::trace_if_asked;
 pub use counters::{Counters, counters};
 pub use deadlock::{Deadlock, on_deadlock};
 pub(crate) use deadlock::{PATROL_INTERVAL, check_policy, patrol};

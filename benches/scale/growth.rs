@@ -1,0 +1,135 @@
+//! Operations and memory with up to a million live threads, on two workers and 256 KiB stacks.
+
+use std::hint::black_box;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
+
+use fescue::Runtime;
+use fescue::sync::{Condvar, Mutex, MutexGuard, Semaphore};
+use fescue::thread::{self, JoinHandle};
+use testkit::status_kib;
+
+use super::{Section, nanos_each};
+
+pub const GROWTH: Section = Section {
+    name: "growth",
+    heading: "Live threads | spawn fresh, ns | wake all, ns | yield, ns | sleep, ns | lock hand-off, ns | end and join, ns | KiB parked | KiB kept after",
+    cases: &["10000", "100000", "1000000"],
+    measure: growth,
+};
+
+pub const CHURN: Section = Section {
+    name: "churn",
+    heading: "Short threads | ns each | MiB after the first tenth | MiB at the end",
+    cases: &["10000000"],
+    measure: churn,
+};
+
+/// Each is more than a thread could be made to do between two phases by accident.
+const REPEATS: usize = 4;
+
+fn footprint_kib() -> f64 {
+    (status_kib("VmRSS") + status_kib("VmPTE")) as f64
+}
+
+/// Steps all threads through phases, and parks them in between.
+struct Phases {
+    threads: usize,
+    current: Mutex<usize>,
+    changed: Condvar,
+    arrivals: AtomicUsize,
+    all_arrived: Semaphore,
+}
+
+impl Phases {
+    fn wait_for(&self, phase: usize) {
+        let current: MutexGuard<'_, usize> = self.current.lock().unwrap();
+        if self.arrivals.fetch_add(1, SeqCst) + 1 == phase * self.threads {
+            self.all_arrived.post();
+        }
+        drop(self.changed.wait_while(current, |current: &mut usize| *current < phase));
+    }
+
+    fn begin_next(&self) {
+        *self.current.lock().unwrap() += 1;
+        self.changed.notify_all();
+    }
+
+    fn time_next(&self) -> f64 {
+        nanos_each(self.threads, || {
+            self.begin_next();
+            self.all_arrived.wait();
+        })
+    }
+}
+
+fn live(phases: &Phases) {
+    static TURNSTILE: Semaphore = Semaphore::new(1);
+    phases.wait_for(1);
+    phases.wait_for(2);
+    (0..REPEATS).for_each(|_: usize| thread::yield_now());
+    phases.wait_for(3);
+    (0..REPEATS).for_each(|_: usize| thread::sleep(Duration::from_micros(100)));
+    phases.wait_for(4);
+    for _ in 0..REPEATS {
+        // First come, first served, and held across a yield, so every release is a hand-off.
+        TURNSTILE.wait();
+        thread::yield_now();
+        TURNSTILE.post();
+    }
+    phases.wait_for(5);
+}
+
+fn growth(case: &str) -> Vec<String> {
+    let threads: usize = case.parse().unwrap();
+    let phases: &'static Phases = Box::leak(Box::new(Phases {
+        threads,
+        current: Mutex::new(0),
+        changed: Condvar::new(),
+        arrivals: AtomicUsize::new(0),
+        all_arrived: Semaphore::new(0),
+    }));
+    let runtime: Runtime = Runtime::builder().workers(2).stack_size(256 << 10).build().unwrap();
+    let before: f64 = runtime.run(footprint_kib);
+    let kib_each = || -> String { format!("{:.1}", (footprint_kib() - before) / threads as f64) };
+    let mut cells: Vec<String> = runtime.run(|| {
+        let mut handles: Vec<JoinHandle<()>> = Vec::with_capacity(threads);
+        let spawn: f64 = nanos_each(threads, || {
+            handles.extend((0..threads).map(|_: usize| thread::spawn(move || live(phases))));
+            phases.all_arrived.wait();
+        });
+        let (parked, wake): (String, f64) = (kib_each(), phases.time_next());
+        let [yields, sleeps, hand_offs]: [f64; 3] =
+            [(); 3].map(|()| (phases.time_next() - wake) / REPEATS as f64);
+        let end: f64 = nanos_each(threads, || {
+            phases.begin_next();
+            handles.into_iter().for_each(|handle: JoinHandle<()>| handle.join().unwrap());
+        });
+        [spawn, wake, yields, sleeps, hand_offs, end]
+            .iter()
+            .map(|nanos: &f64| format!("{nanos:.0}"))
+            .chain([parked])
+            .collect()
+    });
+    // Idle workers trim the vacant stacks, at a few microseconds each.
+    std::thread::sleep(Duration::from_micros(200_000 + 4 * threads as u64));
+    cells.push(kib_each());
+    cells
+}
+
+fn churn(case: &str) -> Vec<String> {
+    let total: usize = case.parse().unwrap();
+    let mebibytes_after = |count: usize| -> String {
+        thread::scope(|s: &thread::Scope<'_, '_>| {
+            (0..count).for_each(|i: usize| drop(s.spawn(move || drop(black_box(vec![i; 4])))))
+        });
+        format!("{:.1}", footprint_kib() / 1024.0)
+    };
+    let mut cells: Vec<String> = Vec::new();
+    let runtime: Runtime = Runtime::builder().workers(2).build().unwrap();
+    let nanos: f64 = nanos_each(total, || {
+        runtime.run(|| cells.extend([total / 10, total - total / 10].map(mebibytes_after)))
+    });
+    cells.insert(0, format!("{nanos:.0}"));
+    cells
+}

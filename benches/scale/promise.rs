@@ -1,0 +1,140 @@
+//! What it costs that unchanged code works: other crates' locks through the hooks, the hooks on OS
+//! threads, and the first `spawn`.
+
+use std::ffi::{CStr, c_int, c_void};
+use std::hint::black_box;
+use std::sync::mpsc;
+
+use fescue::Runtime;
+
+use super::{Section, median_of_five, nanos_each};
+
+pub const LIBRARIES: Section = Section {
+    name: "libraries",
+    heading: "Contended by 64 threads on two cores | green, ns | OS threads, ns | ratio",
+    cases: &["std Mutex", "parking_lot Mutex", "std sync_channel", "crossbeam bounded"],
+    measure: libraries,
+};
+
+pub const HOOKS: Section = Section {
+    name: "hooks",
+    heading: "On an OS thread | through the hook, ns | straight to libc, ns",
+    cases: &["clock_gettime", "read"],
+    measure: hooks,
+};
+
+pub const START: Section = Section {
+    name: "start",
+    heading: "First in the process | spawn returns, µs | joined, µs",
+    cases: &["fescue", "std"],
+    measure: start,
+};
+
+const THREADS: usize = 64;
+const OPERATIONS: usize = 256_000;
+const EACH: usize = OPERATIONS / THREADS;
+
+/// Runs `body(number)` on [`THREADS`] threads at once.
+type Crowd = fn(&(dyn Fn(usize) + Sync));
+
+macro_rules! crowd_of {
+    ($root:ident) => {
+        |body: &(dyn Fn(usize) + Sync)| {
+            let all_there: $root::sync::Barrier = $root::sync::Barrier::new(THREADS);
+            let run = |number: usize| (all_there.wait(), body(number)).1;
+            $root::thread::scope(|s: &$root::thread::Scope<'_, '_>| {
+                (0..THREADS).for_each(|number: usize| drop(s.spawn(move || run(number))))
+            });
+        }
+    };
+}
+
+/// Long enough that others find the lock taken.
+fn critical_section(count: &mut usize) {
+    (0..200).for_each(|i: u32| _ = black_box(i));
+    *count += 1;
+}
+
+fn contend(case: &str, crowd: Crowd) {
+    match case {
+        "std Mutex" => {
+            let lock: std::sync::Mutex<usize> = std::sync::Mutex::new(0);
+            crowd(&|_: usize| {
+                (0..EACH).for_each(|_: usize| critical_section(&mut lock.lock().unwrap()))
+            });
+            assert_eq!(lock.into_inner().unwrap(), OPERATIONS);
+        }
+        "parking_lot Mutex" => {
+            let lock: parking_lot::Mutex<usize> = parking_lot::Mutex::new(0);
+            crowd(&|_: usize| (0..EACH).for_each(|_: usize| critical_section(&mut lock.lock())));
+            assert_eq!(lock.into_inner(), OPERATIONS);
+        }
+        "std sync_channel" => {
+            let (send, receive): (mpsc::SyncSender<usize>, mpsc::Receiver<usize>) =
+                mpsc::sync_channel(16);
+            let receive: std::sync::Mutex<mpsc::Receiver<usize>> = receive.into();
+            crowd(&|number: usize| match number {
+                0 => assert_eq!(
+                    receive.lock().unwrap().iter().take(OPERATIONS - EACH).count(),
+                    OPERATIONS - EACH
+                ),
+                _ => (0..EACH).for_each(|item: usize| send.send(item).unwrap()),
+            });
+        }
+        _ => {
+            let (send, receive): (
+                crossbeam_channel::Sender<usize>,
+                crossbeam_channel::Receiver<usize>,
+            ) = crossbeam_channel::bounded(16);
+            crowd(&|number: usize| match number % 2 {
+                0 => assert_eq!(receive.iter().take(EACH).count(), EACH),
+                _ => (0..EACH).for_each(|item: usize| send.send(item).unwrap()),
+            });
+        }
+    }
+}
+
+fn libraries(case: &str) -> Vec<String> {
+    let time = |crowd: Crowd| -> f64 {
+        median_of_five(|| nanos_each(OPERATIONS, || contend(case, crowd)))
+    };
+    let on_os: f64 = time(crowd_of!(std));
+    let green: f64 = Runtime::builder().workers(2).build().unwrap().run(|| time(crowd_of!(fescue)));
+    vec![format!("{green:.0}"), format!("{on_os:.0}"), format!("{:.2}", green / on_os)]
+}
+
+fn hooks(case: &str) -> Vec<String> {
+    const CALLS: usize = 1_000_000;
+    type Call = unsafe extern "C" fn(c_int, *mut c_void, usize) -> isize;
+    fescue::thread::spawn(|| ()).join().unwrap();
+    let (name, first): (&CStr, c_int) =
+        if case == "read" { (c"read", -1) } else { (c"clock_gettime", libc::CLOCK_MONOTONIC) };
+    let time = |scope: *mut c_void| -> String {
+        let mut room: [u64; 2] = [0; 2];
+        // SAFETY: both take a number and a pointer to 16 bytes, and the clock ignores the third.
+        unsafe {
+            let call: Call = std::mem::transmute(libc::dlsym(scope, name.as_ptr()));
+            let mut calls =
+                || (0..CALLS).for_each(|_: usize| _ = call(first, room.as_mut_ptr().cast(), 16));
+            format!("{:.1}", median_of_five(|| nanos_each(CALLS, &mut calls)))
+        }
+    };
+    [libc::RTLD_DEFAULT, libc::RTLD_NEXT].map(time).into()
+}
+
+fn start(case: &str) -> Vec<String> {
+    let mut spawned: f64 = 0.0;
+    macro_rules! first_thread {
+        ($root:ident) => {{
+            let mut handle: Option<$root::thread::JoinHandle<()>> = None;
+            spawned = nanos_each(1_000, || handle = Some($root::thread::spawn(|| ())));
+            handle.unwrap().join().unwrap()
+        }};
+    }
+    let joined: f64 =
+        nanos_each(
+            1_000,
+            || if case == "std" { first_thread!(std) } else { first_thread!(fescue) },
+        );
+    vec![format!("{spawned:.0}"), format!("{joined:.0}")]
+}

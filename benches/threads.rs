@@ -1,0 +1,114 @@
+//! Green threads beside std's, on one core: yield, spawn and join, ping-pong and a contended mutex.
+
+use std::time::{Duration, Instant};
+
+use criterion::measurement::WallTime;
+use criterion::{Bencher, BenchmarkGroup, Criterion};
+use fescue::Runtime;
+
+/// The same source for both kinds of thread. Each function does about `operations` operations.
+macro_rules! workloads {
+    ($module:ident, $root:ident) => {
+        mod $module {
+            use $root::sync::{Condvar, Mutex, MutexGuard};
+            use $root::thread::{self, JoinHandle, Scope};
+
+            pub const ALL: [(&str, fn(u64)); 4] = [
+                ("yield", yields),
+                ("spawn_and_join", spawns),
+                ("ping_pong", ping_pong),
+                ("contended_mutex", contend),
+            ];
+
+            fn on_threads(count: u64, body: impl Fn(u64) + Sync) {
+                let body: &(dyn Fn(u64) + Sync) = &body;
+                thread::scope(|s: &Scope<'_, '_>| {
+                    (0..count).for_each(|i: u64| drop(s.spawn(move || body(i))))
+                });
+            }
+
+            fn yields(operations: u64) {
+                on_threads(10, |_: u64| {
+                    (0..operations.div_ceil(10)).for_each(|_: u64| thread::yield_now())
+                });
+            }
+
+            fn spawns(operations: u64) {
+                for first in (0..operations).step_by(100) {
+                    let batch: Vec<JoinHandle<()>> = (first..operations.min(first + 100))
+                        .map(|_: u64| thread::spawn(|| ()))
+                        .collect();
+                    batch.into_iter().for_each(|handle: JoinHandle<()>| handle.join().unwrap());
+                }
+            }
+
+            fn ping_pong(round_trips: u64) {
+                let (turn, changed): (Mutex<u64>, Condvar) = (Mutex::new(0), Condvar::new());
+                on_threads(2, |player: u64| {
+                    for _ in 0..round_trips {
+                        let mut turn: MutexGuard<'_, u64> = changed
+                            .wait_while(turn.lock().unwrap(), |turn: &mut u64| *turn % 2 != player)
+                            .unwrap();
+                        *turn += 1;
+                        drop(turn);
+                        changed.notify_one();
+                    }
+                });
+            }
+
+            /// The holder yields now and then, or on one core the lock would never be contended.
+            fn contend(operations: u64) {
+                let total: Mutex<u64> = Mutex::new(0);
+                on_threads(10, |_: u64| {
+                    for step in 0..operations.div_ceil(10) {
+                        let mut total: MutexGuard<'_, u64> = total.lock().unwrap();
+                        *total += 1;
+                        if step % 100 == 0 {
+                            thread::yield_now();
+                        }
+                    }
+                });
+                assert!(total.into_inner().unwrap() >= operations);
+            }
+        }
+    };
+}
+
+workloads!(green, fescue);
+workloads!(plain, std);
+
+/// Threads inherit it, so this covers the runtime too.
+#[cfg(target_os = "linux")]
+fn keep_to_one_core() {
+    // SAFETY: all zeros is an empty set, and the kernel only reads it.
+    unsafe {
+        let mut cores: libc::cpu_set_t = std::mem::zeroed();
+        libc::CPU_SET(libc::sched_getcpu() as usize, &mut cores);
+        assert_eq!(libc::sched_setaffinity(0, size_of_val(&cores), &cores), 0);
+    }
+}
+
+fn timed(workload: fn(u64), operations: u64) -> Duration {
+    let start: Instant = Instant::now();
+    workload(operations);
+    start.elapsed()
+}
+
+fn main() {
+    #[cfg(target_os = "linux")]
+    keep_to_one_core();
+    let runtime: Runtime = Runtime::builder().workers(1).build().unwrap();
+    let mut criterion: Criterion = Criterion::default()
+        .sample_size(10)
+        .warm_up_time(Duration::from_millis(500))
+        .measurement_time(Duration::from_secs(2))
+        .configure_from_args();
+    for ((name, on_green), (_, on_std)) in green::ALL.into_iter().zip(plain::ALL) {
+        let mut group: BenchmarkGroup<'_, WallTime> = criterion.benchmark_group(name);
+        group.bench_function("fescue", |b: &mut Bencher<'_>| {
+            b.iter_custom(|n: u64| runtime.run(|| timed(on_green, n)))
+        });
+        group.bench_function("std", |b: &mut Bencher<'_>| b.iter_custom(|n: u64| timed(on_std, n)));
+    }
+    criterion.final_summary();
+}

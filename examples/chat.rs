@@ -23,6 +23,9 @@ const LINE_LIMIT: u64 = 1024;
 /// A guest who falls this many lines behind is dropped.
 const BACKLOG: usize = 1024;
 
+/// The pause after each line of a guest's, or one who pastes a book would put everybody behind.
+const PACE: Duration = Duration::from_micros(200);
+
 type Line = Arc<str>;
 
 static GUESTS: Mutex<BTreeMap<u64, Sender<Line>>> = Mutex::new(BTreeMap::new());
@@ -60,19 +63,23 @@ fn converse(
     let mut last_spoke: Instant = Instant::now();
     loop {
         select! {
-            recv(said) -> text => {
-                let Ok(text) = text else { return Ok(()) };
-                tell_others(guest, format!("guest {guest}: {text}\n"));
-                last_spoke = Instant::now();
-            },
-            recv(heard) -> line => match line {
-                Ok(line) => stream.write_all(line.as_bytes())?,
-                Err(_) => return stream.write_all(b"* you have fallen too far behind\n"),
-            },
-            timeout(patience.saturating_sub(last_spoke.elapsed())) => {
-                return stream.write_all(b"* you have been silent for too long\n");
-            },
-        }
+                   recv(said) -> text => {
+                       let Ok(text) = text else { return Ok(()) };
+                       tell_others(guest, format!("guest {guest}: {text}\n"));
+                       last_spoke = Instant::now();
+                       thread::sleep(PACE);
+                   },
+                   recv(heard) -> line => match line {
+                       Ok(first) => {
+        let lines: Vec<Line> = [first].into_iter().chain(heard.try_iter().take(BACKLOG)).collect();
+                           stream.write_all(lines.concat().as_bytes())?;
+                       }
+                       Err(_) => return stream.write_all(b"* you have fallen too far behind\n"),
+                   },
+                   timeout(patience.saturating_sub(last_spoke.elapsed())) => {
+                       return stream.write_all(b"* you have been silent for too long\n");
+                   },
+               }
     }
 }
 

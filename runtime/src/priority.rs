@@ -39,13 +39,18 @@ impl AtomicPriority {
 
     #[inline]
     pub(crate) fn get(&self) -> Priority {
-        match self.0.load(Ordering::Relaxed) {
+        match self.level() {
             0 => Priority::Lowest,
             1 => Priority::Low,
             2 => Priority::Normal,
             3 => Priority::High,
             _ => Priority::Highest,
         }
+    }
+
+    #[inline]
+    pub(crate) fn level(&self) -> u8 {
+        self.0.load(Ordering::Relaxed)
     }
 
     /// Returns whether that was a change.

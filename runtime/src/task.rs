@@ -81,7 +81,16 @@ impl Task {
     /// The priority that the thread is scheduled at.
     #[inline]
     pub(crate) fn priority(&self) -> Priority {
-        self.own_priority.get().max(self.lent_priority.get())
+        if self.has_normal_priority() {
+            Priority::Normal
+        } else {
+            self.own_priority.get().max(self.lent_priority.get())
+        }
+    }
+
+    #[inline]
+    pub(crate) fn has_normal_priority(&self) -> bool {
+        self.own_priority.level().max(self.lent_priority.level()) == Priority::Normal as u8
     }
 }
 

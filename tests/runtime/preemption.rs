@@ -215,3 +215,71 @@ fn an_idle_worker_takes_over_a_thread_that_waits_behind_a_busy_one() {
         }
     });
 }
+
+#[test]
+fn no_ready_thread_is_lapped_again_and_again_when_the_queues_overflow() {
+    if !green_only() {
+        return;
+    }
+    const THREADS: usize = 3000;
+    on_runtime(runtime(1).preemption(false).max_spares(0), || {
+        let (turns, longest_wait) = (&AtomicUsize::new(0), &AtomicUsize::new(0));
+        let all_there = &fescue::sync::Barrier::new(THREADS);
+        thread::scope(|s| {
+            for _ in 0..THREADS {
+                s.spawn(|| {
+                    all_there.wait();
+                    while let before = turns.fetch_add(1, SeqCst)
+                        && before < 60 * THREADS
+                    {
+                        thread::yield_now();
+                        longest_wait.fetch_max(turns.load(SeqCst) - before, SeqCst);
+                    }
+                });
+            }
+        });
+        assert!(longest_wait.load(SeqCst) < 3 * THREADS, "{longest_wait:?} turns");
+    });
+}
+
+#[test]
+fn preempted_threads_that_need_only_a_moment_more_share_one_slice() {
+    if !green_only() {
+        return;
+    }
+    const HOGS: usize = 100;
+    on_runtime(runtime(1).slice(Duration::from_millis(2)).max_spares(0), || {
+        let (stop, begun, ended) =
+            (&AtomicBool::new(false), &AtomicUsize::new(0), &AtomicUsize::new(0));
+        thread::scope(|s| {
+            for _ in 0..HOGS {
+                s.spawn(|| {
+                    begun.fetch_add(1, SeqCst);
+                    while !stop.load(SeqCst) {
+                        std::hint::spin_loop();
+                    }
+                    ended.fetch_add(1, SeqCst);
+                });
+            }
+            while begun.load(SeqCst) < HOGS {
+                thread::yield_now();
+            }
+            // Two, so that there is always a thread ready that goes ahead of the preempted.
+            let watch = || {
+                stop.store(true, SeqCst);
+                let counts = std::iter::repeat_with(|| (thread::yield_now(), ended.load(SeqCst)).1);
+                counts
+                    .take_while(|&count| count < HOGS)
+                    .collect::<std::collections::HashSet<_>>()
+                    .len()
+            };
+            let watchers = [s.spawn(watch), s.spawn(watch)];
+            assert!(
+                watchers
+                    .map(|one| one.join().unwrap())
+                    .iter()
+                    .all(|&bursts| bursts < HOGS * 9 / 10)
+            );
+        });
+    });
+}

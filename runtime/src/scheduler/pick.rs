@@ -23,7 +23,7 @@ const SWITCHES_PER_CHECK: u64 = 61;
 /// The most threads that a worker takes for one taking of a queue's lock.
 pub(super) const BATCH: usize = 32;
 
-/// After this many slices of other normal threads, one that used up its slice gets another. That
+/// After this many slices of other normal threads, those that used up their slice get one. That
 /// secures such threads about a third of a worker.
 const SPENT_PATIENCE: u32 = 2;
 
@@ -115,10 +115,13 @@ impl Worker {
             self.adopt(shared.arrivals.take(share(&shared.arrivals), &self.guard));
         }
         let woken: &Queue = shared.of(Rank::Normal);
-        if station.ring.len() >= RING_SIZE / 2 {
+        let room: usize = (RING_SIZE / 2).saturating_sub(station.ring.len());
+        if room == 0 {
             return woken.pop(&self.guard);
         }
-        woken.take(share(woken), &self.guard).for_each(|thread: Runnable| self.push_back(thread));
+        woken
+            .take(share(woken).min(room), &self.guard)
+            .for_each(|thread: Runnable| self.push_back(thread));
         None
     }
 
@@ -196,7 +199,12 @@ impl Worker {
             return Some(Choice { protected: true, ..suspect });
         }
         if notices & notice::SLICE == 0 {
-            return None;
+            // Many of them may each need only a moment more.
+            let is_owed: bool = notices == notice::OWED && !self.scheduler.shared.has_urgent();
+            return is_owed
+                .then(|| self.take(Rank::Spent))
+                .flatten()
+                .inspect(|_: &Choice| self.station.post(notice::OWED));
         }
         if self.chain_is_old.replace(true) {
             self.end_chain();
@@ -226,6 +234,9 @@ impl Worker {
         }
         let rank: Rank = overdue?;
         self.passed_over[rank as usize].set(0);
+        if rank == Rank::Spent {
+            self.station.post(notice::OWED);
+        }
         self.take(rank)
     }
 

@@ -1,6 +1,7 @@
 //! The order in which ready threads are served, and the word in which a worker shows what it runs.
 
 use crate::priority::Priority;
+use crate::task::Task;
 
 /// A place in the order of service. The lesser rank goes first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -19,7 +20,12 @@ impl Rank {
         [Rank::Highest, Rank::High, Rank::Normal, Rank::Spent, Rank::Low, Rank::Lowest];
 
     #[inline]
-    pub(super) fn of(priority: Priority) -> Rank {
+    pub(super) fn of(task: &Task) -> Rank {
+        if task.has_normal_priority() { Rank::Normal } else { Rank::of_other(task.priority()) }
+    }
+
+    #[cold]
+    fn of_other(priority: Priority) -> Rank {
         match priority {
             Priority::Highest => Rank::Highest,
             Priority::High => Rank::High,

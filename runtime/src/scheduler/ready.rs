@@ -16,7 +16,6 @@ use super::{Scheduler, is_orphaned, switch};
 use crate::control::{Batch, Runnable, State};
 use crate::lane;
 use crate::local::{Local, NoPreempt};
-use crate::priority::Priority;
 use crate::sys::AT_ONCE;
 use crate::task::{Task, TaskRef};
 
@@ -25,7 +24,7 @@ impl Worker {
     #[inline]
     pub(super) fn can_keep(&self, task: &Task) -> bool {
         self.scheduler.owns(task)
-            && task.priority() == Priority::Normal
+            && task.has_normal_priority()
             && self.station.turn().has_normal_priority()
             && self.station.notices.load(Ordering::Relaxed) & notice::BLOCKED == 0
     }
@@ -51,17 +50,21 @@ impl Worker {
         }
     }
 
-    /// Moves half the ring, and `thread`, to the shared queue.
+    /// Moves the newer half of the ring, and `thread`, to the shared queue. What comes from there
+    /// lands in the older half, so no thread is sent back to queue twice.
     #[cold]
     fn overflow(&self, thread: Runnable) {
-        let oldest = std::iter::from_fn(|| self.station.pop_ring()).take(RING_SIZE / 2);
-        self.scheduler.shared.of(Rank::Normal).extend(oldest.chain([thread]), 0, &self.guard);
+        let mut all: Batch = Batch::new();
+        std::iter::from_fn(|| self.station.pop_ring()).for_each(|one: Runnable| all.push(one));
+        all.push(thread);
+        all.by_ref().take(RING_SIZE / 2).for_each(|older: Runnable| self.push_back(older));
+        self.scheduler.shared.of(Rank::Normal).extend(all, 0, &self.guard);
         self.scheduler.summon(&self.guard);
     }
 
     #[inline]
     fn push_next(&self, thread: Runnable) {
-        if let Some(displaced) = self.station.swap_next(Some(thread)) {
+        if let Some(displaced) = self.station.put_next(thread) {
             self.push_back(displaced);
         }
     }
@@ -69,9 +72,9 @@ impl Worker {
     /// Queues a thread of this worker's scheduler behind those of its priority.
     #[inline]
     pub(super) fn requeue(&self, thread: Runnable) {
-        match thread.priority() {
-            Priority::Normal => self.push_back(thread),
-            other => self.scheduler.submit(thread, Rank::of(other), &self.guard),
+        match Rank::of(&thread) {
+            Rank::Normal => self.push_back(thread),
+            other => self.scheduler.submit(thread, other, &self.guard),
         }
     }
 
@@ -169,7 +172,7 @@ fn resume_elsewhere(thread: Runnable, guard: &NoPreempt) {
             // A signal handler has interrupted the runtime, which may hold any of its locks.
             scheduler.pager.leave_thread(thread);
         } else {
-            let rank: Rank = Rank::of(thread.priority());
+            let rank: Rank = Rank::of(&thread);
             scheduler.submit(thread, rank, guard);
         }
     });
@@ -192,7 +195,7 @@ pub(crate) fn run_next(task: &TaskRef) {
 /// Acts on a change in the priority of `task`.
 pub(crate) fn reprioritise(task: &TaskRef) {
     let guard: NoPreempt = NoPreempt::new();
-    let rank: Rank = Rank::of(task.priority());
+    let rank: Rank = Rank::of(task);
     if let Some(worker) = Worker::current(&guard)
         && guard.local().task() == Some(task.as_ptr())
     {

@@ -46,7 +46,7 @@ impl Shared {
     /// Queues each of `threads` at the rank of its priority.
     pub(super) fn sort_in(&self, threads: Batch, guard: &NoPreempt) {
         for thread in threads {
-            let rank: Rank = Rank::of(thread.priority());
+            let rank: Rank = Rank::of(&thread);
             self.push(thread, rank, guard);
         }
     }

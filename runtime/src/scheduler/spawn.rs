@@ -85,7 +85,7 @@ impl Scheduler {
     fn launch_shared(&self, thread: Runnable, guard: &NoPreempt) {
         self.outside.spawned.fetch_add(1, Ordering::Release);
         OUTSIDE.count_shared(Count::Spawns);
-        let rank: Rank = Rank::of(thread.priority());
+        let rank: Rank = Rank::of(&thread);
         let queue: &Queue =
             if rank == Rank::Normal { &self.shared.arrivals } else { self.shared.of(rank) };
         queue.extend([thread], 0, guard);

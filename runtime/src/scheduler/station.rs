@@ -27,6 +27,8 @@ pub(super) mod notice {
     pub(in crate::scheduler) const BLOCKED: u32 = 1 << 2;
     /// The worker has just woken, perhaps to stand in for a blocked one.
     pub(in crate::scheduler) const WOKEN: u32 = 1 << 3;
+    /// The rest of this slice belongs to the threads that had used up theirs.
+    pub(in crate::scheduler) const OWED: u32 = 1 << 4;
 }
 
 #[repr(C, align(128))]
@@ -107,16 +109,19 @@ impl Station {
     }
 
     #[inline]
-    pub(super) fn swap_next(&self, thread: Option<Runnable>) -> Option<Runnable> {
-        let new: *mut Task = thread.map_or(ptr::null_mut(), |t: Runnable| t.into_raw().as_ptr());
-        let old: Option<NonNull<Task>> = NonNull::new(self.next.swap(new, Ordering::AcqRel));
-        // SAFETY: the swap gives us alone the `Runnable` that an earlier one left.
-        old.map(|task: NonNull<Task>| unsafe { Runnable::from_raw(task) })
+    pub(super) fn put_next(&self, thread: Runnable) -> Option<Runnable> {
+        // Only the worker fills the place, so an empty one needs no locked instruction.
+        let displaced: Option<Runnable> = self.take_next();
+        self.next.store(thread.into_raw().as_ptr(), Ordering::Release);
+        displaced
     }
 
     #[inline]
     pub(super) fn take_next(&self) -> Option<Runnable> {
-        if self.has_next() { self.swap_next(None) } else { None }
+        let taken: *mut Task =
+            self.has_next().then(|| self.next.swap(ptr::null_mut(), Ordering::AcqRel))?;
+        // SAFETY: the swap gives us alone the `Runnable` that `put_next` left.
+        NonNull::new(taken).map(|task: NonNull<Task>| unsafe { Runnable::from_raw(task) })
     }
 
     #[inline]

@@ -111,21 +111,20 @@ impl Worker {
     #[inline(always)]
     pub(super) fn complete_departure(&self) {
         let Some(Departure { task, reason }) = self.departure.take() else { return };
-        self.lane.count(match reason {
-            Reason::Yielded => Count::Yields,
-            Reason::Preempted(_) => Count::Preemptions,
-            Reason::Parked(_) => Count::Parks,
-            Reason::Finished => Count::Exits,
-        });
         // SAFETY: the thread has left its stack, which is ours until we pass it on below. The
         // parker is part of what it waits on, and stays in place until it is continued.
         unsafe {
             match reason {
-                Reason::Yielded => self.requeue(Runnable::new(task, State::Running)),
+                Reason::Yielded => {
+                    self.lane.count(Count::Yields);
+                    self.requeue(Runnable::new(task, State::Running));
+                }
                 Reason::Preempted(rank) => {
+                    self.lane.count(Count::Preemptions);
                     self.scheduler.submit(Runnable::new(task, State::Running), rank, &self.guard);
                 }
                 Reason::Parked(parker) => {
+                    self.lane.count(Count::Parks);
                     task.as_ref().green.change(State::Running, State::Parked);
                     if !parker.as_ref().commit_green() {
                         self.requeue(Runnable::new(task, State::Parked));
@@ -133,6 +132,7 @@ impl Worker {
                     }
                 }
                 Reason::Finished => {
+                    self.lane.count(Count::Exits);
                     task.as_ref().green.change(State::Running, State::Finished);
                     self.slots.put(task.as_ref().green.slot().vacate(), &self.guard);
                     self.station.finished.raise();
@@ -182,7 +182,7 @@ fn suspend_until(parker: &Parker, deadline: Nanos, guard: &mut NoPreempt) {
 fn own_rank(guard: &NoPreempt) -> Rank {
     let task: NonNull<Task> = guard.local().task().expect("a green thread has a task");
     // SAFETY: it is the calling thread's own task.
-    Rank::of(unsafe { task.as_ref() }.priority())
+    Rank::of(unsafe { task.as_ref() })
 }
 
 /// Lets other threads of the same or higher priority run. The caller has seen that it [`can_switch`].

@@ -27,11 +27,13 @@ pub(super) unsafe fn connect(
     loop {
         let result: c_long = {
             let _no_ticks: Option<NoTicks> = NoTicks::if_on_worker();
+            // Asked afresh, since the program may have changed the mode while we waited.
+            let is_blocking: bool = Waiter::new(socket, Direction::Out).is_blocking();
             socket.set_blocking(false);
             // SAFETY: as the caller promised.
             let result: c_long =
                 unsafe { socket.call(libc::SYS_connect, [peer as usize, size as usize]) };
-            socket.set_blocking(true);
+            socket.set_blocking(is_blocking);
             result
         };
         if result == failure(libc::EINPROGRESS) || result == failure(libc::EALREADY) {

@@ -7,6 +7,7 @@ use libc::{c_int, c_long, iovec, msghdr};
 use super::descriptor::Descriptor;
 use super::waiter::{Advice, Direction, WOULD_BLOCK, Waiter};
 use crate::scheduler::NoTicks;
+use crate::sys::raw::failure;
 
 #[inline]
 pub(super) fn total(buffers: &[iovec]) -> usize {
@@ -120,7 +121,12 @@ pub(super) unsafe fn finish(
             break;
         }
         // SAFETY: the offer is part of the caller's buffers.
-        let result: c_long = unsafe { step(waiter, offer, flags, advice == Advice::Block) };
+        let mut result: c_long = unsafe { step(waiter, offer, flags, advice == Advice::Block) };
+        // Once a pipe has been spliced, it can no longer be tried without blocking.
+        if result == failure(libc::EOPNOTSUPP) {
+            // SAFETY: as above.
+            result = unsafe { step(waiter, offer, flags, true) };
+        }
         must_wait = result == WOULD_BLOCK || is_partial(result, offer);
         if result > 0 {
             remainder.advance(result);

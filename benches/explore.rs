@@ -1,6 +1,6 @@
 //! Schedules a second beside the shuttle crate, on the same programs, both choosing at random.
 //!
-//! `cargo bench --bench explore --features bench-shuttle`
+//! `cargo bench --bench explore --features shuttle`
 
 use std::time::Duration;
 

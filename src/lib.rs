@@ -4,9 +4,10 @@
 //! runs on threads that start in a fraction of a microsecond and scale to a million.
 //!
 //! ```
-//! use fescue::thread;
+//! use fescue::{sync::Mutex, thread};
+//! # if !fescue::backend().unwrap().is_green() { return }
 //!
-//! let total = std::sync::Mutex::new(0u64);
+//! let total = Mutex::new(0u64);
 //! thread::scope(|s| {
 //!     for i in 0..100_000 {
 //!         let total = &total;
@@ -31,3 +32,25 @@ pub use fescue_runtime::{
 };
 #[doc(inline)]
 pub use fescue_sync as sync;
+
+/// Makes every Rust sample in the README and the manual a test.
+#[cfg(doctest)]
+mod manual {
+    macro_rules! pages {
+        ($($name:ident $path:literal)*) => {$(
+            #[doc = include_str!(concat!("../", $path))]
+            mod $name {}
+        )*};
+    }
+
+    pages! {
+        readme "README.md"
+        choosing_a_primitive "docs/choosing-a-primitive.md"
+        compatibility "docs/compatibility.md"
+        configuration "docs/configuration.md"
+        debugging "docs/debugging.md"
+        exploring "docs/exploring.md"
+        guide "docs/guide.md"
+        networking "docs/networking.md"
+    }
+}

@@ -30,7 +30,7 @@ fn succeed(command: &mut Command) -> io::Result<String> {
 
 /// A peer that cannot be built is reported and left out.
 pub fn prepare_all(scratch: &Path) -> io::Result<Vec<Contestant>> {
-    let peers: PathBuf = Path::new(env!("CARGO_MANIFEST_DIR")).join("benches/peers");
+    let peers: PathBuf = Path::new(env!("CARGO_MANIFEST_DIR")).join("peers");
     let mut all: Vec<Contestant> =
         vec![Contestant { name: "fescue", program: std::env::current_exe()? }];
     for name in ["std", "may", "tokio", "Go"] {

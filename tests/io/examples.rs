@@ -19,7 +19,7 @@ static DIRECTORY: LazyLock<PathBuf> = LazyLock::new(|| {
     let directory = std::env::current_exe().unwrap().ancestors().nth(2).unwrap().join("examples");
     let in_project = |program| {
         let mut command = Command::new(program);
-        command.current_dir(env!("CARGO_MANIFEST_DIR"));
+        command.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../.."));
         command
     };
     let is_fresh = |name: &&str| {

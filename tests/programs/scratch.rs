@@ -25,7 +25,7 @@ impl Scratch {
     /// Compiles `source`, a file beside this one, to a shared library.
     pub fn library(&self, source: &str, flag: &str) -> PathBuf {
         let library = self.path(format!("{source}{flag}.so"));
-        let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/programs").join(source);
+        let source = Path::new(env!("CARGO_MANIFEST_DIR")).join(source);
         let mut compiler = std::process::Command::new("cc");
         compiler.args(["-shared", "-fPIC", "-O1", flag, "-o"]).args([&library, &source]);
         assert!(compiler.status().unwrap().success());

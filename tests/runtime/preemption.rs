@@ -151,17 +151,23 @@ fn two_threads_that_wake_each_other_do_not_starve_a_third() {
 
 #[test]
 fn a_preempted_thread_gets_its_share_beside_threads_that_only_yield() {
-    on_workers(1, || {
-        let stop = AtomicBool::new(false);
+    on_runtime(runtime(1).max_spares(0), || {
+        let (stop, yields) = (AtomicBool::new(false), AtomicUsize::new(0));
         thread::scope(|s| {
             for _ in 0..3 {
                 s.spawn(|| {
                     while !stop.load(SeqCst) {
+                        yields.fetch_add(1, SeqCst);
                         thread::yield_now();
                     }
                 });
             }
-            spin_for(Duration::from_millis(20));
+            for _ in 0..10 {
+                let before = yields.load(SeqCst);
+                while yields.load(SeqCst) == before {
+                    std::hint::spin_loop();
+                }
+            }
             stop.store(true, SeqCst);
         });
     });

@@ -67,6 +67,10 @@ impl Interrupted<'_> {
         self.register(libc::REG_RIP)
     }
 
+    pub(crate) fn second_argument(&self) -> usize {
+        self.register(libc::REG_RSI)
+    }
+
     /// The system call that the signal interrupted, if the kernel has arranged to restart it.
     pub(crate) fn restarting_call(&self) -> Option<c_long> {
         // `syscall` leaves the address behind it in rcx, and a restart steps back over it.

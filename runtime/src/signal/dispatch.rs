@@ -15,12 +15,11 @@ use crate::sys::raw;
 use crate::sys::signals::{self, bit, bits_of};
 
 /// The calls that block, and that `SA_RESTART` decides about.
-const INTERRUPTIBLE: [c_long; 20] = [
+const INTERRUPTIBLE: [c_long; 17] = [
     libc::SYS_read,
     libc::SYS_readv,
     libc::SYS_write,
     libc::SYS_writev,
-    libc::SYS_ioctl,
     libc::SYS_open,
     libc::SYS_openat,
     libc::SYS_wait4,
@@ -33,10 +32,19 @@ const INTERRUPTIBLE: [c_long; 20] = [
     libc::SYS_sendto,
     libc::SYS_sendmsg,
     libc::SYS_flock,
-    libc::SYS_fcntl,
-    libc::SYS_futex,
     libc::SYS_mq_timedreceive,
 ];
+
+/// A call that is about to be made again looks just like one that restarts. So only those may be
+/// failed whose callers expect `EINTR`.
+fn is_interruptible(call: c_long, operation: c_int) -> bool {
+    match call {
+        libc::SYS_futex => [libc::FUTEX_WAIT, libc::FUTEX_WAIT_BITSET]
+            .contains(&(operation & libc::FUTEX_CMD_MASK)),
+        libc::SYS_fcntl => [libc::F_SETLKW, libc::F_OFD_SETLKW].contains(&operation),
+        _ => INTERRUPTIBLE.contains(&call),
+    }
+}
 
 /// Stands in for the program's handler of a signal that is not reserved.
 pub(super) unsafe extern "C-unwind" fn on_wrapped(
@@ -99,7 +107,9 @@ unsafe fn pass_on(signal: c_int, info: *mut siginfo_t, context: *mut c_void) {
     }
     // Our own action restarts calls, which a program that uses `alarm` as a time-out does not want.
     if flags & libc::SA_RESTART == 0
-        && interrupted.restarting_call().is_some_and(|call: c_long| INTERRUPTIBLE.contains(&call))
+        && interrupted.restarting_call().is_some_and(|call: c_long| {
+            is_interruptible(call, interrupted.second_argument() as c_int)
+        })
     {
         interrupted.break_call();
     }

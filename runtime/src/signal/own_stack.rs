@@ -28,11 +28,13 @@ pub(super) unsafe fn on_interrupted_stack(
         // SAFETY: the kernel only reads `off`.
         unsafe { syscall(libc::SYS_sigaltstack, [&raw const off as usize]) };
         handle();
-        signals::set_mask(signals::ALL);
+        signals::set_mask(u64::MAX);
     }
     let libc::stack_t { ss_sp, ss_size, .. }: libc::stack_t = alternate;
     let alternate: Range<usize> = ss_sp as usize..ss_sp as usize + ss_size;
     if alternate.contains(&(&raw const handle as usize)) && !alternate.contains(&there) {
+        // Even glibc's own signals would build their frame over ours while we change stacks.
+        signals::set_mask(u64::MAX);
         // SAFETY: nothing lives below the red zone; the kernel would have put its frame there.
         unsafe { call_on_stack(&handle, arrive, (there - RED_ZONE) & !15) }
     } else {

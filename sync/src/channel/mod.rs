@@ -59,10 +59,10 @@ static MEASURE: Action = Action::looking("reads the length of", "channel");
 impl<T> Shared<T> {
     #[inline(always)]
     #[track_caller]
-    fn send(&self, message: T, mut deadline: Deadline) -> Result<(), TrySendError<T>> {
+    fn send(&self, message: T, deadline: &mut Deadline) -> Result<(), TrySendError<T>> {
         let is_attempt: bool = deadline.is_now();
-        step(SEND.action_until(deadline), &self.raw);
-        let result: Result<(), TrySendError<T>> = self.raw.send(message, &mut deadline);
+        step(SEND.action_until(*deadline), &self.raw);
+        let result: Result<(), TrySendError<T>> = self.raw.send(message, deadline);
         if is_attempt {
             attempted(result.is_ok());
         }
@@ -71,10 +71,10 @@ impl<T> Shared<T> {
 
     #[inline(always)]
     #[track_caller]
-    fn receive(&self, mut deadline: Deadline) -> Result<T, TryRecvError> {
+    fn receive(&self, deadline: &mut Deadline) -> Result<T, TryRecvError> {
         let is_attempt: bool = deadline.is_now();
-        step(RECEIVE.action_until(deadline), &self.raw);
-        let result: Result<T, TryRecvError> = self.raw.receive(&mut deadline);
+        step(RECEIVE.action_until(*deadline), &self.raw);
+        let result: Result<T, TryRecvError> = self.raw.receive(deadline);
         if is_attempt {
             attempted(result.is_ok());
         }

@@ -23,20 +23,20 @@ impl<T> Receiver<T> {
     #[inline]
     #[track_caller]
     pub fn recv(&self) -> Result<T, RecvError> {
-        self.shared.receive(Deadline::Never).or(Err(RecvError))
+        self.shared.receive(&mut Deadline::Never).or(Err(RecvError))
     }
 
     /// Takes a message if one is buffered, or a sender is waiting.
     #[inline]
     #[track_caller]
     pub fn try_recv(&self) -> Result<T, TryRecvError> {
-        self.shared.receive(Deadline::Now)
+        self.shared.receive(&mut Deadline::Now)
     }
 
     /// Like [`recv`](Self::recv), but gives up after `timeout`.
     #[track_caller]
     pub fn recv_timeout(&self, timeout: Duration) -> Result<T, RecvTimeoutError> {
-        match self.shared.receive(Deadline::after(timeout)) {
+        match self.shared.receive(&mut Deadline::after(timeout)) {
             Ok(message) => Ok(message),
             Err(TryRecvError::Empty) => Err(RecvTimeoutError::Timeout),
             Err(TryRecvError::Disconnected) => Err(RecvTimeoutError::Disconnected),

@@ -23,7 +23,7 @@ impl<T> Sender<T> {
     #[inline]
     #[track_caller]
     pub fn send(&self, message: T) -> Result<(), SendError<T>> {
-        match self.shared.send(message, Deadline::Never) {
+        match self.shared.send(message, &mut Deadline::Never) {
             Ok(()) => Ok(()),
             Err(TrySendError::Disconnected(message) | TrySendError::Full(message)) => {
                 Err(SendError(message))
@@ -35,13 +35,13 @@ impl<T> Sender<T> {
     #[inline]
     #[track_caller]
     pub fn try_send(&self, message: T) -> Result<(), TrySendError<T>> {
-        self.shared.send(message, Deadline::Now)
+        self.shared.send(message, &mut Deadline::Now)
     }
 
     /// Like [`send`](Self::send), but hands the message back after `timeout`.
     #[track_caller]
     pub fn send_timeout(&self, message: T, timeout: Duration) -> Result<(), SendTimeoutError<T>> {
-        match self.shared.send(message, Deadline::after(timeout)) {
+        match self.shared.send(message, &mut Deadline::after(timeout)) {
             Ok(()) => Ok(()),
             Err(TrySendError::Full(message)) => Err(SendTimeoutError::Timeout(message)),
             Err(TrySendError::Disconnected(message)) => {

@@ -237,3 +237,14 @@ fn a_hash_table_keeps_its_keys_while_it_grows() {
         });
     });
 }
+
+#[test]
+fn keys_fall_into_the_same_buckets_in_every_schedule() {
+    let order = || {
+        let (table, mut order) = (HashTable::new(), Vec::new());
+        (0..32).for_each(|key| _ = table.insert(key, ()));
+        table.for_each(|key, ()| order.push(*key));
+        order
+    };
+    exploring(|| _ = passes_up_to(0, move || assert_eq!(order(), order())));
+}

@@ -1,4 +1,4 @@
-//! A first look at fescue: preemption, a crowd of threads, a bounded buffer, and what they cost.
+//! A first look at fescue: preemption, a bounded buffer, what threads cost, and a crowd of them.
 
 mod lecture;
 
@@ -44,14 +44,15 @@ fn main() {
         say!("Left out: that needs green threads. Here the kernel does the sharing.");
     }
 
-    heading("Many threads, all alive at once");
-    lecture::on_workers(workers, || keep_alive(threads));
-
     heading("A bounded buffer");
     lecture::on_workers(workers, pass_items);
 
     heading("Against std's threads, measured just now");
     compare_with_std();
+
+    // This comes last, since it may use up the address space that the others need.
+    heading("Many threads, all alive at once");
+    lecture::on_workers(workers, || keep_alive(threads));
 
     heading("Where next: cargo run --release --example NAME");
     lecture::table([""; 2], DEMOS.map(|demo: [&str; 2]| demo.map(String::from)));

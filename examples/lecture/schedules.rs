@@ -12,7 +12,7 @@ const SOURCE: &str = include_str!(concat!("../", env!("CARGO_CRATE_NAME"), ".rs"
 /// Drawn from the seed, after the explorer's own orderly search.
 const RANDOM_SCHEDULES: u64 = 200;
 
-const LONGEST_QUOTE: usize = 56;
+const LONGEST_QUOTE: usize = 64;
 const THREAD_INKS: [Ink; 4] = [Ink::Cyan, Ink::Yellow, Ink::Magenta, Ink::Green];
 
 /// How a broken program is expected to fail. Failing in another way shows nothing.
@@ -92,6 +92,14 @@ impl Schedules {
     pub fn survey(self, claim: &str, program: impl Program) -> Option<Report> {
         self.search(program).inspect_err(|failure: &Failure| refute(claim, failure)).ok()
     }
+
+    /// A survey of `count` random schedules, for a program too large to search in order.
+    pub fn sample(self, count: u64, claim: &str, program: impl Program) {
+        let explorer: Explorer = Explorer::new().strategy(Random::new(self.seed, count));
+        if let Err(failure) = explorer.run(program) {
+            refute(claim, &failure);
+        }
+    }
 }
 
 fn refute(claim: &str, failure: &Failure) {
@@ -104,10 +112,16 @@ fn quote(place: &str) -> Option<String> {
     let number: usize = place.rsplit_once(&format!("{NAME}.rs:"))?.1.parse().ok()?;
     let code: &str = SOURCE.lines().nth(number.checked_sub(1)?)?.trim();
     let cut: &str = if code.chars().count() > LONGEST_QUOTE { "…" } else { "" };
-    Some(format!("{} {code:.LONGEST_QUOTE$}{cut}", paint(Ink::Faint, format!("{number:>3}"))))
+    Some(format!("{} {code:.LONGEST_QUOTE$}{cut}", paint(Ink::Faint, format!("│{number:>4} "))))
 }
 
-/// Prints the story with the code beside each step, and without the starting of its threads.
+/// Whether a step only starts or joins the threads, or is an inner part of a plain `park`.
+fn is_backstage(thread: &str, deed: &str, code: &str) -> bool {
+    (thread == "main" && deed != "panics")
+        || (deed.contains("setpark") && !code.contains("setpark"))
+}
+
+/// Prints the story with the code beside each step.
 fn tell(failure: &Failure) {
     let mut rows: Vec<[String; 3]> = Vec::new();
     let mut threads: Vec<&str> = Vec::new();
@@ -119,7 +133,8 @@ fn tell(failure: &Failure) {
             speaker = cells.remove(0);
         }
         let (deed, place): (&str, &str) = (cells[0], cells.get(1).unwrap_or(&""));
-        if deed.starts_with("spawns") || deed.contains("its scope") {
+        let code: String = quote(place).unwrap_or_default();
+        if is_backstage(speaker, deed, &code) {
             continue;
         }
         if !threads.contains(&speaker) {
@@ -129,7 +144,7 @@ fn tell(failure: &Failure) {
         let ink: Ink = THREAD_INKS[number % THREAD_INKS.len()];
         let name: &str = if speaker == last_shown { "" } else { speaker };
         last_shown = speaker;
-        rows.push([paint(ink, name), paint(ink, deed), quote(place).unwrap_or_default()]);
+        rows.push([paint(ink, name), paint(ink, deed), code]);
     }
     table([""; 3], rows);
     let is_news = |row: &&str| !row.contains("its scope") && !row.contains(" panicked at ");

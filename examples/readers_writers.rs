@@ -1,0 +1,136 @@
+//! One thread wants a lock that a crowd of the other kind keeps busy. How long it waits depends on
+//! whom the lock prefers.
+//!
+//! The verdicts rest on the explorer's virtual clock, which a busy machine cannot disturb.
+
+mod lecture;
+
+use std::time::{Duration, Instant};
+
+use fescue::sync::{Arc, OnceLock, RwLock, RwLockPolicy, RwLockReadGuard, RwLockWriteGuard};
+use fescue::thread;
+use lecture::{Bar, Flag, Schedules, cast, heading, say, verdict};
+
+const POLICIES: [(&str, RwLockPolicy); 3] = [
+    ("prefer readers", RwLockPolicy::PreferReaders),
+    ("prefer writers", RwLockPolicy::PreferWriters),
+    ("fair", RwLockPolicy::Fair),
+];
+
+/// How long a member of the crowd keeps the lock.
+const VISIT: Duration = Duration::from_millis(2);
+
+#[derive(Clone, Copy, PartialEq)]
+enum Role {
+    Reader,
+    Writer,
+}
+
+impl Role {
+    fn visit<T>(self, lock: &RwLock<()>, inside: impl FnOnce() -> T) -> T {
+        if self == Role::Reader {
+            let _shared: RwLockReadGuard<'_, ()> = lock.read().unwrap();
+            inside()
+        } else {
+            let _alone: RwLockWriteGuard<'_, ()> = lock.write().unwrap();
+            inside()
+        }
+    }
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Wait {
+    /// It got in only when the crowd had stopped coming.
+    starved: bool,
+    length: Duration,
+}
+
+#[derive(Clone, Copy)]
+struct Scene {
+    loner: Role,
+    crowd: usize,
+    rush: Duration,
+}
+
+impl Scene {
+    fn play(self, policy: RwLockPolicy) -> Wait {
+        let lock: RwLock<()> = RwLock::with_policy((), policy);
+        let closing: Instant = Instant::now() + self.rush;
+        let others: Role = if self.loner == Role::Reader { Role::Writer } else { Role::Reader };
+        let keep_visiting = |me: usize| {
+            // They set out at different times, so that readers overlap.
+            thread::sleep(VISIT * me as u32 / self.crowd as u32);
+            while Instant::now() < closing {
+                others.visit(&lock, || thread::sleep(VISIT));
+            }
+        };
+        let wait: OnceLock<Wait> = OnceLock::new();
+        let visit_once = || {
+            thread::sleep(VISIT * 5 / 4);
+            let asked: Instant = Instant::now();
+            let admitted: Instant = self.loner.visit(&lock, Instant::now);
+            wait.get_or_init(|| Wait { starved: admitted >= closing, length: admitted - asked });
+        };
+        let crowd = || lecture::crowd("visitor", self.crowd, keep_visiting);
+        cast(&[("crowd", &crowd), ("loner", &visit_once)]);
+        wait.into_inner().expect("the loner has ended")
+    }
+
+    fn worst_wait(self, policy: RwLockPolicy, schedules: Schedules) -> Wait {
+        let worst: Arc<std::sync::Mutex<Wait>> = Arc::default();
+        let notes: Arc<std::sync::Mutex<Wait>> = worst.clone();
+        schedules.sample(20, "everybody gets in at last", move || {
+            let wait: Wait = self.play(policy);
+            let mut worst: std::sync::MutexGuard<'_, Wait> = notes.lock().unwrap();
+            *worst = wait.max(*worst);
+        });
+        *worst.lock().unwrap()
+    }
+
+    /// Charts the loner's wait under each policy, and returns under which of them it starved.
+    fn compare(self, schedules: Schedules, workers: usize) -> [bool; 3] {
+        let millis = |wait: Wait| wait.length.as_secs_f64() * 1e3;
+        let mut rows: Vec<Bar> = Vec::new();
+        let starved: [bool; 3] = POLICIES.map(|(name, policy): (&str, RwLockPolicy)| {
+            let worst: Wait = self.worst_wait(policy, schedules);
+            let real: f64 = millis(lecture::on_workers(workers, || self.play(policy)));
+            let fate: &str = if worst.starved { "starved" } else { "" };
+            let words: String = format!("{:5.1} ms {fate:7}  (real: {real:.1} ms)", millis(worst));
+            rows.push((name.into(), millis(worst), words));
+            worst.starved
+        });
+        lecture::bars(rows);
+        starved
+    }
+}
+
+fn main() {
+    let [crowd, millis, workers, seed]: [usize; 4] = lecture::begin(
+        "Who starves under each policy of a reader-writer lock.",
+        [
+            Flag::new("--crowd", "threads that keep the lock busy", 4, 3..=16),
+            Flag::new("--millis", "how long they keep coming", 100, 100..=300),
+            Flag::several_workers(),
+            Flag::seed(),
+        ],
+    );
+    let (schedules, rush): (Schedules, Duration) =
+        (Schedules::new(seed), Duration::from_millis(millis as u64));
+    say!("A crowd keeps coming for {rush:?}, and each visit takes {VISIT:?}. A bar is the longest");
+    say!("wait in virtual time, over random schedules. Beside it is one run by the real clock.");
+
+    heading(format!("How long a writer waits among {crowd} readers"));
+    verdict(
+        Scene { loner: Role::Writer, crowd, rush }.compare(schedules, workers)
+            == [true, false, false],
+        "the writer starves only if readers are preferred",
+    );
+
+    heading(format!("How long a reader waits among {crowd} writers"));
+    verdict(
+        Scene { loner: Role::Reader, crowd, rush }.compare(schedules, workers)
+            == [false, true, false],
+        "the reader starves only if writers are preferred",
+    );
+    lecture::end()
+}

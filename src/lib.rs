@@ -49,6 +49,7 @@ mod manual {
         compatibility "docs/compatibility.md"
         configuration "docs/configuration.md"
         debugging "docs/debugging.md"
+        demos "docs/demos.md"
         exploring "docs/exploring.md"
         guide "docs/guide.md"
         networking "docs/networking.md"

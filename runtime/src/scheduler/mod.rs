@@ -69,8 +69,8 @@ pub(crate) struct Scheduler {
     timers: Box<[Timers]>,
     poller: OnceLock<Poller>,
     pager: Pager,
-    /// Whether a lone ready thread is worth waking a worker for. A searcher that finds such threads
-    /// being served at once clears it, and the monitor sets it again every slice.
+    /// Whether a worker that queues a thread should wake another, which costs it microseconds. A worker
+    /// that was woken to little purpose clears this, and leaves the waking to the monitor for a while.
     eager: AtomicBool,
     /// Set when a worker is found blocked: a preempted thread may hold what it waits for.
     suspects_holder: AtomicBool,

@@ -27,6 +27,9 @@ const LONGEST_PERIOD: Nanos = 1_000_000;
 /// how long a thread gets to leave libc before the next tick.
 const SHORTEST_PERIOD: Nanos = 40_000;
 
+/// How often workers try again whether waking each other pays.
+const EAGERNESS_PERIOD: Nanos = 5_000_000;
+
 /// A worker counts as blocked when it is found asleep twice, this far apart. After a rescue the
 /// monitor keeps this pace for a period, since blocking calls tend to come in crowds.
 const BLOCKING_PATIENCE: Nanos = 100_000;
@@ -60,6 +63,7 @@ pub(super) struct Monitor<'a> {
     now: Nanos,
     next_look: Nanos,
     next_slice: Nanos,
+    next_eager: Nanos,
     alert_until: Nanos,
     /// Since when work has waited for a spare.
     starved_since: Option<Nanos>,
@@ -88,6 +92,7 @@ impl<'a> Monitor<'a> {
             now: 0,
             next_look: 0,
             next_slice: 0,
+            next_eager: 0,
             alert_until: 0,
             starved_since: None,
             rota: 0,
@@ -97,6 +102,7 @@ impl<'a> Monitor<'a> {
 
     pub(super) fn run(&mut self) {
         let scheduler: &Scheduler = self.scheduler;
+        sys::raw::ask_to_run_promptly();
         while !scheduler.is_stopping() {
             scheduler.pager.run_errand();
             let all_settled: bool = self.look(&NoPreempt::new());
@@ -134,8 +140,11 @@ impl<'a> Monitor<'a> {
         }
         if self.now >= self.next_slice {
             self.next_slice = self.now + scheduler.settings.slice;
-            scheduler.eager.store(true, Relaxed);
             self.post_to_busy(notice::SLICE);
+        }
+        if self.now >= self.next_eager {
+            self.next_eager = self.now + EAGERNESS_PERIOD;
+            scheduler.eager.store(true, Relaxed);
         }
         let mut demand: Option<Demand> = self.unmet_demand(guard);
         for (worker, station) in scheduler.stations_that_are(Status::Awake) {

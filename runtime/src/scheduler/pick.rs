@@ -73,6 +73,21 @@ impl Worker {
         }
     }
 
+    /// A thread that joins its children in order would be back for the next after each. So it stays
+    /// next while they finish one after another, until one does anything else or a notice comes.
+    #[inline(always)]
+    pub(super) fn pick_after_finish(&self) -> Option<Choice> {
+        if self.siblings_first.take()
+            && self.station.notices.load(Ordering::Relaxed) == 0
+            && !self.scheduler.shared.has_urgent()
+            && let Some(sibling) = self.station.nursery.pop(&self.guard)
+        {
+            self.siblings_first.set(true);
+            return Some(Choice::of(sibling, Rank::Normal));
+        }
+        self.pick(Rank::Lowest)
+    }
+
     #[inline(always)]
     fn take_normal(&self) -> Option<Runnable> {
         if let Some(next) = self.station.take_next() {

@@ -15,6 +15,8 @@ pub(super) struct Queue {
     len: AtomicUsize,
     /// The `place` of the first thread, readable without the lock.
     first_place: AtomicUsize,
+    /// The first thread's address, likewise; stale once the queue is empty.
+    first: AtomicUsize,
     threads: SpinLock<List<Task>>,
 }
 
@@ -23,6 +25,7 @@ impl Queue {
         Queue {
             len: AtomicUsize::new(0),
             first_place: AtomicUsize::new(0),
+            first: AtomicUsize::new(0),
             threads: SpinLock::new(List::new()),
         }
     }
@@ -43,6 +46,17 @@ impl Queue {
     }
 
     #[inline]
+    pub(super) fn begins_with(&self, task: &Task) -> bool {
+        self.first.load(Relaxed) == ptr::from_ref(task).addr()
+    }
+
+    #[inline]
+    fn show_first(&self, task: &Task) {
+        self.first_place.store(task.green.place.get(), Relaxed);
+        self.first.store(ptr::from_ref(task).addr(), Relaxed);
+    }
+
+    #[inline]
     pub(super) fn extend(
         &self,
         new: impl IntoIterator<Item = Runnable>,
@@ -50,11 +64,11 @@ impl Queue {
         guard: &NoPreempt,
     ) {
         let threads: &mut List<Task> = &mut self.threads.lock(guard);
-        if threads.is_empty() {
-            self.first_place.store(place, Relaxed);
-        }
         for thread in new {
             thread.green.place.set(place);
+            if threads.is_empty() {
+                self.show_first(&thread);
+            }
             thread.green.queue.store(self.address(), Relaxed);
             // SAFETY: we hold the `Runnable`, so the task is alive and in no list.
             unsafe { threads.push_back(thread.into_raw()) };
@@ -110,7 +124,7 @@ impl Queue {
             let was_first: bool = threads.front() == Some(task);
             threads.remove(task);
             if was_first && let Some(first) = threads.front() {
-                self.first_place.store(first.as_ref().green.place.get(), Relaxed);
+                self.show_first(first.as_ref());
             }
             task.as_ref().green.queue.store(ptr::null_mut(), Relaxed);
             self.len.store(self.len() - 1, Relaxed);

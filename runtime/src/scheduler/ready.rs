@@ -92,9 +92,7 @@ impl Worker {
     #[inline]
     pub(super) fn offer_work(&self) {
         self.report_if_blocked();
-        if self.scheduler.idle.might_answer()
-            && (self.scheduler.eager.load(Ordering::Relaxed) || self.station.has_backlog())
-        {
+        if self.scheduler.idle.might_answer() && self.scheduler.eager.load(Ordering::Relaxed) {
             self.scheduler.summon(&self.guard);
         }
     }
@@ -185,9 +183,11 @@ pub(crate) fn run_next(task: &TaskRef) {
     let guard: NoPreempt = NoPreempt::new();
     if let Some(worker) = Worker::current(&guard)
         && worker.can_keep(task)
+        && let is_first = worker.station.nursery.begins_with(task)
         // SAFETY: we hold the task, and its scheduler is our own.
         && let Some(thread) = unsafe { Queue::withdraw(task.as_ptr(), &guard) }
     {
+        worker.siblings_first.set(is_first);
         worker.push_next(thread);
     }
 }

@@ -1,7 +1,5 @@
 //! How a worker with nothing to run finds something: timers, descriptors, shared queues, stealing.
 
-use std::sync::atomic::Ordering;
-
 use super::idle::Status;
 use super::pick::{BATCH, Choice};
 use super::rank::{Rank, Turn};
@@ -58,7 +56,6 @@ impl Worker {
         // With one processor, nobody can make work while we wait for it.
         let give_up: Nanos = now + if processors() > 1 { SEARCH_TIME } else { 0 };
         let mut sighting: Option<Sighting<'_>> = None;
-        let mut lone_threads_get_served: bool = false;
         loop {
             if !self.steal_backlog() {
                 match sighting {
@@ -67,7 +64,7 @@ impl Worker {
                         sighting = None;
                         self.steal_lone(seen.victim);
                     }
-                    Some(_) => (sighting, lone_threads_get_served) = (None, true),
+                    Some(_) => sighting = None,
                     None => sighting = self.sight_lone_thread(now),
                 }
             }
@@ -76,7 +73,6 @@ impl Worker {
                 return choice;
             }
             if now >= give_up && sighting.is_none() {
-                self.scheduler.eager.store(!lone_threads_get_served, Ordering::Relaxed);
                 return None;
             }
             let resume_at: Nanos = now + PAUSE;

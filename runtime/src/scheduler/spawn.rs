@@ -121,7 +121,7 @@ pub(crate) unsafe fn finish_thread(mut guard: NoPreempt) -> ! {
     let Some(worker) = Worker::current(&guard) else { raw::exit_os_thread() };
     // A `longjmp` out of a hook may have left it shut.
     worker.station.gate.open();
-    let next: Option<Choice> = worker.pick(Rank::Lowest);
+    let next: Option<Choice> = worker.pick_after_finish();
     switch(&mut guard, next, Some(Reason::Finished));
     unreachable!("a finished thread was continued")
 }

@@ -24,6 +24,9 @@ use crate::sys::{self, NEVER, Nanos, raw};
 /// trim the vacant stacks.
 const LINGER: Nanos = 50_000_000;
 
+/// A worker that is ready to sleep again sooner, its search included, cost more to wake than it gave.
+const WORTH_A_WAKE: Nanos = 100_000;
+
 /// The part of a worker that only its own OS thread uses, on whichever stack that is.
 pub(super) struct Worker {
     pub(super) scheduler: Arc<Scheduler>,
@@ -40,6 +43,8 @@ pub(super) struct Worker {
     pub(super) surplus: Cell<bool>,
     /// Whether the chain of threads that inherit one slice has already seen a slice go by.
     pub(super) chain_is_old: Cell<bool>,
+    /// A thread is joining its children in order. See [`Worker::pick_after_finish`].
+    pub(super) siblings_first: Cell<bool>,
     /// The worker's own queues and the shared ones take turns.
     pub(super) shared_is_next: Cell<bool>,
     /// For each rank, the slices for which its threads have waited behind more urgent ones.
@@ -82,6 +87,7 @@ impl Worker {
             has_stolen: Cell::new(false),
             surplus: Cell::new(false),
             chain_is_old: Cell::new(false),
+            siblings_first: Cell::new(false),
             shared_is_next: Cell::new(false),
             passed_over: [const { Cell::new(0) }; Rank::ALL.len()],
             slots: SlotCache::new(),
@@ -92,9 +98,7 @@ impl Worker {
             |to: *const Worker| worker.guard.local().worker.store(to as *mut (), Ordering::Relaxed);
         link(&worker);
         while worker.rest() {
-            while let Some(choice) = worker.find_work() {
-                worker.run(choice);
-            }
+            worker.work();
         }
         link(ptr::null());
         worker.lane.give_back();
@@ -104,6 +108,17 @@ impl Worker {
     pub(super) fn timers(&self) -> &Timers {
         let all: &[Timers] = &self.scheduler.timers;
         all.get(self.index).unwrap_or_else(|| &all[self.index % all.len()])
+    }
+
+    /// Runs threads until there are none to be found.
+    fn work(&self) {
+        let (woken_at, had_company): (Nanos, bool) = (sys::now(), self.scheduler.idle.awake() > 1);
+        while let Some(choice) = self.find_work() {
+            self.run(choice);
+        }
+        if had_company {
+            self.scheduler.eager.store(sys::now() - woken_at > WORTH_A_WAKE, Ordering::Relaxed);
+        }
     }
 
     fn run(&self, choice: Choice) {

@@ -49,6 +49,22 @@ pub(crate) fn sharpen_timers() {
     unsafe { syscall(libc::SYS_prctl, [libc::PR_SET_TIMERSLACK as usize, SLACK_NANOS]) };
 }
 
+/// Tells the kernel that this OS thread runs only briefly. From Linux 6.12, it then gets a processor
+/// when it wakes, and not when a busy worker's own slice is over.
+pub(crate) fn ask_to_run_promptly() {
+    const SHORTEST_SLICE_NANOS: u64 = 100_000;
+    // SAFETY: all zeros is valid, and the kernel reads or writes only that one struct.
+    unsafe {
+        let mut own: libc::sched_attr = std::mem::zeroed();
+        let is_known: bool =
+            syscall(libc::SYS_sched_getattr, [0, &raw mut own as usize, size_of_val(&own)]) == 0;
+        if is_known && own.sched_policy == libc::SCHED_OTHER as u32 {
+            own.sched_runtime = SHORTEST_SLICE_NANOS;
+            syscall(libc::SYS_sched_setattr, [0, &raw const own as usize]);
+        }
+    }
+}
+
 /// Takes no lock, so that a stuck thread cannot hold it up.
 pub(crate) fn write_to_stderr(mut text: &[u8]) {
     while !text.is_empty() {

@@ -291,3 +291,22 @@ fn locks_that_change_hands_quickly_raise_no_alarm() {
         });
     });
 }
+
+#[test]
+fn a_thread_that_has_left_its_scope_is_not_waited_for_by_it() {
+    aborting("left").passes(|| {
+        static LOCK: Mutex<()> = Mutex::new(());
+        struct Flush;
+        impl Drop for Flush {
+            fn drop(&mut self) {
+                drop(LOCK.lock());
+            }
+        }
+        thread_local!(static FLUSH: Flush = const { Flush });
+        let _held = LOCK.lock();
+        thread::scope(|s| {
+            s.spawn(|| FLUSH.with(|_| assert_eq!(thread::is_green(), green_only())));
+            s.spawn(|| thread::sleep(WHILE));
+        });
+    });
+}

@@ -102,7 +102,7 @@ fn a_mode_or_timeout_set_through_a_duplicate_holds_at_once() {
 
 #[test]
 fn a_number_that_is_reused_keeps_nothing_of_its_past() {
-    both_give([Err(EAGAIN), text("socket"), text("pipe"), text("[package]"), text("old")], || {
+    both_give([Err(EAGAIN), text("socket"), text("pipe"), text("\x7fELF"), text("old")], || {
         let (old, old_peer) = tcp_pair();
         let number = as_file(&old);
         let reuse_for = |new: OwnedFd| unsafe {
@@ -125,8 +125,8 @@ fn a_number_that_is_reused_keeps_nothing_of_its_past() {
         reuse_for(reader.into());
         let from_pipe = until(|| read_text(&number), || writer.write(b"pipe"));
 
-        reuse_for(std::fs::File::open(env!("CARGO_MANIFEST_PATH")).unwrap().into());
-        let from_file = read_text((&number).take(9));
+        reuse_for(std::fs::File::open(std::env::current_exe().unwrap()).unwrap().into());
+        let from_file = read_text((&number).take(4));
         [timed_out, from_socket, from_pipe, from_file, read_text(&old)]
     });
 }

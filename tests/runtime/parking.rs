@@ -145,7 +145,12 @@ fn wake_serves_the_most_urgent_and_then_the_oldest() {
 #[test]
 fn waiters_on_many_words_are_woken_or_time_out_each_by_itself() {
     // Several keys to a bucket, so that the trees are really trees.
-    let count = if green_only() { 40_000 } else { 200 };
+    // A process to itself, since an older kernel allows hardly more stacks than that.
+    let count = if green_only() { 30_000 } else { 200 };
+    testkit::isolated(|| wake_each_of(count));
+}
+
+fn wake_each_of(count: usize) {
     on_runtime(runtime(2).stack_size(64 << 10), || {
         let words: Vec<AtomicU32> = (0..count).map(|_| AtomicU32::new(0)).collect();
         let waiting = &AtomicUsize::new(0);

@@ -4,7 +4,7 @@
 //! slice; the worker's own threads, oldest first, by turns with the shared ones; threads that used
 //! up their slice; lower priorities. A rank that has been passed over for too long gets one slice.
 
-use std::cell::Cell;
+use std::cell::{Cell, LazyCell};
 use std::ops::RangeInclusive;
 use std::sync::atomic::Ordering;
 
@@ -29,7 +29,7 @@ const SPENT_PATIENCE: u32 = 2;
 
 /// How long threads wait behind higher priorities for one slice, and the fewest slices that is.
 const PRIORITY_PATIENCE: Nanos = 50_000_000;
-const LEAST_PRIORITY_PATIENCE: Nanos = 8;
+const LEAST_PRIORITY_PATIENCE: u32 = 8;
 
 pub(super) struct Choice {
     pub(super) thread: Runnable,
@@ -154,7 +154,7 @@ impl Worker {
     fn take_shared(&self, ranks: RangeInclusive<Rank>) -> Option<Choice> {
         Rank::ALL.into_iter().filter(|rank: &Rank| ranks.contains(rank)).find_map(|rank: Rank| {
             let thread: Runnable = self.scheduler.shared.of(rank).pop(&self.guard)?;
-            self.passed_over[rank as usize].set(0);
+            self.passed_over[rank as usize].set(None);
             Some(Choice::of(thread, rank))
         })
     }
@@ -231,24 +231,27 @@ impl Worker {
     /// that has waited long enough.
     fn take_overdue(&self) -> Option<Choice> {
         let running: Rank = self.station.turn().rank()?;
-        let behind_priority: Nanos = PRIORITY_PATIENCE / self.scheduler.settings.slice;
+        let now: LazyCell<Nanos> = LazyCell::new(sys::now);
         let mut overdue: Option<Rank> = None;
         for rank in Rank::ALL {
             let own: usize = if rank == Rank::Normal { self.station.load() } else { 0 };
             let waits: bool = rank > running && own + self.scheduler.shared.waiting(rank) > 0;
-            let passed_over: &Cell<u32> = &self.passed_over[rank as usize];
-            passed_over.set(if waits { passed_over.get() + 1 } else { 0 });
-            let patience: u32 = if rank == running.last_peer() {
-                SPENT_PATIENCE
-            } else {
-                behind_priority.max(LEAST_PRIORITY_PATIENCE) as u32
+            let passed_over: &Cell<Option<(u32, Nanos)>> = &self.passed_over[rank as usize];
+            let (slices, since): (u32, Nanos) = match passed_over.take() {
+                _ if !waits => continue,
+                Some((slices, since)) => (slices + 1, since),
+                None => (1, *now),
             };
-            if passed_over.get() >= patience {
+            passed_over.set(Some((slices, since)));
+            // By the clock, since on a crowded machine short slices last far longer than they should.
+            let is_starving: bool =
+                slices >= LEAST_PRIORITY_PATIENCE && *now - since >= PRIORITY_PATIENCE;
+            if is_starving || (rank == running.last_peer() && slices >= SPENT_PATIENCE) {
                 overdue.get_or_insert(rank);
             }
         }
         let rank: Rank = overdue?;
-        self.passed_over[rank as usize].set(0);
+        self.passed_over[rank as usize].set(None);
         if rank == Rank::Spent {
             self.station.post(notice::OWED);
         }

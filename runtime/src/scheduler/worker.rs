@@ -47,8 +47,8 @@ pub(super) struct Worker {
     pub(super) siblings_first: Cell<bool>,
     /// The worker's own queues and the shared ones take turns.
     pub(super) shared_is_next: Cell<bool>,
-    /// For each rank, the slices for which its threads have waited behind more urgent ones.
-    pub(super) passed_over: [Cell<u32>; Rank::ALL.len()],
+    /// For each rank whose threads wait behind more urgent ones, for how many slices and since when.
+    pub(super) passed_over: [Cell<Option<(u32, Nanos)>>; Rank::ALL.len()],
     pub(super) slots: SlotCache,
     /// Kept here so that polling does not deepen a green thread's stack.
     pub(super) events: RefCell<Events>,
@@ -89,7 +89,7 @@ impl Worker {
             chain_is_old: Cell::new(false),
             siblings_first: Cell::new(false),
             shared_is_next: Cell::new(false),
-            passed_over: [const { Cell::new(0) }; Rank::ALL.len()],
+            passed_over: [const { Cell::new(None) }; Rank::ALL.len()],
             slots: SlotCache::new(),
             events: RefCell::new(NO_EVENTS),
             guard: NoPreempt::new(),

@@ -40,6 +40,8 @@ fn memory_per_thread() {
 
 fn wait_behind_a_blocked_worker() {
     let wait_once = |_: usize| -> Duration {
+        // Leaves the worker that was replaced last time, or the spare would run the next at once.
+        thread::yield_now();
         let next: JoinHandle<Instant> = thread::spawn(Instant::now);
         let start: Instant = Instant::now();
         block_for(10_000);

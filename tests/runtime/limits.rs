@@ -107,11 +107,19 @@ fn an_absurd_stack_size_is_an_error_and_the_closure_is_dropped() {
 fn spawn_until_refused(stack_size: usize) -> String {
     let gate = RwLock::new(());
     let error = thread::scope(|s| {
-        let _closed = gate.write();
+        let closed = gate.write();
         let wait = || drop((gate.read(), black_box(vec![0u8; 100])));
-        (0..)
-            .find_map(|_| Builder::new().stack_size(stack_size).spawn_scoped(s, wait).err())
-            .unwrap()
+        let mut waiting = Vec::new();
+        let error = loop {
+            match Builder::new().stack_size(stack_size).spawn_scoped(s, wait) {
+                Ok(handle) => waiting.push(handle),
+                Err(error) => break error,
+            }
+        };
+        drop(closed);
+        // As in std, a scope may end while an OS thread still has its stack; a join waits for that.
+        waiting.into_iter().for_each(|handle| handle.join().unwrap());
+        error
     });
     assert_eq!(Builder::new().stack_size(stack_size).spawn(|| 1).unwrap().join().unwrap(), 1);
     error.to_string()

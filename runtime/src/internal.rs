@@ -5,6 +5,7 @@ pub use crate::director::{
     undirected,
 };
 pub use crate::label::{Awaited, Holder, waiting};
+pub use crate::park::nudge::Nudge;
 pub use crate::park::unobserved::{wait, wait_timeout, wake};
 
 use crate::identity::Thread;
@@ -15,7 +16,7 @@ use crate::scheduler;
 /// An exploration acts as if it had this many workers: the fewest between which a thread can move.
 const EXPLORED_WORKERS: u32 = 2;
 
-/// Whether a lock's holder may be running just now, while this worker has nothing else to do.
+/// Whether a lock's holder may be running just now.
 pub fn spinning_can_help() -> bool {
     !is_directed() && scheduler::spinning_can_help()
 }

@@ -10,10 +10,9 @@ use std::time::Duration;
 
 use fescue_runtime::internal::{self, Awaited};
 pub(crate) use fescue_runtime::internal::{
-    current_priority, spinning_can_help, undirected, wait, wait_timeout, wake,
+    Nudge, current_priority, spinning_can_help, undirected, wait, wait_timeout, wake,
 };
 pub(crate) use fescue_runtime::thread::{Priority, is_green};
-pub(crate) use std::hint::spin_loop;
 pub(crate) use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 pub(crate) use std::time::Instant;
 
@@ -55,6 +54,14 @@ pub(crate) fn wait_for_unfenced_store(flag: &AtomicU32, stored: impl Fn() -> boo
     fence(SeqCst);
     if !stored() {
         wait_timeout(flag, 1, ALARM);
+    }
+}
+
+/// Keeps the processor for `time`. By the clock, since one `pause` takes from 3 to 140 cycles.
+pub(crate) fn spin_for(time: Duration) {
+    let start: Instant = Instant::now();
+    while start.elapsed() < time {
+        std::hint::spin_loop();
     }
 }
 

@@ -222,10 +222,10 @@ pub(crate) fn worker_count() -> usize {
     with_worker(|worker: &Worker| worker.scheduler.settings.workers).unwrap_or_else(processors)
 }
 
-/// Whether another thread may be running just now, and this worker has nothing better to do.
+/// Whether another thread may be running just now. Threads that wait here are no reason to park
+/// instead: they often want the same lock, and would each take its cache line in turn.
 pub(crate) fn spinning_can_help() -> bool {
-    let on_worker =
-        |worker: &Worker| worker.station.load() == 0 && worker.scheduler.idle.awake() > 1;
+    let on_worker = |worker: &Worker| worker.scheduler.idle.awake() > 1;
     with_worker(on_worker).unwrap_or(true) && processors() > 1
 }
 

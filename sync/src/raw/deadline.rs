@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use crate::shim::{self, AtomicU32, Instant};
+use crate::shim::{self, AtomicU32, Instant, Nudge};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Deadline {
@@ -38,6 +38,17 @@ impl Deadline {
         }
         let left: Duration = self.time_left();
         !left.is_zero() && shim::wait_timeout(word, expected, left)
+    }
+
+    /// Parks until `nudge` is given. False means that time is up.
+    #[inline]
+    pub(crate) fn wait_for(&mut self, nudge: &Nudge) -> bool {
+        if let Self::Never = self {
+            nudge.wait();
+            return true;
+        }
+        let left: Duration = self.time_left();
+        if left.is_zero() { nudge.is_given() } else { nudge.wait_timeout(left) }
     }
 
     /// Starts the clock, if it has not started, and reads it.

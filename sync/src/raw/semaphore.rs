@@ -12,13 +12,13 @@
 //! A front waiter that is displaced by a more urgent one stays parked on the bell. That is sound
 //! because it cannot be served before another release, and a ring wakes every listener.
 
-use std::ptr;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::{mem, ptr};
 
 use super::deadline::Deadline;
 use super::lock::{Lock, Locked};
 use super::wait_list::{Node, WaitList};
-use crate::shim::{self, AtomicU32, AtomicUsize, const_fn};
+use crate::shim::{self, AtomicU32, AtomicUsize, Nudge, const_fn};
 
 const QUEUED: usize = 1;
 const LISTENING: usize = 2;
@@ -28,7 +28,7 @@ pub(crate) const MAX_PERMITS: usize = usize::MAX / ONE_PERMIT;
 
 /// Values of a request's `turn`: its thread will look at the queue without being told to,
 const ALERT: u32 = 0;
-/// is parked on `turn` until it reaches the front,
+/// waits for its nudge until it reaches the front,
 const BEHIND: u32 = 1;
 /// or has its permits.
 const SERVED: u32 = 2;
@@ -36,7 +36,12 @@ const SERVED: u32 = 2;
 struct Request {
     permits: usize,
     turn: AtomicU32,
+    /// Given, under the queue's lock, by whoever takes `turn` out of `BEHIND`.
+    nudge: Nudge,
 }
+
+// SAFETY: other threads only give the nudge.
+unsafe impl Sync for Request {}
 
 pub(crate) struct RawSemaphore {
     state: AtomicUsize,
@@ -95,8 +100,9 @@ impl RawSemaphore {
 
     #[cold]
     fn acquire_in_turn(&self, permits: usize, deadline: &mut Deadline) -> bool {
-        let node: Node<Request> = Node::new(Request { permits, turn: AtomicU32::new(ALERT) });
-        let turn: &AtomicU32 = &node.payload.turn;
+        let node: Node<Request> =
+            Node::new(Request { permits, turn: AtomicU32::new(ALERT), nudge: Nudge::awaited() });
+        let Request { turn, nudge, .. }: &Request = &node.payload;
         let place: Place<'_> = Place { semaphore: self, node: &node };
 
         let mut queue: Locked<'_, WaitList<Request>> = self.queue.lock();
@@ -106,25 +112,26 @@ impl RawSemaphore {
             let heard: u32 = self.bell.load(Acquire);
             self.serve(&mut queue);
             if turn.load(Relaxed) == SERVED {
-                return true;
+                break;
             }
             let in_front: bool =
                 queue.front().is_some_and(|front: &Request| ptr::eq(front, &node.payload));
             turn.store(if in_front { ALERT } else { BEHIND }, Relaxed);
+            nudge.rearm();
             drop(queue);
 
-            let in_time: bool = if in_front {
-                deadline.wait(&self.bell, heard)
-            } else {
-                deadline.wait(turn, BEHIND)
-            };
-            if !in_time || turn.load(Acquire) == SERVED {
+            let in_time: bool =
+                if in_front { deadline.wait(&self.bell, heard) } else { deadline.wait_for(nudge) };
+            if !in_time {
+                drop(place);
+                return turn.load(Acquire) == SERVED;
+            } else if turn.load(Acquire) == SERVED {
                 break;
             }
             queue = self.queue.lock();
         }
-        drop(place);
-        turn.load(Acquire) == SERVED
+        mem::forget(place);
+        true
     }
 
     /// Gives out permits in order while they last, and has the first unserved waiter listen.
@@ -132,17 +139,17 @@ impl RawSemaphore {
         while let Some(front) = queue.front() {
             if !self.take_or_listen(front.permits) {
                 if front.turn.swap(ALERT, Relaxed) == BEHIND {
-                    shim::wake(&front.turn, 1);
+                    // SAFETY: its thread needs the queue's lock to leave.
+                    unsafe { Nudge::give(&front.nudge) };
                 }
                 return;
             }
             let Some(request) = queue.pop() else { return };
-            // SAFETY: the request's thread leaves only once it sees `SERVED` or gets the queue's
-            // lock. The swap is the last access, for a wake does not read its word.
+            // SAFETY: the request's thread leaves only once it sees `SERVED`, and if it was behind,
+            // has had its nudge too; or else once it gets the queue's lock.
             unsafe {
-                let turn: *const AtomicU32 = &raw const (*request).turn;
-                if (*turn).swap(SERVED, Release) == BEHIND {
-                    shim::wake(turn, 1);
+                if (*request).turn.swap(SERVED, Release) == BEHIND {
+                    Nudge::give(&raw const (*request).nudge);
                 }
             }
         }
@@ -168,12 +175,10 @@ struct Place<'a> {
 
 impl Drop for Place<'_> {
     fn drop(&mut self) {
-        if self.node.payload.turn.load(Acquire) != SERVED {
-            let mut queue: Locked<'_, WaitList<Request>> = self.semaphore.queue.lock();
-            // SAFETY: the node was only ever in this list.
-            unsafe { queue.remove(self.node) };
-            // A large request may have been holding up smaller ones.
-            self.semaphore.serve(&mut queue);
-        }
+        let mut queue: Locked<'_, WaitList<Request>> = self.semaphore.queue.lock();
+        // SAFETY: the node was only ever in this list.
+        unsafe { queue.remove(self.node) };
+        // A large request may have been holding up smaller ones.
+        self.semaphore.serve(&mut queue);
     }
 }

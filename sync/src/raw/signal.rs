@@ -5,11 +5,11 @@
 //! and between a message and a time-out.
 
 use std::ptr;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::deadline::Deadline;
 use super::spin::Spin;
-use crate::shim::{self, AtomicU32};
+use crate::shim::{self, AtomicU32, Nudge};
 
 const OPEN: u32 = 0;
 const CLAIMED: u32 = 1;
@@ -18,12 +18,14 @@ const DONE: u32 = 2;
 
 pub(crate) struct Signal {
     word: AtomicU32,
+    /// Given after `word` says `DONE`. It orders all that the peer did before the owner goes on.
+    nudge: Nudge,
 }
 
 impl Signal {
     #[inline]
     pub(crate) fn new() -> Self {
-        Self { word: AtomicU32::new(OPEN) }
+        Self { word: AtomicU32::new(OPEN), nudge: Nudge::awaited() }
     }
 
     #[inline]
@@ -31,18 +33,18 @@ impl Signal {
         self.word.compare_exchange(OPEN, CLAIMED, Relaxed, Relaxed).is_ok()
     }
 
-    /// Lets the owner go. It may free the signal at once, hence the pointer.
+    /// Notes which operation was done. The owner waits on until the wake-up is delivered.
     ///
     /// # Safety
     ///
-    /// `signal` is alive, and the caller claimed it or is alone in being able to.
+    /// `signal` is alive, and the caller claimed it or is alone in being able to. The caller holds
+    /// a lock that the owner takes before it leaves in any other way.
     #[inline]
     pub(crate) unsafe fn complete(signal: *const Self, operation: u32) -> Wakeup {
-        // SAFETY: it is alive until the store, which is the last access.
+        // SAFETY: as the caller promised.
         unsafe {
-            let word: *const AtomicU32 = &raw const (*signal).word;
-            (*word).store(DONE + operation, Release);
-            Wakeup(word)
+            (*signal).word.store(DONE + operation, Relaxed);
+            Wakeup(&raw const (*signal).nudge)
         }
     }
 
@@ -52,26 +54,31 @@ impl Signal {
         // A green thread parks at once: that is cheap, and its peer may need this very worker.
         if !shim::is_green() {
             let mut spin: Spin = Spin::new();
-            while self.word.load(Relaxed) < DONE && spin.once() {}
+            while !self.nudge.is_given() && spin.once() {}
         }
-        loop {
-            let word: u32 = self.word.load(Acquire);
-            if word >= DONE {
-                return Some(word - DONE);
+        if !deadline.wait_for(&self.nudge) {
+            if self.claim() {
+                return None;
             }
-            if !deadline.wait(&self.word, word) {
-                if self.claim() {
-                    return None;
-                }
-                *deadline = Deadline::Never;
-            }
+            self.nudge.wait();
+        }
+        Some(self.word.load(Relaxed) - DONE)
+    }
+}
+
+impl Drop for Signal {
+    /// An exploration may unwind the owner while a thread outside it has a wake-up to deliver.
+    #[inline]
+    fn drop(&mut self) {
+        if !self.nudge.is_given() && self.word.load(Relaxed) >= DONE {
+            shim::undirected(|| self.nudge.wait());
         }
     }
 }
 
 /// A wake that is owed, to be delivered once the channel's lock is free.
 #[must_use]
-pub(crate) struct Wakeup(*const AtomicU32);
+pub(crate) struct Wakeup(*const Nudge);
 
 impl Wakeup {
     pub(crate) const NOBODY: Self = Self(ptr::null());
@@ -79,7 +86,8 @@ impl Wakeup {
     #[inline]
     pub(crate) fn deliver(self) {
         if !self.0.is_null() {
-            shim::wake(self.0, 1);
+            // SAFETY: a completed signal is not dropped before its nudge is given.
+            unsafe { Nudge::give(self.0) };
         }
     }
 }

@@ -2,14 +2,16 @@
 //!
 //! It is bounded, because the thread being waited for may have been preempted.
 
+use std::time::Duration;
+
 use crate::shim;
 
-/// Pauses before the first look. Each look takes the cache line from the thread that is making
+/// The pause before the first look. Each look takes the cache line from the thread that is making
 /// progress, so even the first waits for about as long as moving the line there and back.
-const FIRST_PAUSES: u32 = 8;
+const FIRST_PAUSE: Duration = Duration::from_nanos(200);
 
-/// Looks before giving up. The pauses double, to a microsecond or two in all: less than it
-/// costs to put a worker to sleep and wake it.
+/// Looks before giving up. The pauses double, to 3 µs in all: less than it costs to put a worker
+/// to sleep and wake it.
 const ROUNDS: u32 = 4;
 
 pub(crate) struct Spin {
@@ -26,9 +28,7 @@ impl Spin {
         if self.round == ROUNDS || (self.round == 0 && !shim::spinning_can_help()) {
             return false;
         }
-        for _ in 0..FIRST_PAUSES << self.round {
-            shim::spin_loop();
-        }
+        shim::spin_for(FIRST_PAUSE * (1 << self.round));
         self.round += 1;
         true
     }

@@ -4,7 +4,7 @@
 //! between two of those is atomic.
 
 use std::cell::{Cell, RefCell};
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::time::Duration;
 
 pub(crate) use loom::cell::UnsafeCell;
@@ -99,6 +99,52 @@ pub(crate) fn wake(word: *const AtomicU32, limit: usize) -> usize {
     rouse(limit, true, |sleeper| sleeper.word == word)
 }
 
+/// Its second field stands for its memory, so loom reports a giver that comes after the drop.
+pub(crate) struct Nudge(AtomicU32, loom::cell::Cell<()>);
+
+impl Nudge {
+    pub(crate) fn awaited() -> Self {
+        Self(AtomicU32::new(0), loom::cell::Cell::new(()))
+    }
+
+    pub(crate) fn is_given(&self) -> bool {
+        self.0.load(Acquire) == 1
+    }
+
+    pub(crate) fn rearm(&self) {
+        self.0.swap(0, Acquire);
+    }
+
+    pub(crate) fn wait(&self) {
+        while !self.is_given() {
+            wait(&self.0, 0);
+        }
+    }
+
+    pub(crate) fn wait_timeout(&self, timeout: Duration) -> bool {
+        while !self.is_given() && wait_timeout(&self.0, 0, timeout) {}
+        self.is_given()
+    }
+
+    pub(crate) unsafe fn give(nudge: *const Self) {
+        // SAFETY: it is alive until the swap, and a wake does not read its word.
+        unsafe {
+            let word = &raw const (*nudge).0;
+            (*nudge).1.get();
+            (*word).swap(1, Release);
+            wake(word, 1);
+        }
+    }
+}
+
+impl Drop for Nudge {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            self.1.set(());
+        }
+    }
+}
+
 /// A real fence here, and no alarm below: loom shows that a missing fence is all the alarm covers.
 pub(crate) fn unfenced() {
     loom::sync::atomic::fence(SeqCst);
@@ -159,7 +205,7 @@ pub(crate) fn spinning_can_help() -> bool {
     false
 }
 
-pub(crate) fn spin_loop() {}
+pub(crate) fn spin_for(_: Duration) {}
 
 pub(crate) fn waiting<T, R>(_: &str, _: *const T, wait: impl FnOnce() -> R) -> R {
     wait()

@@ -181,7 +181,7 @@ impl Glibc {
         let observe =
             move |stack: Range<usize>| Observed::on_new_thread(fields, pthread_size, stack);
         let pair: [Specimen; 2] = thread_list::neighbours(fields.list, block_size, observe)?;
-        let found: Result<Glibc, String> = pair[0].observed().and_then(build);
+        let found: Result<Glibc, String> = pair[1].observed().and_then(build);
         let _ = GLIBC.set(found?);
         thread_list::open_between(&pair)
     }

@@ -12,7 +12,7 @@ use std::ffi::c_void;
 use std::io;
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, Barrier, OnceLock};
+use std::sync::{Arc, OnceLock};
 
 use super::block::ThreadBlock;
 use super::glibc::{Observed, glibc};
@@ -39,7 +39,7 @@ struct Visit {
     observe: Box<dyn Fn(Range<usize>) -> Result<Observed, String> + Send + Sync>,
     stack: Range<usize>,
     observed: OnceLock<Result<Observed, String>>,
-    may_end: Barrier,
+    may_end: OnceLock<()>,
 }
 
 /// A real thread that reports on its own block, and then waits until it is dropped.
@@ -68,7 +68,7 @@ impl Specimen {
             observe: Box::new(observe),
             stack: start as usize..start as usize + size,
             observed: OnceLock::new(),
-            may_end: Barrier::new(2),
+            may_end: OnceLock::new(),
         });
         let mut thread: libc::pthread_t = 0;
         // SAFETY: the attributes are set up before use; the stack and the visit outlive the thread.
@@ -93,6 +93,10 @@ impl Specimen {
         self.visit.observed.wait().clone()
     }
 
+    fn dismiss(&self) {
+        self.visit.may_end.get_or_init(|| ());
+    }
+
     fn node(&self, list_offset: usize) -> usize {
         self.thread as usize + list_offset
     }
@@ -100,7 +104,7 @@ impl Specimen {
 
 impl Drop for Specimen {
     fn drop(&mut self) {
-        self.visit.may_end.wait();
+        self.dismiss();
         // SAFETY: the thread is joinable, and joined only here.
         unsafe { libc::pthread_join(self.thread, std::ptr::null_mut()) };
     }
@@ -138,6 +142,8 @@ pub(super) fn open_between(pair: &[Specimen; 2]) -> Result<(), String> {
         last_made = block.map_err(|error: io::Error| error.to_string())?.thread_pointer();
     }
     *BOOKEND.lock(&NoPreempt::new()) = last_made + glibc().fields.list;
+    // Both at once, so that their ends overlap.
+    pair.iter().for_each(Specimen::dismiss);
     Ok(())
 }
 

@@ -35,6 +35,8 @@ const SLICE: Knob = Knob {
     accepts: 20..=3_600_000_000,
 };
 const DEFAULT_SLICE_MICROS: u64 = 1_000;
+/// A tick and the monitor's look cost up to 3% of a millisecond.
+const DEFAULT_LONG_SLICE_MICROS: u64 = 5_000;
 
 const MAX_SPARES: Knob = Knob {
     method: "max_spares",
@@ -61,6 +63,8 @@ pub(crate) struct Wishes {
 pub(crate) struct Settings {
     pub(crate) workers: usize,
     pub(crate) slice: Nanos,
+    /// The slice while only threads that have used up theirs take turns.
+    pub(crate) long_slice: Nanos,
     pub(crate) stack_size: usize,
     pub(crate) max_spares: usize,
     pub(crate) preemption: bool,
@@ -78,6 +82,7 @@ impl Wishes {
         Ok(Settings {
             workers: WORKERS.resolve(self.workers.map(widen), cores)? as usize,
             slice: SLICE.resolve(self.slice.map(micros), DEFAULT_SLICE_MICROS)? * 1_000,
+            long_slice: SLICE.resolve(self.slice.map(micros), DEFAULT_LONG_SLICE_MICROS)? * 1_000,
             stack_size: check_stack_size(
                 self.stack_size.or_else(least_stack).unwrap_or(STACK_SIZE),
             )?,

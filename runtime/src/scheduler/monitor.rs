@@ -4,6 +4,7 @@
 //! thread has used up its slice or is outranked, while another thread waits that no idle worker can
 //! take. It never allocates, logs or takes a lock that user code can hold.
 
+use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use libc::{c_int, c_long};
@@ -18,6 +19,7 @@ use super::watch::Watch;
 use crate::control::Batch;
 use crate::lane::{Count, OUTSIDE};
 use crate::local::NoPreempt;
+use crate::settings::Settings;
 use crate::sys::{self, NEVER, Nanos, probe};
 
 /// The longest time between two looks, which bounds how long a blocked worker goes unnoticed.
@@ -26,6 +28,13 @@ const LONGEST_PERIOD: Nanos = 1_000_000;
 /// The shortest, so that a stream of timers does not keep the monitor on a processor. It is also
 /// how long a thread gets to leave libc before the next tick.
 const SHORTEST_PERIOD: Nanos = 40_000;
+
+/// The bounds of the monitor's sleep after a look, which is otherwise twice as long as the look.
+const SHORTEST_REST: Nanos = 25_000;
+const LONGEST_REST: Nanos = 200_000;
+
+/// A regular look waits for a timer that is due this soon.
+const IMMINENT: Nanos = 100_000;
 
 /// How often workers try again whether waking each other pays.
 const EAGERNESS_PERIOD: Nanos = 5_000_000;
@@ -81,6 +90,8 @@ struct Demand {
     urgent: Option<(Rank, usize)>,
     /// The least urgent rank that a worker runs.
     least_running: Option<Rank>,
+    /// Whether all of it is threads that used up their slice, or are less urgent still.
+    is_patient: bool,
 }
 
 impl<'a> Monitor<'a> {
@@ -105,6 +116,7 @@ impl<'a> Monitor<'a> {
         sys::raw::ask_to_run_promptly();
         while !scheduler.is_stopping() {
             scheduler.pager.run_errand();
+            self.await_imminent_timer();
             let all_settled: bool = self.look(&NoPreempt::new());
             let is_quiet = || -> bool {
                 scheduler.idle.awake() == 0
@@ -113,16 +125,36 @@ impl<'a> Monitor<'a> {
                         .stations_that_are(Status::Blocked)
                         .all(|(_, s): (usize, &Station)| s.load() == 0)
             };
-            let deadline: Nanos = if all_settled && is_quiet() { NEVER } else { self.next_look };
+            let rested_at: Nanos = self.rested_at();
+            let next_look: Nanos = self.next_look.max(rested_at);
+            let deadline: Nanos = if all_settled && is_quiet() { NEVER } else { next_look };
             if scheduler.is_patrolled.swap(false, SeqCst) {
                 scheduler.starter.ring();
             }
             scheduler.pager.wait(deadline, || {
-                let earliest: Nanos = scheduler.earliest_timer();
-                let timer: Nanos = if earliest < scheduler.idle.alarm() { earliest } else { NEVER };
-                let look: Nanos = if is_quiet() { NEVER } else { self.next_look };
-                timer.max(self.now + SHORTEST_PERIOD).min(look)
+                self.own_timer().max(rested_at).min(if is_quiet() { NEVER } else { next_look })
             });
+        }
+    }
+
+    /// The earliest timer, unless a sleeping worker watches for it.
+    fn own_timer(&self) -> Nanos {
+        let earliest: Nanos = self.scheduler.earliest_timer();
+        if earliest < self.scheduler.idle.alarm() { earliest } else { NEVER }
+    }
+
+    /// The earliest time for the next look. A thread that wakes before it has slept as long as it
+    /// ran is in debt to the kernel, which leaves it behind a busy worker for milliseconds.
+    fn rested_at(&self) -> Nanos {
+        let now: Nanos = sys::now();
+        now + (2 * (now - self.now)).clamp(SHORTEST_REST, LONGEST_REST)
+    }
+
+    /// Lets one look serve for two, so that the timer is not held up by the rest between them.
+    fn await_imminent_timer(&self) {
+        let (timer, now): (Nanos, Nanos) = (self.own_timer(), sys::now());
+        if (now..now + IMMINENT).contains(&timer) && now >= self.next_look {
+            sys::futex_wait(&AtomicU32::new(0), 0, timer.max(now + SHORTEST_REST));
         }
     }
 
@@ -209,6 +241,8 @@ impl<'a> Monitor<'a> {
                 least_running: awake()
                     .filter_map(|(_, s): (usize, &Station)| s.turn().rank())
                     .max(),
+                is_patient: scheduler.shared.most_urgent() >= Some(Rank::Spent)
+                    && awake().all(|(_, s): (usize, &Station)| s.load() == 0),
             }
         })
     }
@@ -251,7 +285,10 @@ impl<'a> Monitor<'a> {
             *waiting -= 1;
             return true;
         }
-        let is_used_up: bool = self.now - watch.since >= self.scheduler.settings.slice;
+        let settings: &Settings = &self.scheduler.settings;
+        let is_among_peers: bool = demand.is_patient && watch.turn.rank() == Some(Rank::Spent);
+        let slice: Nanos = if is_among_peers { settings.long_slice } else { settings.slice };
+        let is_used_up: bool = self.now - watch.since >= slice;
         (has_own_work && watch.turn.gives_way_to(Rank::Normal))
             || (is_used_up && (has_own_work || demand.is_for_all))
     }
@@ -272,7 +309,7 @@ impl<'a> Monitor<'a> {
         let wants_tick: bool = should_give_way && self.now >= next_tick;
         if self.now >= watch.next_probe || (wants_tick && !watch.asleep) {
             let was_asleep: bool = watch.asleep;
-            watch.probe(station.os_thread.load(Relaxed), self.now);
+            watch.probe(station.os_thread.load(Relaxed), self.now, wants_tick);
             watch.next_probe =
                 self.now + if watch.asleep { BLOCKING_PATIENCE } else { self.pace() };
             watch.overdue_from = (should_give_way && verdict != Some(Verdict::Hinted))
@@ -351,7 +388,7 @@ impl<'a> Monitor<'a> {
     ) {
         let (turn, os_thread): (Turn, c_int) = (station.turn(), station.os_thread.load(Relaxed));
         let watch: &mut Watch = &mut self.watches[worker];
-        watch.probe(os_thread, self.now);
+        watch.probe(os_thread, self.now, true);
         watch.next_probe = self.now + self.period;
         watch.settled = watch.asleep;
         if !watch.asleep {

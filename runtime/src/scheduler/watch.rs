@@ -5,6 +5,9 @@ use libc::c_int;
 use super::rank::Turn;
 use crate::sys::{Nanos, probe};
 
+/// What a look takes from a worker whose processor the monitor shares.
+const MONITORS_SHARE: Nanos = 50_000;
+
 #[derive(Clone, Copy)]
 pub(super) struct Watch {
     pub(super) turn: Turn,
@@ -44,15 +47,19 @@ impl Watch {
 
     /// Finds out whether `os_thread` sleeps in the kernel.
     ///
-    /// Its clock answers in a microsecond if it is on a processor, or has not run since it
-    /// settled. Otherwise `/proc` tells sleeping from waiting for a processor; without that,
-    /// a thread that has hardly run since the last probe is taken to sleep.
-    pub(super) fn probe(&mut self, os_thread: c_int, now: Nanos) {
+    /// Its clock answers in a microsecond if it is on a processor, has not run since it settled,
+    /// or has run until a moment ago and the caller need not be sure. Otherwise `/proc` tells
+    /// sleeping from waiting for a processor; without that, a thread that has hardly run since the
+    /// last probe is taken to sleep.
+    pub(super) fn probe(&mut self, os_thread: c_int, now: Nanos, must_be_sure: bool) {
         let time: Nanos = probe::processor_time(os_thread);
         let used: Nanos = time.saturating_sub(self.processor_time);
-        let hardly_ran: bool = used <= (now - self.probed_at) / 4;
+        let elapsed: Nanos = now - self.probed_at;
+        let hardly_ran: bool = used <= elapsed / 4;
+        let ran_throughout: bool = !hardly_ran && used + MONITORS_SHARE >= elapsed;
         self.asleep = (self.settled && used == 0)
-            || (probe::processor_time(os_thread) == time
+            || ((must_be_sure || !ran_throughout)
+                && probe::processor_time(os_thread) == time
                 && probe::is_asleep(os_thread).unwrap_or(hardly_ran));
         (self.processor_time, self.probed_at) = (time, now);
     }

@@ -4,6 +4,7 @@
 #![allow(clippy::undocumented_unsafe_blocks)]
 
 mod connections;
+mod conversations;
 mod crates;
 mod datagrams;
 mod differential;

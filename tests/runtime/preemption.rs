@@ -150,6 +150,40 @@ fn two_threads_that_wake_each_other_do_not_starve_a_third() {
 }
 
 #[test]
+fn endless_forking_and_joining_does_not_starve_an_older_thread() {
+    let by_join: fn() = || thread::spawn(|| ()).join().unwrap();
+    let by_scope: fn() = || thread::scope(|s| drop(s.spawn(|| ())));
+    for fork_and_join in [by_join, by_scope] {
+        on_runtime(runtime(1).preemption(false), || {
+            let older = thread::spawn(|| ());
+            while !older.is_finished() {
+                fork_and_join();
+            }
+        });
+    }
+}
+
+#[test]
+fn threads_that_only_compute_take_turns_under_the_default_slices() {
+    let baton = &AtomicUsize::new(0);
+    on_runtime(fescue::Runtime::builder().workers(1).max_spares(0), || {
+        thread::scope(|s| {
+            for seat in 0..3 {
+                s.spawn(move || {
+                    for round in 0..5 {
+                        while baton.load(SeqCst) != round * 3 + seat {
+                            std::hint::spin_loop();
+                        }
+                        baton.fetch_add(1, SeqCst);
+                    }
+                });
+            }
+        });
+    });
+    assert_eq!(baton.load(SeqCst), 15);
+}
+
+#[test]
 fn a_preempted_thread_gets_its_share_beside_threads_that_only_yield() {
     on_runtime(runtime(1).max_spares(0), || {
         let (stop, yields) = (AtomicBool::new(false), AtomicUsize::new(0));

@@ -2,10 +2,11 @@
 //! how much; these check that it is bounded.
 
 use std::hint::black_box;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use fescue::thread;
-use testkit::{green_only, isolated, on_workers, status_kib};
+use testkit::{green_only, isolated, on_runtime, on_workers, runtime, status_kib};
 
 #[test]
 fn short_threads_leave_nothing_behind() {
@@ -22,6 +23,38 @@ fn short_threads_leave_nothing_behind() {
         // A leak of even the task alone would be over 100 MiB.
         assert!(after < warm + (30 << 10), "{warm} KiB grew to {after} KiB");
     });
+}
+
+/// The most threads that are under way at once in a tree of 1,093, which `fork` builds.
+fn widest_moment(fork: fn(&(dyn Fn() + Sync))) -> usize {
+    fn node(depth: u32, fork: fn(&(dyn Fn() + Sync)), [begun, most]: [&AtomicUsize; 2]) {
+        most.fetch_max(begun.fetch_add(1, SeqCst) + 1, SeqCst);
+        if depth > 0 {
+            fork(&|| node(depth - 1, fork, [begun, most]));
+        }
+        begun.fetch_sub(1, SeqCst);
+    }
+    let (begun, most) = (AtomicUsize::new(0), AtomicUsize::new(0));
+    on_runtime(runtime(1).slice(Duration::from_secs(3600)).max_spares(0), || {
+        node(6, fork, [&begun, &most])
+    });
+    most.into_inner()
+}
+
+#[test]
+fn fork_and_join_goes_depth_first() {
+    if !green_only() {
+        return;
+    }
+    let by_join = widest_moment(|child| {
+        thread::scope(|s| {
+            [(); 3].map(|()| s.spawn(child)).into_iter().for_each(|h| h.join().unwrap())
+        })
+    });
+    let by_scope =
+        widest_moment(|child| thread::scope(|s| (0..3).for_each(|_| drop(s.spawn(child)))));
+    // One path takes 7, and breadth first takes 365. A stall may reorder the queue once or twice.
+    assert!(by_join < 100 && by_scope < 100, "{by_join} by join, {by_scope} by scope");
 }
 
 /// How often the runtime's own OS threads have been switched to.

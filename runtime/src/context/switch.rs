@@ -10,6 +10,7 @@
 //!
 //! Nothing is pushed, so the unwind information of the enclosing function stays true.
 
+use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
 use std::arch::{asm, naked_asm};
 use std::cell::Cell;
 use std::mem::offset_of;
@@ -78,6 +79,18 @@ impl Context {
     #[inline]
     pub(crate) fn thread_pointer(&self) -> usize {
         self.thread_pointer.load(Ordering::Acquire)
+    }
+
+    /// Starts to fetch the pages that the thread will touch first, if it is switched out.
+    #[inline]
+    pub(crate) fn prefetch(&self) {
+        const LINES: usize = 4;
+        for offset in (0..LINES).map(|line: usize| line * 64) {
+            for address in [self.rsp.get() + offset, self.thread_pointer().wrapping_sub(offset)] {
+                // SAFETY: a prefetch never faults.
+                unsafe { _mm_prefetch::<_MM_HINT_T1>(address as *const i8) };
+            }
+        }
     }
 
     /// Meaningful only while the thread is switched out.

@@ -38,6 +38,8 @@ pub(crate) fn reprioritise(_: &TaskRef) {}
 
 pub(crate) fn run_next(_: &TaskRef) {}
 
+pub(crate) fn run_next_of_scope(_: usize) {}
+
 pub(crate) fn yield_now() {
     unreachable!("no thread can switch")
 }

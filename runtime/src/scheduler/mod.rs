@@ -10,8 +10,10 @@ mod hold;
 mod idle;
 mod monitor;
 mod pager;
+mod payoff;
 mod pick;
 mod poller;
+mod postpone;
 mod preempt;
 mod queue;
 mod rank;
@@ -39,8 +41,9 @@ pub(crate) use crew::{
 pub(crate) use hold::{copy_stack, sight, sightings};
 pub(crate) use pager::leave_to_monitor;
 pub(crate) use poller::{Interest, wait_for_io};
+pub(crate) use postpone::postpone;
 pub(crate) use preempt::{NoTicks, home_thread_pointer, is_tick, on_tick};
-pub(crate) use ready::{reprioritise, resume, run_next};
+pub(crate) use ready::{reprioritise, resume, run_next, run_next_of_scope};
 pub(crate) use spawn::{begin_thread, finish_thread};
 pub(crate) use switch::{suspend, yield_now};
 

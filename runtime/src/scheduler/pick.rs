@@ -27,6 +27,10 @@ pub(super) const BATCH: usize = 32;
 /// secures such threads about a third of a worker.
 const SPENT_PATIENCE: u32 = 2;
 
+/// How many slices a chain gets in which threads finish. That is a fork-join computation, and each
+/// time that it makes way, another of its branches begins and needs stacks of its own.
+const FORK_JOIN_SLICES: u32 = 8;
+
 /// How long threads wait behind higher priorities for one slice, and the fewest slices that is.
 const PRIORITY_PATIENCE: Nanos = 50_000_000;
 const LEAST_PRIORITY_PATIENCE: u32 = 8;
@@ -93,7 +97,7 @@ impl Worker {
         if let Some(next) = self.station.take_next() {
             return Some(next);
         }
-        self.chain_is_old.set(false);
+        self.chain_age.set(0);
         if self.scheduler.shared.waiting(Rank::Normal) > 0
             && let Some(shared) = self.take_turns_with_shared()
         {
@@ -102,9 +106,25 @@ impl Worker {
         self.take_own()
     }
 
-    /// The ring and the nursery are served as if they were one queue.
     #[inline(always)]
     fn take_own(&self) -> Option<Runnable> {
+        self.take_queued().or_else(|| {
+            (!self.station.postponed.is_empty()).then(|| self.take_after_poll()).flatten()
+        })
+    }
+
+    #[inline(never)]
+    fn take_after_poll(&self) -> Option<Runnable> {
+        self.serve_poller();
+        self.take_queued()
+    }
+
+    /// The ring, the nursery and the released are served as if they were one queue.
+    #[inline(always)]
+    fn take_queued(&self) -> Option<Runnable> {
+        if let Some(released) = self.take_released() {
+            return Some(released);
+        }
         let station: &Station = &self.station;
         let nursery: &Queue = &station.nursery;
         if (nursery.is_empty() || nursery.first_place() > station.ring.taken())
@@ -174,6 +194,7 @@ impl Worker {
             let ready: Batch = poller.poll(&mut self.events.borrow_mut(), &self.guard);
             self.take_in(ready);
         }
+        self.release_postponed();
     }
 
     /// Queues threads whose wait has ended, and ends the chain that would run ahead of them.
@@ -189,6 +210,15 @@ impl Worker {
     fn end_chain(&self) {
         if let Some(next) = self.station.take_next() {
             self.push_back(next);
+        }
+    }
+
+    fn age_chain(&self) {
+        let finished: u64 = self.station.finished.get();
+        let is_fork_join: bool = self.finished_by_last_slice.replace(finished) != finished;
+        let age: u32 = self.chain_age.replace(self.chain_age.get() + 1);
+        if age >= if is_fork_join { FORK_JOIN_SLICES } else { 1 } {
+            self.end_chain();
         }
     }
 
@@ -221,9 +251,7 @@ impl Worker {
                 .flatten()
                 .inspect(|_: &Choice| self.station.post(notice::OWED));
         }
-        if self.chain_is_old.replace(true) {
-            self.end_chain();
-        }
+        self.age_chain();
         self.take_overdue().map(|choice: Choice| Choice { protected: true, ..choice })
     }
 

@@ -78,12 +78,45 @@ impl Queue {
 
     #[inline]
     pub(super) fn pop(&self, guard: &NoPreempt) -> Option<Runnable> {
+        self.pop_and_peek(|_: &Task| (), guard)
+    }
+
+    /// Also shows `peek` the thread that is first from then on.
+    #[inline]
+    pub(super) fn pop_and_peek(
+        &self,
+        peek: impl FnOnce(&Task),
+        guard: &NoPreempt,
+    ) -> Option<Runnable> {
         if self.is_empty() {
             return None;
         }
         let threads: &mut List<Task> = &mut self.threads.lock(guard);
-        // SAFETY: the front is in this queue.
-        threads.front().map(|first: NonNull<Task>| unsafe { self.unlink(threads, first) })
+        let first: NonNull<Task> = threads.front()?;
+        // SAFETY: the front is in this queue, which holds the `Runnable` of each of its threads.
+        unsafe {
+            let taken: Runnable = self.unlink(threads, first);
+            threads.front().inspect(|second: &NonNull<Task>| peek(second.as_ref()));
+            Some(taken)
+        }
+    }
+
+    /// Takes the oldest of the last few threads that are all `chosen`. `None` if there are none or
+    /// more than `few`, or if the queue begins with such a thread anyway.
+    pub(super) fn take_from_last(
+        &self,
+        few: usize,
+        chosen: impl Fn(&Task) -> bool,
+        guard: &NoPreempt,
+    ) -> Option<Runnable> {
+        let threads: &mut List<Task> = &mut self.threads.lock(guard);
+        // SAFETY: these are in this queue, which keeps them alive.
+        let is_chosen = |task: &NonNull<Task>| -> bool { chosen(unsafe { task.as_ref() }) };
+        threads.front().filter(|first: &NonNull<Task>| !is_chosen(first))?;
+        let (others, oldest): (usize, NonNull<Task>) =
+            threads.iter_backwards().take(few + 1).take_while(is_chosen).enumerate().last()?;
+        // SAFETY: it was found in this queue.
+        (others < few).then(|| unsafe { self.unlink(threads, oldest) })
     }
 
     /// Takes up to `most` of the oldest threads.

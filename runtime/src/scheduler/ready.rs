@@ -192,6 +192,23 @@ pub(crate) fn run_next(task: &TaskRef) {
     }
 }
 
+/// The same for a scope, which names no thread: its next is run ahead of those spawned before it.
+#[inline]
+pub(crate) fn run_next_of_scope(scope: usize) {
+    /// Bounds the search. A wider scope is served in the order of arrival.
+    const WIDEST: usize = 16;
+    let guard: NoPreempt = NoPreempt::new();
+    let is_member = |task: &Task| -> bool { task.scope.load(Ordering::Relaxed) == scope };
+    if let Some(worker) = Worker::current(&guard)
+        && worker.station.nursery.len() > 1
+        && worker.station.turn().has_normal_priority()
+        && let Some(thread) = worker.station.nursery.take_from_last(WIDEST, is_member, &guard)
+    {
+        worker.push_next(thread);
+        worker.report_if_blocked();
+    }
+}
+
 /// Acts on a change in the priority of `task`.
 pub(crate) fn reprioritise(task: &TaskRef) {
     let guard: NoPreempt = NoPreempt::new();

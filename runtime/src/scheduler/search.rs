@@ -53,6 +53,9 @@ impl Worker {
         }
         self.searching.set(true);
         let mut now: Nanos = sys::now();
+        if !self.payoff.should_steal(now) {
+            return None;
+        }
         // With one processor, nobody can make work while we wait for it.
         let give_up: Nanos = now + if processors() > 1 { SEARCH_TIME } else { 0 };
         let mut sighting: Option<Sighting<'_>> = None;
@@ -109,7 +112,9 @@ impl Worker {
         // computation the oldest stand for the most work.
         let half: usize = victim.nursery.len().div_ceil(2).min(BATCH);
         let unstarted: Batch = victim.nursery.take(half, &self.guard);
-        let has_stolen: bool = self.adopt(unstarted) || self.station.ring.steal_from(&victim.ring);
+        let has_stolen: bool = self.adopt(unstarted)
+            || self.station.ring.steal_from(&victim.ring)
+            || self.steal_postponed(victim);
         self.report_if_blocked();
         if has_stolen {
             self.count_steal();
@@ -119,6 +124,7 @@ impl Worker {
 
     fn count_steal(&self) {
         self.lane.count(Count::Steals);
+        self.payoff.note_steal();
         self.has_stolen.set(lane::is_tracing());
     }
 

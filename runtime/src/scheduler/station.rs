@@ -41,6 +41,8 @@ pub(super) struct Station {
     pub(super) nursery: Queue,
     /// Threads that were woken or have yielded.
     pub(super) ring: Ring<Task, RING_SIZE>,
+    /// Threads that expect input soon. See `postpone`.
+    pub(super) postponed: Queue,
     pub(super) spawned: Tally,
     pub(super) finished: Tally,
     pub(super) gate: TickGate,
@@ -70,6 +72,7 @@ impl Station {
             next: AtomicPtr::new(ptr::null_mut()),
             nursery: Queue::new(),
             ring: Ring::new(),
+            postponed: Queue::new(),
             spawned: Tally(AtomicU64::new(0)),
             finished: Tally(AtomicU64::new(0)),
             gate: TickGate::new(),
@@ -100,7 +103,7 @@ impl Station {
     /// How many threads wait here.
     #[inline]
     pub(super) fn load(&self) -> usize {
-        usize::from(self.has_next()) + self.ring.len() + self.nursery.len()
+        usize::from(self.has_next()) + self.ring.len() + self.nursery.len() + self.postponed.len()
     }
 
     /// Whether more threads wait than the one that the worker is about to run anyway.
@@ -137,7 +140,9 @@ impl Station {
         for thread in self.take_next().into_iter().chain(started) {
             all.push(thread);
         }
-        self.nursery.take(usize::MAX, guard).for_each(|thread: Runnable| all.push(thread));
+        for queue in [&self.nursery, &self.postponed] {
+            queue.take(usize::MAX, guard).for_each(|thread: Runnable| all.push(thread));
+        }
         all
     }
 }

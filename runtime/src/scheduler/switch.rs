@@ -28,6 +28,7 @@ const FUTILE_YIELDS: u64 = 16;
 #[derive(Clone, Copy)]
 pub(super) enum Reason {
     Yielded,
+    Postponed,
     /// It goes to the shared queue of this rank.
     Preempted(Rank),
     Parked(NonNull<Parker>),
@@ -42,33 +43,43 @@ pub(super) struct Departure {
 
 /// Runs `next`, or the worker's own loop, until the caller is continued. The caller is a green
 /// thread that leaves for `reason`, or the worker's own loop, which needs none.
-#[inline(never)]
+#[inline(always)]
 pub(super) fn switch(guard: &mut NoPreempt, next: Option<Choice>, reason: Option<Reason>) {
     let (local, worker): (&Local, &Worker) = (guard.local(), Worker::of(guard));
     debug_assert!(worker.departure.get().is_none(), "the last switch has not been completed");
     debug_assert_eq!(local.task().is_some(), reason.is_some());
     debug_assert!(reason.is_none() || !guard.is_nested(), "a thread switches inside the runtime");
+    worker.departure.set(
+        local
+            .task()
+            .zip(reason)
+            .map(|(task, reason): (NonNull<Task>, Reason)| Departure { task, reason }),
+    );
+    let turn: Turn = worker.station.turn();
+    worker.station.set_turn(match &next {
+        Some(next) => turn.followed_by(Some(next.rank), next.protected),
+        None => turn.followed_by(None, false),
+    });
+    continue_in(guard, next.map(|next: Choice| next.thread));
+}
+
+/// The half of [`switch`] that is not inlined, so that every thread goes on at one address. Its
+/// arguments fit in registers.
+#[inline(never)]
+fn continue_in(guard: &mut NoPreempt, next: Option<Runnable>) {
+    let (local, worker): (&Local, &Worker) = (Local::get(), Worker::of(guard));
     if lane::is_tracing() {
-        trace::switch(worker, reason, next.as_ref().map(|next: &Choice| &*next.thread));
+        let reason: Option<Reason> = worker.departure.get().map(|own: Departure| own.reason);
+        trace::switch(worker, reason, next.as_deref());
     }
-    let from: *const Context = match local.task().zip(reason) {
-        Some((task, reason)) => {
-            worker.departure.set(Some(Departure { task, reason }));
-            // SAFETY: it is the calling thread's own task.
-            unsafe { &task.as_ref().green.context }
-        }
+    let from: *const Context = match local.task() {
+        // SAFETY: it is the calling thread's own task.
+        Some(task) => unsafe { &task.as_ref().green.context },
         None => &worker.home,
     };
-    let turn: Turn = worker.station.turn();
     let to: *const Context = match next {
-        Some(Choice { thread, rank, protected }) => {
-            worker.station.set_turn(turn.followed_by(Some(rank), protected));
-            worker.admit(thread, local)
-        }
-        None => {
-            worker.station.set_turn(turn.followed_by(None, false));
-            &worker.home
-        }
+        Some(thread) => worker.admit(thread, local),
+        None => &worker.home,
     };
     // A tick that was put off was meant for the turn that has just ended.
     local.forgive();
@@ -118,6 +129,10 @@ impl Worker {
                 Reason::Yielded => {
                     self.lane.count(Count::Yields);
                     self.requeue(Runnable::new(task, State::Running));
+                }
+                Reason::Postponed => {
+                    self.lane.count(Count::Yields);
+                    self.keep_postponed(Runnable::new(task, State::Running));
                 }
                 Reason::Preempted(rank) => {
                     self.lane.count(Count::Preemptions);
@@ -179,7 +194,7 @@ fn suspend_until(parker: &Parker, deadline: Nanos, guard: &mut NoPreempt) {
 }
 
 #[inline]
-fn own_rank(guard: &NoPreempt) -> Rank {
+pub(super) fn own_rank(guard: &NoPreempt) -> Rank {
     let task: NonNull<Task> = guard.local().task().expect("a green thread has a task");
     // SAFETY: it is the calling thread's own task.
     Rank::of(unsafe { task.as_ref() })

@@ -48,7 +48,7 @@ pub(super) fn switch(worker: &Worker, reason: Option<Reason>, next: Option<&Task
     let own: Option<ThreadId> = own_id(&NoPreempt::new());
     if let Some((own, reason)) = own.zip(reason) {
         let kind: EventKind = match reason {
-            Reason::Yielded => EventKind::Yield,
+            Reason::Yielded | Reason::Postponed => EventKind::Yield,
             Reason::Preempted(_) => EventKind::Preempt,
             Reason::Parked(_) => {
                 EventKind::Park { reason: label::read_own().map_or("", |wait: Reading| wait.noun) }

@@ -7,8 +7,10 @@ use std::sync::atomic::Ordering;
 
 use super::Scheduler;
 use super::idle::Status;
+use super::payoff::Payoff;
 use super::pick::Choice;
 use super::poller::{Events, NO_EVENTS};
+use super::postpone::Released;
 use super::rank::Rank;
 use super::station::{Station, notice};
 use super::switch::{Departure, switch};
@@ -24,9 +26,6 @@ use crate::sys::{self, NEVER, Nanos, raw};
 /// trim the vacant stacks.
 const LINGER: Nanos = 50_000_000;
 
-/// A worker that is ready to sleep again sooner, its search included, cost more to wake than it gave.
-const WORTH_A_WAKE: Nanos = 100_000;
-
 /// The part of a worker that only its own OS thread uses, on whichever stack that is.
 pub(super) struct Worker {
     pub(super) scheduler: Arc<Scheduler>,
@@ -41,14 +40,18 @@ pub(super) struct Worker {
     pub(super) has_stolen: Cell<bool>,
     /// Back from being blocked, with its place taken.
     pub(super) surplus: Cell<bool>,
-    /// Whether the chain of threads that inherit one slice has already seen a slice go by.
-    pub(super) chain_is_old: Cell<bool>,
+    /// How many slices the chain of threads that inherit one has seen go by.
+    pub(super) chain_age: Cell<u32>,
+    /// How many threads had finished here at the last slice.
+    pub(super) finished_by_last_slice: Cell<u64>,
+    pub(super) payoff: Payoff,
     /// A thread is joining its children in order. See [`Worker::pick_after_finish`].
     pub(super) siblings_first: Cell<bool>,
     /// The worker's own queues and the shared ones take turns.
     pub(super) shared_is_next: Cell<bool>,
     /// For each rank whose threads wait behind more urgent ones, for how many slices and since when.
     pub(super) passed_over: [Cell<Option<(u32, Nanos)>>; Rank::ALL.len()],
+    pub(super) released: Cell<Released>,
     pub(super) slots: SlotCache,
     /// Kept here so that polling does not deepen a green thread's stack.
     pub(super) events: RefCell<Events>,
@@ -86,10 +89,13 @@ impl Worker {
             searching: Cell::new(false),
             has_stolen: Cell::new(false),
             surplus: Cell::new(false),
-            chain_is_old: Cell::new(false),
+            chain_age: Cell::new(0),
+            finished_by_last_slice: Cell::new(0),
+            payoff: Payoff::default(),
             siblings_first: Cell::new(false),
             shared_is_next: Cell::new(false),
             passed_over: [const { Cell::new(None) }; Rank::ALL.len()],
+            released: Cell::default(),
             slots: SlotCache::new(),
             events: RefCell::new(NO_EVENTS),
             guard: NoPreempt::new(),
@@ -112,12 +118,13 @@ impl Worker {
 
     /// Runs threads until there are none to be found.
     fn work(&self) {
-        let (woken_at, had_company): (Nanos, bool) = (sys::now(), self.scheduler.idle.awake() > 1);
+        let had_company: bool = self.scheduler.idle.awake() > 1;
+        self.payoff.note_wake();
         while let Some(choice) = self.find_work() {
             self.run(choice);
         }
-        if had_company {
-            self.scheduler.eager.store(sys::now() - woken_at > WORTH_A_WAKE, Ordering::Relaxed);
+        if had_company || self.payoff.has_given_up() {
+            self.scheduler.eager.store(self.payoff.was_worth_waking(), Ordering::Relaxed);
         }
     }
 
@@ -147,7 +154,10 @@ impl Worker {
         let earliest = || -> Nanos { scheduler.earliest_timer() };
         let alarm: Nanos =
             scheduler.idle.fall_asleep(self.index, self.searching.take(), earliest, guard);
-        if scheduler.has_spare_work() {
+        // Another worker's backlog can be left to it and the monitor; shared work cannot.
+        if scheduler.shared.most_urgent().is_some()
+            || (scheduler.eager.load(Ordering::Relaxed) && scheduler.has_spare_work())
+        {
             scheduler.summon(guard);
         }
         if scheduler.closing.load(Ordering::SeqCst) {

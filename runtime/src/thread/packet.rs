@@ -13,6 +13,7 @@ use std::sync::atomic::{AtomicU8, Ordering};
 use super::Result;
 use super::scope::Crowd;
 use crate::director::{self, Director};
+use crate::scheduler;
 use crate::task::{Task, TaskRef};
 
 const RUNNING: u8 = 0;
@@ -65,6 +66,10 @@ impl<F: FnOnce() -> T, T> Packet<F, T> {
             }
             if packet.outbox.stage.swap(RETURNED, Ordering::AcqRel) == DETACHED {
                 packet.outbox.drop_result();
+                // With no joiner to go on with, the scope's work goes on.
+                if let Some(crowd) = packet.outbox.crowd {
+                    scheduler::run_next_of_scope(crowd.addr().get());
+                }
             }
             if let Some(crowd) = packet.outbox.crowd {
                 task.as_ref().scope.store(0, Ordering::Relaxed);

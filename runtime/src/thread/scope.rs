@@ -10,6 +10,7 @@ use super::launch::expect_spawned;
 use super::{Builder, JoinHandle, Result, Thread};
 use crate::label::{Awaited, Nature, waiting};
 use crate::park::unobserved;
+use crate::scheduler;
 
 /// Counts the threads of a scope that may still touch what they borrow.
 pub(crate) struct Crowd {
@@ -46,6 +47,7 @@ impl Crowd {
     fn leave_and_wait(&self) {
         static SCOPE: Awaited = Awaited { noun: "scope", nature: Nature::Scope };
         self.running.fetch_sub(1, Ordering::Release);
+        scheduler::run_next_of_scope(std::ptr::from_ref(self).addr());
         while let running @ 1.. = self.running.load(Ordering::Acquire) {
             waiting(&SCOPE, self, None, || unobserved::wait(&self.running, running));
         }

@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use libc::{c_int, c_long, iovec};
 
+use super::conversation;
 use super::descriptor::Descriptor;
 use super::remainder::{Remainder, finish, is_partial, on_file, on_socket, total};
 use super::waiter::Direction::{self, In, Out};
@@ -53,6 +54,7 @@ pub(super) unsafe fn read(source: Descriptor, buffers: &[iovec]) -> Option<c_lon
     if total(buffers) == 0 {
         return None;
     }
+    conversation::before_read(source);
     // SAFETY: as the caller promised.
     Waiter::new(source, In).persist(|| unsafe {
         source
@@ -115,9 +117,11 @@ pub(super) unsafe fn write(sink: Descriptor, buffers: &[iovec]) -> Option<c_long
     // SAFETY: as the caller promised.
     unsafe {
         let result: c_long = waiter.persist(|| {
-            sink.as_socket(|| on_socket(sink, Out, buffers, libc::MSG_DONTWAIT)).or_else(|| {
-                sink.position().is_none().then(|| without_waiting(sink, Out, buffers))?
-            })
+            sink.as_socket(|| on_socket(sink, Out, buffers, libc::MSG_DONTWAIT))
+                .inspect(|_: &c_long| conversation::note_write(sink))
+                .or_else(|| {
+                    sink.position().is_none().then(|| without_waiting(sink, Out, buffers))?
+                })
         })?;
         let must_go_on: bool = is_partial(result, buffers);
         Some(if must_go_on { finish(&mut waiter, buffers, result, 0) } else { result })

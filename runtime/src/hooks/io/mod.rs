@@ -7,6 +7,7 @@
 
 mod accepting;
 mod connecting;
+mod conversation;
 mod descriptor;
 mod files;
 mod polling;

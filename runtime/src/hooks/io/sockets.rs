@@ -4,6 +4,7 @@
 
 use libc::{c_int, c_long, iovec, msghdr};
 
+use super::conversation;
 use super::descriptor::Descriptor;
 use super::remainder::{finish, is_partial};
 use super::waiter::{Direction, Waiter};
@@ -35,6 +36,10 @@ unsafe fn transfer<'a>(
     let at_once: c_int = if is_out { WRITES_AT_ONCE } else { READS_AT_ONCE };
     if flags & at_once != 0 || flags & PEEKS_AT_ALL == PEEKS_AT_ALL {
         return None;
+    }
+    match direction {
+        Direction::In => conversation::before_read(socket),
+        Direction::Out => conversation::note_write(socket),
     }
     let mut waiter: Waiter = Waiter::new(socket, direction);
     let result: c_long = waiter.persist(|| Some(attempt((flags | libc::MSG_DONTWAIT) as usize)))?;

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use libc::{c_int, c_long, c_short};
 
+use super::conversation;
 use super::descriptor::Descriptor;
 use crate::label::{Awaited, Nature, labelled};
 use crate::park::block::block;
@@ -139,6 +140,9 @@ impl Waiter {
 
     /// Parks until the descriptor may be ready.
     pub(super) fn wait(&mut self) -> Advice {
+        if self.direction == Direction::In {
+            conversation::note_empty_read(self.is_blocking());
+        }
         if self.is_out_of_time() {
             return Advice::GiveUp;
         }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use libc::{c_int, c_uint, clockid_t, timespec, useconds_t};
 
-use crate::director::{YIELD, step_at};
+use crate::director::{YIELD, is_directed, step_at};
 use crate::label::{SLEEP, labelled};
 use crate::park::block::block;
 use crate::parker::Parker;
@@ -34,6 +34,18 @@ fn sleep_or<R: From<u8>>(
     }
     let _no_ticks: Option<NoTicks> = NoTicks::if_on_worker();
     in_libc()
+}
+
+/// Libraries yield while they spin on a lock, and count on the system call to take its time. If it
+/// does not, the next spinner at once takes the lock's cache line from the holder again.
+fn back_off() {
+    const BACK_OFF: Nanos = 1_000;
+    if !is_directed() && scheduler::spinning_can_help() {
+        let end: Nanos = sys::now() + BACK_OFF;
+        while sys::now() < end {
+            std::hint::spin_loop();
+        }
+    }
 }
 
 hooks! {
@@ -68,6 +80,7 @@ hooks! {
     fn sched_yield() -> c_int {
         if scheduler::can_switch() {
             step_at(&YIELD, 0, None);
+            back_off();
             scheduler::yield_now();
         } else {
             // Not the next definition: allocators yield in their locks, also while they start.

@@ -42,6 +42,19 @@ fn median_of_five(mut measure: impl FnMut() -> f64) -> f64 {
     figures[2]
 }
 
+/// The median of each, taken by turns so that a slow spell of the machine hits both alike.
+fn medians_by_turns(mut measures: [&mut dyn FnMut() -> f64; 2]) -> [f64; 2] {
+    const ROUNDS: usize = 11;
+    let rounds: [[f64; 2]; ROUNDS] = std::array::from_fn(|_: usize| {
+        measures.each_mut().map(|measure: &mut &mut dyn FnMut() -> f64| measure())
+    });
+    [0, 1].map(|which: usize| {
+        let mut figures: [f64; ROUNDS] = rounds.map(|round: [f64; 2]| round[which]);
+        figures.sort_by(f64::total_cmp);
+        figures[ROUNDS / 2]
+    })
+}
+
 fn main() -> io::Result<ExitCode> {
     let words: Vec<String> =
         env::args().skip(1).filter(|word: &String| word != "--bench").collect();

@@ -7,7 +7,7 @@ use std::sync::mpsc;
 
 use fescue::Runtime;
 
-use super::{Section, median_of_five, nanos_each};
+use super::{Section, median_of_five, medians_by_turns, nanos_each};
 
 pub const LIBRARIES: Section = Section {
     name: "libraries",
@@ -95,11 +95,12 @@ fn contend(case: &str, crowd: Crowd) {
 }
 
 fn libraries(case: &str) -> Vec<String> {
-    let time = |crowd: Crowd| -> f64 {
-        median_of_five(|| nanos_each(OPERATIONS, || contend(case, crowd)))
-    };
-    let on_os: f64 = time(crowd_of!(std));
-    let green: f64 = Runtime::builder().workers(2).build().unwrap().run(|| time(crowd_of!(fescue)));
+    let time = |crowd: Crowd| -> f64 { nanos_each(OPERATIONS, || contend(case, crowd)) };
+    let runtime: Runtime = Runtime::builder().workers(2).build().unwrap();
+    let [green, on_os]: [f64; 2] =
+        medians_by_turns([&mut || runtime.run(|| time(crowd_of!(fescue))), &mut || {
+            time(crowd_of!(std))
+        }]);
     vec![format!("{green:.0}"), format!("{on_os:.0}"), format!("{:.2}", green / on_os)]
 }
 

@@ -5,7 +5,7 @@ use std::hint::black_box;
 use fescue::Runtime;
 use fescue::thread::{self, JoinHandle};
 
-use super::{Section, median_of_five, nanos_each};
+use super::{Section, median_of_five, medians_by_turns, nanos_each};
 
 pub const SPREAD: Section = Section {
     name: "spread",
@@ -36,11 +36,11 @@ fn tree(depth: u32, steps: u64) -> u64 {
 fn spread(case: &str) -> Vec<String> {
     let steps: u64 =
         (LEAF_NANOS / median_of_five(|| nanos_each(1 << 22, || _ = leaf(1 << 22)))) as u64;
-    let [one, many]: [f64; 2] = [1, case.parse().unwrap()].map(|workers: usize| {
-        let runtime: Runtime = Runtime::builder().workers(workers).build().unwrap();
-        median_of_five(|| {
-            nanos_each(1_000_000, || assert_eq!(runtime.run(|| tree(DEPTH, steps)), 1 << DEPTH))
-        })
-    });
+    let [alone, together]: [Runtime; 2] = [1, case.parse().unwrap()]
+        .map(|workers: usize| Runtime::builder().workers(workers).build().unwrap());
+    let time = |runtime: &Runtime| -> f64 {
+        nanos_each(1_000_000, || assert_eq!(runtime.run(|| tree(DEPTH, steps)), 1 << DEPTH))
+    };
+    let [one, many]: [f64; 2] = medians_by_turns([&mut || time(&alone), &mut || time(&together)]);
     vec![format!("{many:.0}"), format!("{:.2}", one / many)]
 }

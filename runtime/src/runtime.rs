@@ -70,8 +70,8 @@ impl RuntimeBuilder {
     }
 
     /// How long a thread may run while others wait, from 20 µs to an hour. The default is
-    /// `FESCUE_SLICE_US`. With neither set it is 1 ms, or 5 ms while all who run or wait have
-    /// already used up a slice.
+    /// `FESCUE_SLICE_US`. With neither set it is 1 ms, or 5 ms for a thread of normal priority that
+    /// has already used up a slice, while only such threads or less urgent ones wait.
     pub fn slice(self, slice: Duration) -> RuntimeBuilder {
         RuntimeBuilder(Wishes { slice: Some(slice), ..self.0 })
     }

@@ -63,7 +63,7 @@ pub(crate) struct Wishes {
 pub(crate) struct Settings {
     pub(crate) workers: usize,
     pub(crate) slice: Nanos,
-    /// The slice while only threads that have used up theirs take turns.
+    /// For a normal thread that has used up a slice, while nobody more urgent waits.
     pub(crate) long_slice: Nanos,
     pub(crate) stack_size: usize,
     pub(crate) max_spares: usize,

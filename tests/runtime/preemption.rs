@@ -164,6 +164,27 @@ fn endless_forking_and_joining_does_not_starve_an_older_thread() {
 }
 
 #[test]
+fn a_thief_gets_to_the_thread_behind_a_stream_of_short_ones() {
+    if !green_only() {
+        return;
+    }
+    on_runtime(runtime(2).slice(Duration::from_secs(3600)).max_spares(0), || {
+        for _ in 0..20 {
+            let woken = thread::spawn(thread::park);
+            thread::sleep(Duration::from_millis(1));
+            (0..30).for_each(|_| drop(thread::spawn(|| ())));
+            woken.thread().unpark();
+            thread::without_preemption(|| {
+                while !woken.is_finished() {
+                    thread::spawn(|| ());
+                    spin_for(Duration::from_micros(40));
+                }
+            });
+        }
+    });
+}
+
+#[test]
 fn threads_that_only_compute_take_turns_under_the_default_slices() {
     let baton = &AtomicUsize::new(0);
     on_runtime(fescue::Runtime::builder().workers(1).max_spares(0), || {

@@ -17,6 +17,7 @@ macro_rules! without_ticks {
     ($($guard:ident fn $name:ident($($argument:ident: $type:ty),*) -> $result:ty;)*) => {
         hooks! {$(
             fn $name($($argument: $type),*) -> $result {
+                super::io::note_other_wait();
                 let _no_ticks: Option<NoTicks> = NoTicks::$guard();
                 // SAFETY: the caller keeps libc's contract.
                 unsafe { $name::next($($argument),*) }

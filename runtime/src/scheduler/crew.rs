@@ -277,7 +277,7 @@ impl Starter {
         last_holder.into_iter().for_each(|(_, handle): (usize, JoinHandle<()>)| join(handle));
         let scheduler: Arc<Scheduler> = Arc::clone(&self.scheduler);
         let station: Arc<Station> =
-            Arc::clone(scheduler.stations[index].get_or_init(|| Arc::new(Station::new())));
+            Arc::clone(scheduler.stations[index].get_or_init(|| Arc::new(Station::new(index))));
         let started: io::Result<JoinHandle<()>> =
             slot::signal_stack().and_then(|stack: SignalStack| {
                 let main = move || stack.serve(|| Worker::serve(scheduler, station, index));

@@ -168,7 +168,7 @@ impl Idle {
     }
 
     /// Lists `worker` as asleep, and returns when it must wake by itself to serve the timers. It
-    /// must then look for work once more, and summon somebody if there is any.
+    /// must then look for shared work once more, and summon somebody if there is any.
     pub(crate) fn fall_asleep(
         &self,
         worker: usize,

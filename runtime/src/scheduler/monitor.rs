@@ -25,11 +25,11 @@ use crate::sys::{self, NEVER, Nanos, probe};
 /// The longest time between two looks, which bounds how long a blocked worker goes unnoticed.
 const LONGEST_PERIOD: Nanos = 1_000_000;
 
-/// The shortest, so that a stream of timers does not keep the monitor on a processor. It is also
-/// how long a thread gets to leave libc before the next tick.
+/// The shortest that is planned, which is how long a thread gets to leave libc before the next tick.
 const SHORTEST_PERIOD: Nanos = 40_000;
 
-/// The bounds of the monitor's sleep after a look, which is otherwise twice as long as the look.
+/// The bounds of the monitor's least sleep after a look, which is otherwise twice as long as the
+/// look. So a stream of timers does not keep it on a processor.
 const SHORTEST_REST: Nanos = 25_000;
 const LONGEST_REST: Nanos = 200_000;
 
@@ -143,7 +143,7 @@ impl<'a> Monitor<'a> {
         if earliest < self.scheduler.idle.alarm() { earliest } else { NEVER }
     }
 
-    /// The earliest time for the next look. A thread that wakes before it has slept as long as it
+    /// The earliest time to plan a look for. A thread that wakes before it has slept as long as it
     /// ran is in debt to the kernel, which leaves it behind a busy worker for milliseconds.
     fn rested_at(&self) -> Nanos {
         let now: Nanos = sys::now();

@@ -14,7 +14,7 @@ use super::shared::Shared;
 use super::station::{RING_SIZE, Station, notice};
 use super::worker::Worker;
 use crate::control::{Batch, Runnable};
-use crate::sys::{self, NEVER, Nanos};
+use crate::sys::{self, AT_ONCE, NEVER, Nanos};
 
 /// How often a busy worker reads the clock for its timers, and polls. A prime, so that it does not fall into
 /// step with a program's own rhythm.
@@ -116,10 +116,14 @@ impl Worker {
     #[inline(never)]
     fn take_after_poll(&self) -> Option<Runnable> {
         self.serve_poller();
+        if self.scheduler.shared.has_urgent() {
+            // The poll has found it too late for this pick.
+            self.scheduler.pager.call_by(AT_ONCE);
+        }
         self.take_queued()
     }
 
-    /// The ring, the nursery and the released are served as if they were one queue.
+    /// The ring and the nursery are served as if they were one queue, which the released join.
     #[inline(always)]
     fn take_queued(&self) -> Option<Runnable> {
         if let Some(released) = self.take_released() {
@@ -252,6 +256,9 @@ impl Worker {
                 .inspect(|_: &Choice| self.station.post(notice::OWED));
         }
         self.age_chain();
+        if !self.station.postponed.is_empty() {
+            self.serve_poller();
+        }
         self.take_overdue().map(|choice: Choice| Choice { protected: true, ..choice })
     }
 

@@ -2,7 +2,8 @@
 //!
 //! On a busy worker the answer to a request has usually come by the time that its thread could run
 //! again. Waiting for that in a queue saves the failed read and the three calls that parking takes.
-//! Such a thread goes behind all that a later poll finds, since one of those may be its peer.
+//! Such a thread goes behind all that a later poll finds, since one of those may be its peer. The
+//! worker polls when it has nothing else to run, every so many switches, and once a slice.
 
 use super::pick::{BATCH, Choice};
 use super::rank::Rank;
@@ -19,14 +20,18 @@ pub(super) struct Released {
     count: usize,
     /// How many threads the ring had taken in after that poll.
     place: usize,
+    /// How many threads of the nursery go first.
+    unstarted: usize,
 }
 
-/// Lets other ready threads run first, if there are any but those that used up their slice. The
-/// caller has seen that it [can switch](super::can_switch).
+/// Lets the ready threads of normal rank run first, wherever preemption could have. The caller has
+/// seen that it [can switch](super::can_switch).
 pub(crate) fn postpone() {
     let mut guard: NoPreempt = NoPreempt::new();
     let worker: &Worker = Worker::of(&guard);
-    if own_rank(&guard) == Rank::Normal {
+    let may_be_preempted: bool =
+        worker.scheduler.settings.preemption && guard.local().hints.get() == 0;
+    if may_be_preempted && own_rank(&guard) == Rank::Normal {
         let next: Option<Choice> = worker.pick(Rank::Normal);
         if next.is_some() || worker.surplus.get() {
             switch(&mut guard, next, Some(Reason::Postponed));
@@ -47,23 +52,37 @@ impl Worker {
     /// After a poll.
     pub(super) fn release_postponed(&self) {
         if self.released.get().count == 0 {
-            let count: usize = self.station.postponed.len();
-            self.released.set(Released { count, place: self.station.ring.pushed() });
+            self.released.set(Released {
+                count: self.station.postponed.len(),
+                place: self.station.ring.pushed(),
+                unstarted: self.station.nursery.len().min(BATCH),
+            });
         }
     }
 
-    /// A postponed thread whose turn has come.
+    /// A postponed thread whose turn has come, or a new one that goes before it.
     #[inline(always)]
     pub(super) fn take_released(&self) -> Option<Runnable> {
-        let Released { count, place }: Released = self.released.get();
-        if count == 0 || self.station.ring.taken() < place {
-            return None;
+        let released: Released = self.released.get();
+        (released.count > 0 && self.station.ring.taken() >= released.place)
+            .then(|| self.take_next_of(released))
+            .flatten()
+    }
+
+    #[inline(never)]
+    fn take_next_of(&self, released: Released) -> Option<Runnable> {
+        if released.unstarted > 0
+            && let Some(new) = self.station.nursery.pop(&self.guard)
+        {
+            self.released.set(Released { unstarted: released.unstarted - 1, ..released });
+            return Some(new);
         }
         // Each stack has a page table of its own, which the kernel's work pushes out of the caches.
         let warm_up = |second: &Task| second.green.context.prefetch();
         let thread: Option<Runnable> = self.station.postponed.pop_and_peek(warm_up, &self.guard);
         // Thieves may have taken the rest.
-        self.released.set(Released { count: thread.as_ref().map_or(0, |_| count - 1), place });
+        let count: usize = if thread.is_some() { released.count - 1 } else { 0 };
+        self.released.set(Released { count, unstarted: 0, ..released });
         thread
     }
 

@@ -53,7 +53,7 @@ impl Worker {
         }
         self.searching.set(true);
         let mut now: Nanos = sys::now();
-        if !self.payoff.should_steal(now) {
+        if !self.payoff.should_steal(&self.scheduler, now) {
             return None;
         }
         // With one processor, nobody can make work while we wait for it.
@@ -117,14 +117,14 @@ impl Worker {
             || self.steal_postponed(victim);
         self.report_if_blocked();
         if has_stolen {
-            self.count_steal();
+            self.count_steal(victim);
         }
         has_stolen
     }
 
-    fn count_steal(&self) {
+    fn count_steal(&self, victim: &Station) {
         self.lane.count(Count::Steals);
-        self.payoff.note_steal();
+        self.payoff.note_steal(victim);
         self.has_stolen.set(lane::is_tracing());
     }
 
@@ -133,7 +133,7 @@ impl Worker {
             && let Some(next) = victim.take_next()
         {
             self.push_back(next);
-            self.count_steal();
+            self.count_steal(victim);
         }
     }
 }

@@ -48,6 +48,7 @@ pub(super) struct Station {
     pub(super) gate: TickGate,
     pub(super) bell: Bell,
     pub(super) os_thread: AtomicI32,
+    pub(super) index: usize,
 }
 
 /// A count that only the worker raises.
@@ -65,7 +66,7 @@ impl Tally {
 }
 
 impl Station {
-    pub(super) fn new() -> Station {
+    pub(super) fn new(index: usize) -> Station {
         Station {
             turn: AtomicU64::new(Turn::FIRST.0),
             notices: AtomicU32::new(0),
@@ -78,6 +79,7 @@ impl Station {
             gate: TickGate::new(),
             bell: Bell::new(),
             os_thread: AtomicI32::new(0),
+            index,
         }
     }
 

@@ -42,7 +42,7 @@ struct Visit {
     may_end: OnceLock<()>,
 }
 
-/// A real thread that reports on its own block, and then waits until it is dropped.
+/// A real thread that reports on its own block, and then waits until it is dismissed.
 pub(super) struct Specimen {
     thread: libc::pthread_t,
     visit: Arc<Visit>,

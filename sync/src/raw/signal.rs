@@ -67,7 +67,7 @@ impl Signal {
 }
 
 impl Drop for Signal {
-    /// An exploration may unwind the owner while a thread outside it has a wake-up to deliver.
+    /// Even an owner that unwinds must outlast a wake-up that is still to be delivered.
     #[inline]
     fn drop(&mut self) {
         if !self.nudge.is_given() && self.word.load(Relaxed) >= DONE {

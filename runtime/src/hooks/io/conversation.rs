@@ -11,9 +11,9 @@ use super::descriptor::Descriptor;
 use crate::scheduler;
 
 thread_local! {
-    /// The socket that the thread has written to since its last read.
+    /// The socket that the thread has written to since it last read or waited.
     static SENT_TO: Cell<Option<c_int>> = const { Cell::new(None) };
-    /// Whether its last read that found nothing was a blocking one. An event loop is not delayed.
+    /// Whether its last call that found no input was a blocking one.
     static READS_BLOCK: Cell<bool> = const { Cell::new(false) };
 }
 
@@ -27,6 +27,12 @@ pub(super) fn before_read(source: Descriptor) {
     if SENT_TO.take() == Some(source.0) && READS_BLOCK.get() {
         scheduler::postpone();
     }
+}
+
+/// A thread that waits in `poll` or the like knows when its answer is there.
+#[inline]
+pub(in crate::hooks) fn note_other_wait() {
+    SENT_TO.set(None);
 }
 
 pub(super) fn note_empty_read(is_blocking: bool) {

@@ -22,6 +22,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use libc::{c_int, c_long, c_void, iovec, msghdr, nfds_t, pollfd};
 use libc::{size_t, sockaddr, socklen_t, ssize_t};
 
+pub(super) use self::conversation::note_other_wait;
 use self::descriptor::Descriptor;
 use self::waiter::Direction::{In, Out};
 use super::fail;

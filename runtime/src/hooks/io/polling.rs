@@ -14,6 +14,7 @@ use crate::sys::{self, NEVER, Nanos, raw};
 /// # Safety
 /// As for `poll`.
 pub(super) unsafe fn poll(entries: *mut pollfd, count: nfds_t, timeout: c_int) -> Option<c_long> {
+    super::conversation::note_other_wait();
     let deadline: Nanos = u64::try_from(timeout)
         .map_or(NEVER, |millis: u64| sys::deadline_after(Duration::from_millis(millis)));
     loop {

@@ -82,3 +82,18 @@ fn a_waiter_displaced_from_the_front_is_still_served() {
         assert_eq!(semaphore.available(), 0);
     });
 }
+
+#[test]
+fn a_waiter_that_times_out_behind_another_outlasts_its_nudge() {
+    check(2, || {
+        let semaphore = Rc::new(RawSemaphore::new(0));
+        let front = spawn(&semaphore, |s| take(s, 1));
+        until_parked(1);
+        let behind = spawn(&semaphore, |s| s.acquire(1, &mut Deadline::after(LONG)));
+        until_parked(2);
+        semaphore.release(2);
+        expire_timeouts();
+        assert!(front.join().unwrap());
+        assert_eq!(usize::from(behind.join().unwrap()) + semaphore.available(), 1);
+    });
+}

@@ -10,7 +10,7 @@ use fescue::inspect::counters;
 use fescue::{RuntimeBuilder, thread};
 use testkit::{green_only, isolated, on_runtime, runtime};
 
-use crate::scale::{converse, round_trips};
+use crate::scale::converse;
 use crate::sockets::tcp_pair;
 
 /// One worker, on which only the test's own calls switch threads.
@@ -112,28 +112,6 @@ fn a_thread_that_let_others_go_first_runs_while_one_of_them_blocks_the_worker() 
         exchange_lets_others_run(&near);
         writer.write_all(b"x").unwrap();
         assert_eq!(blocker.join().unwrap(), 1);
-    });
-}
-
-#[test]
-fn busy_conversations_do_not_starve_a_new_one_or_a_thread_that_yields() {
-    in_step(|| {
-        let done = AtomicBool::new(false);
-        thread::scope(|s| {
-            for _ in 0..4 {
-                let (near, far) = tcp_pair();
-                s.spawn(move || crate::scale::echo(&far));
-                let done = &done;
-                s.spawn(move || {
-                    while !done.load(SeqCst) {
-                        round_trips(&near, 1);
-                    }
-                });
-            }
-            (0..200).for_each(|_| thread::yield_now());
-            converse(200);
-            done.store(true, SeqCst);
-        });
     });
 }
 

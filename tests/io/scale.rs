@@ -11,7 +11,7 @@ use testkit::{green_only, isolated, on_each_runtime, on_runtime, on_workers, os_
 use crate::differential::*;
 use crate::sockets::*;
 
-pub fn echo(mut stream: &TcpStream) {
+fn echo(mut stream: &TcpStream) {
     let mut buffer = [0; 256];
     while let Ok(count @ 1..) = stream.read(&mut buffer) {
         if stream.write_all(&buffer[..count]).is_err() {
@@ -20,7 +20,7 @@ pub fn echo(mut stream: &TcpStream) {
     }
 }
 
-pub fn round_trips(mut stream: &TcpStream, count: u64) {
+fn round_trips(mut stream: &TcpStream, count: u64) {
     for round in 0..count {
         let mut reply = [0; 8];
         stream.write_all(&round.to_le_bytes()).unwrap();

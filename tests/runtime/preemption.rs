@@ -234,7 +234,8 @@ fn a_thread_that_slept_goes_ahead_of_those_that_used_up_their_slice() {
         return;
     }
     const HOGS: usize = 40;
-    on_runtime(runtime(1).slice(Duration::from_millis(1)).max_spares(0), || {
+    // So long that a pause of a virtual processor, which counts as the sleeper's time, fits in it.
+    on_runtime(runtime(1).slice(Duration::from_millis(30)).max_spares(0), || {
         let (stop, runner, turns) =
             (&AtomicBool::new(false), &AtomicUsize::new(HOGS), &AtomicUsize::new(0));
         thread::scope(|s| {
@@ -254,6 +255,20 @@ fn a_thread_that_slept_goes_ahead_of_those_that_used_up_their_slice() {
             stop.store(true, SeqCst);
             assert!(waited_out < HOGS, "ten sleeps waited out {waited_out} turns");
         });
+    });
+}
+
+#[test]
+fn time_without_a_processor_does_not_use_up_a_slice() {
+    if !green_only() {
+        return;
+    }
+    on_runtime(runtime(1).slice(Duration::from_millis(400)).max_spares(0), || {
+        let other = thread::spawn(|| ());
+        let nap = libc::timespec { tv_sec: 0, tv_nsec: 450_000_000 };
+        unsafe { libc::ppoll(std::ptr::null_mut(), 0, &nap, std::ptr::null()) };
+        spin_for(Duration::from_millis(30));
+        assert!(!other.is_finished());
     });
 }
 

@@ -257,23 +257,21 @@ impl<'a> Monitor<'a> {
         let (turn, now): (Turn, Nanos) = (station.turn(), self.now);
         let mut watch: Watch = self.watches[worker];
         if turn != watch.turn {
-            // The turn after one that we ended began then; of any other we know only that it has.
-            let we_began_it: bool =
+            let follows_tick: bool =
                 turn.count() == watch.turn.count() + 1 && station.gate.verdict() == Verdict::Taken;
-            let since: Nanos = watch.ticked_at.filter(|_: &Nanos| we_began_it).unwrap_or(now);
-            watch.restart(since, since + self.pace() / 2);
+            watch.restart(follows_tick, now, self.pace() / 2);
         }
         watch.turn = turn;
         if turn.rank().is_some() {
             let should_give_way: bool =
-                demand.is_some_and(|d: &mut Demand| self.should_give_way(&watch, station, d));
+                demand.is_some_and(|d: &mut Demand| self.should_give_way(&mut watch, station, d));
             self.examine(worker, station, &mut watch, should_give_way, guard);
             self.look_again_at(watch.since.saturating_add(self.scheduler.settings.slice));
         }
         self.watches[worker] = watch;
     }
 
-    fn should_give_way(&self, watch: &Watch, station: &Station, demand: &mut Demand) -> bool {
+    fn should_give_way(&self, watch: &mut Watch, station: &Station, demand: &mut Demand) -> bool {
         if !self.scheduler.settings.preemption {
             return false;
         }
@@ -288,7 +286,7 @@ impl<'a> Monitor<'a> {
         let settings: &Settings = &self.scheduler.settings;
         let is_among_peers: bool = demand.is_patient && watch.turn.rank() == Some(Rank::Spent);
         let slice: Nanos = if is_among_peers { settings.long_slice } else { settings.slice };
-        let is_used_up: bool = self.now - watch.since >= slice;
+        let is_used_up: bool = watch.has_used_up(slice, station.os_thread.load(Relaxed), self.now);
         (has_own_work && watch.turn.gives_way_to(Rank::Normal))
             || (is_used_up && (has_own_work || demand.is_for_all))
     }
@@ -322,8 +320,8 @@ impl<'a> Monitor<'a> {
                 return self.rescue(worker, station, guard);
             }
             if wants_tick && !watch.asleep {
-                watch.ticked_at = Some(self.now);
                 self.tick(Tick::Ordinary, station, watch.turn);
+                watch.note_tick(station.os_thread.load(Relaxed), self.now);
             }
         }
         if watch.asleep {

@@ -13,6 +13,8 @@ pub(super) struct Watch {
     pub(super) turn: Turn,
     /// The turn began no later than this.
     pub(super) since: Nanos,
+    /// The worker's processor time when it was first asked for in this turn.
+    first_processor_time: Option<Nanos>,
     /// When the last tick was aimed at this turn.
     pub(super) ticked_at: Option<Nanos>,
     /// When to ask the kernel about the worker again.
@@ -31,6 +33,7 @@ impl Watch {
     pub(super) const BLANK: Watch = Watch {
         turn: Turn::FIRST,
         since: 0,
+        first_processor_time: None,
         ticked_at: None,
         next_probe: 0,
         overdue_from: None,
@@ -40,9 +43,39 @@ impl Watch {
         probed_at: 0,
     };
 
-    pub(super) fn restart(&mut self, since: Nanos, next_probe: Nanos) {
-        let Watch { processor_time, probed_at, .. }: Watch = *self;
-        *self = Watch { since, next_probe, processor_time, probed_at, ..Watch::BLANK };
+    /// Begins to watch a new turn. One that follows a tick of ours began then; of any other we know
+    /// only that it has begun by `now`.
+    pub(super) fn restart(&mut self, follows_tick: bool, now: Nanos, first_probe_after: Nanos) {
+        let Watch { processor_time, probed_at, ticked_at, .. }: Watch = *self;
+        let ticked_at: Option<Nanos> = ticked_at.filter(|_: &Nanos| follows_tick);
+        let since: Nanos = ticked_at.unwrap_or(now);
+        *self = Watch {
+            since,
+            first_processor_time: ticked_at.map(|_: Nanos| processor_time),
+            next_probe: since + first_probe_after,
+            processor_time,
+            probed_at,
+            ..Watch::BLANK
+        };
+    }
+
+    /// Reads the clock again, since the worker may have run on while the tick was being sent, and
+    /// the next turn must not be charged for that.
+    pub(super) fn note_tick(&mut self, os_thread: c_int, now: Nanos) {
+        (self.ticked_at, self.processor_time) = (Some(now), probe::processor_time(os_thread));
+    }
+
+    /// Whether the turn has lasted for `slice`, with a processor for half of that. By the clock
+    /// alone, a brief thread would be taken for a hog whenever the kernel set its worker aside.
+    pub(super) fn has_used_up(&mut self, slice: Nanos, os_thread: c_int, now: Nanos) -> bool {
+        let is_over: bool = now - self.since >= slice;
+        if !is_over && self.first_processor_time.is_some() {
+            return false;
+        }
+        let time: Nanos = probe::processor_time(os_thread);
+        let used: Nanos = time.saturating_sub(*self.first_processor_time.get_or_insert(time));
+        // Zero means that the kernel will not say.
+        is_over && (used >= slice / 2 || time == 0)
     }
 
     /// Finds out whether `os_thread` sleeps in the kernel.
@@ -53,6 +86,7 @@ impl Watch {
     /// last probe is taken to sleep.
     pub(super) fn probe(&mut self, os_thread: c_int, now: Nanos, must_be_sure: bool) {
         let time: Nanos = probe::processor_time(os_thread);
+        self.first_processor_time.get_or_insert(time);
         let used: Nanos = time.saturating_sub(self.processor_time);
         let elapsed: Nanos = now - self.probed_at;
         let hardly_ran: bool = used <= elapsed / 4;

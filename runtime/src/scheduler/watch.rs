@@ -5,8 +5,9 @@ use libc::c_int;
 use super::rank::Turn;
 use crate::sys::{Nanos, probe};
 
-/// What a look takes from a worker whose processor the monitor shares.
-const MONITORS_SHARE: Nanos = 50_000;
+/// More than a look takes from a worker whose processor the monitor shares. One that has been off
+/// its processor for less can be found blocked at the next look, and still in time.
+const MONITORS_SHARE: Nanos = 250_000;
 
 #[derive(Clone, Copy)]
 pub(super) struct Watch {

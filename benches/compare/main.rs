@@ -24,7 +24,7 @@ use std::process::ExitCode;
 use contestant::Contestant;
 use results::{Row, Sample, WORKLOADS, Workload};
 
-const ROUNDS: usize = 5;
+const ROUNDS: usize = 7;
 
 fn main() -> io::Result<ExitCode> {
     let words: Vec<String> =

@@ -3,11 +3,12 @@
 
 use std::ffi::{CStr, c_int, c_void};
 use std::hint::black_box;
+use std::process::Command;
 use std::sync::mpsc;
 
 use fescue::Runtime;
 
-use super::{Section, median_of_five, medians_by_turns, nanos_each};
+use super::{ROW, Section, medians_by_turns, nanos_each};
 
 pub const LIBRARIES: Section = Section {
     name: "libraries",
@@ -110,20 +111,40 @@ fn hooks(case: &str) -> Vec<String> {
     fescue::thread::spawn(|| ()).join().unwrap();
     let (name, first): (&CStr, c_int) =
         if case == "read" { (c"read", -1) } else { (c"clock_gettime", libc::CLOCK_MONOTONIC) };
-    let time = |scope: *mut c_void| -> String {
+    let time = |scope: *mut c_void| -> f64 {
         let mut room: [u64; 2] = [0; 2];
         // SAFETY: both take a number and a pointer to 16 bytes, and the clock ignores the third.
         unsafe {
             let call: Call = std::mem::transmute(libc::dlsym(scope, name.as_ptr()));
-            let mut calls =
+            let calls =
                 || (0..CALLS).for_each(|_: usize| _ = call(first, room.as_mut_ptr().cast(), 16));
-            format!("{:.1}", median_of_five(|| nanos_each(CALLS, &mut calls)))
+            nanos_each(CALLS, calls)
         }
     };
-    [libc::RTLD_DEFAULT, libc::RTLD_NEXT].map(time).into()
+    medians_by_turns([&mut || time(libc::RTLD_DEFAULT), &mut || time(libc::RTLD_NEXT)])
+        .map(|nanos: f64| format!("{nanos:.1}"))
+        .into()
 }
 
+/// A process can measure this only once, so the row is the median of many.
 fn start(case: &str) -> Vec<String> {
+    const ONCE: &str = "once ";
+    const PROCESSES: usize = 21;
+    if let Some(case) = case.strip_prefix(ONCE) {
+        return start_once(case);
+    }
+    let in_new_process = |_: usize| -> Vec<u64> {
+        let mut command: Command = Command::new(std::env::current_exe().unwrap());
+        command.args([ROW, START.name, &format!("{ONCE}{case}")]);
+        let row: String = String::from_utf8(command.output().unwrap().stdout).unwrap();
+        row.split('|').filter_map(|cell: &str| cell.trim().parse().ok()).collect()
+    };
+    let mut rows: Vec<Vec<u64>> = (0..PROCESSES).map(in_new_process).collect();
+    rows.sort();
+    rows[PROCESSES / 2].iter().map(u64::to_string).collect()
+}
+
+fn start_once(case: &str) -> Vec<String> {
     let mut spawned: f64 = 0.0;
     macro_rules! first_thread {
         ($root:ident) => {{

@@ -26,26 +26,26 @@ macro_rules! programs {
 
         /// Runs `work` on `count` new threads, and returns what they shared.
         fn share<S: Send + Sync + 'static>(state: S, count: usize, work: fn(&S, usize)) -> Arc<S> {
-            let state: Arc<S> = Arc::new(state);
+            let state = Arc::new(state);
             let start = |number: usize| {
-                let state: Arc<S> = Arc::clone(&state);
+                let state = Arc::clone(&state);
                 thread::spawn(move || work(&state, number))
             };
             let threads: Vec<thread::JoinHandle<()>> = (0..count).map(start).collect();
-            threads.into_iter().for_each(|one: thread::JoinHandle<()>| one.join().unwrap());
+            threads.into_iter().for_each(|one| one.join().unwrap());
             state
         }
 
         fn atomic_counter() {
             let add = |total: &atomic::AtomicU32, _: usize| {
-                (0..10).for_each(|_: u32| _ = total.fetch_add(1, atomic::Ordering::SeqCst));
+                (0..10).for_each(|_| _ = total.fetch_add(1, atomic::Ordering::SeqCst));
             };
             assert_eq!(share(0.into(), 3, add).load(atomic::Ordering::SeqCst), 30);
         }
 
         fn locked_counter() {
             let add = |total: &sync::Mutex<u32>, _: usize| {
-                (0..5).for_each(|_: u32| *total.lock().unwrap() += 1);
+                (0..5).for_each(|_| *total.lock().unwrap() += 1);
             };
             assert_eq!(*share(sync::Mutex::new(0), 3, add).lock().unwrap(), 15);
         }
@@ -53,9 +53,9 @@ macro_rules! programs {
         fn buffer() {
             type Slot = (sync::Mutex<bool>, sync::Condvar);
             let fill_or_empty = |(slot, changed): &Slot, number: usize| {
-                let fills: bool = number == 0;
+                let fills = number == 0;
                 for _ in 0..5 {
-                    let mut is_full: sync::MutexGuard<'_, bool> = slot.lock().unwrap();
+                    let mut is_full = slot.lock().unwrap();
                     while *is_full == fills {
                         is_full = changed.wait(is_full).unwrap();
                     }
@@ -63,7 +63,7 @@ macro_rules! programs {
                     changed.notify_one();
                 }
             };
-            let slot: Slot = (sync::Mutex::new(false), sync::Condvar::new());
+            let slot = (sync::Mutex::new(false), sync::Condvar::new());
             assert!(!*share(slot, 2, fill_or_empty).0.lock().unwrap());
         }
     };
@@ -81,7 +81,7 @@ mod theirs {
 
 /// Of all the process's threads, so that other load on the machine matters little.
 fn processor_time() -> Duration {
-    let mut time: libc::timespec = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
     // SAFETY: `time` is writable.
     unsafe { libc::clock_gettime(libc::CLOCK_PROCESS_CPUTIME_ID, &mut time) };
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
@@ -89,7 +89,7 @@ fn processor_time() -> Duration {
 
 /// `explore` returns how many schedules it ran.
 fn rate(explore: impl FnOnce() -> usize) -> f64 {
-    let start: Duration = processor_time();
+    let start = processor_time();
     assert_eq!(explore(), SCHEDULES);
     SCHEDULES as f64 / (processor_time() - start).as_secs_f64()
 }
@@ -100,11 +100,11 @@ fn main() {
         let (mut our_best, mut their_best): (f64, f64) = (0.0, 0.0);
         for _ in 0..ROUNDS {
             our_best = our_best.max(rate(|| {
-                let random: Random = Random::new(SEED, SCHEDULES as u64);
+                let random = Random::new(SEED, SCHEDULES as u64);
                 Explorer::new().strategy(random).run(ours).unwrap().schedules() as usize
             }));
             their_best = their_best.max(rate(|| {
-                let random: RandomScheduler = RandomScheduler::new_from_seed(SEED, SCHEDULES);
+                let random = RandomScheduler::new_from_seed(SEED, SCHEDULES);
                 shuttle::Runner::new(random, shuttle::Config::default()).run(theirs)
             }));
         }

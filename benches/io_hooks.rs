@@ -27,18 +27,17 @@ fn main() -> std::io::Result<()> {
 
     // SAFETY: the next definition of `read` has its signature.
     let own: Read = unsafe { std::mem::transmute(libc::dlsym(libc::RTLD_NEXT, c"read".as_ptr())) };
-    let zeros: File = File::open("/dev/zero")?;
+    let zeros = File::open("/dev/zero")?;
     let report = |place: &str| {
-        let mut best: [Duration; 2] = [Duration::MAX; 2];
+        let mut best = [Duration::MAX; 2];
         for _ in 0..BATCHES {
             best[0] = best[0].min(batch(own, zeros.as_raw_fd()));
             best[1] = best[1].min(batch(libc::read, zeros.as_raw_fd()));
         }
-        let [plain, hooked]: [f64; 2] =
-            best.map(|time: Duration| time.as_nanos() as f64 / f64::from(CALLS));
+        let [plain, hooked] = best.map(|time| time.as_nanos() as f64 / f64::from(CALLS));
         println!("{place}: {plain:.1} ns in libc, {hooked:.1} ns hooked, {:+.1}", hooked - plain);
     };
-    let runtime: fescue::Runtime = fescue::Runtime::builder().workers(1).build()?;
+    let runtime = fescue::Runtime::builder().workers(1).build()?;
     report("read on an OS thread");
     runtime.run(|| report("read on a green thread"));
     Ok(())

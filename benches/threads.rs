@@ -2,16 +2,15 @@
 
 use std::time::{Duration, Instant};
 
-use criterion::measurement::WallTime;
-use criterion::{Bencher, BenchmarkGroup, Criterion};
+use criterion::Criterion;
 use fescue::Runtime;
 
 /// The same source for both kinds of thread. Each function does about `operations` operations.
 macro_rules! workloads {
     ($module:ident, $root:ident) => {
         mod $module {
-            use $root::sync::{Condvar, Mutex, MutexGuard};
-            use $root::thread::{self, JoinHandle, Scope};
+            use $root::sync::{Condvar, Mutex};
+            use $root::thread::{self, JoinHandle};
 
             pub const ALL: [(&str, fn(u64)); 4] = [
                 ("yield", yields),
@@ -22,32 +21,28 @@ macro_rules! workloads {
 
             fn on_threads(count: u64, body: impl Fn(u64) + Sync) {
                 let body: &(dyn Fn(u64) + Sync) = &body;
-                thread::scope(|s: &Scope<'_, '_>| {
-                    (0..count).for_each(|i: u64| drop(s.spawn(move || body(i))))
-                });
+                thread::scope(|s| (0..count).for_each(|i| drop(s.spawn(move || body(i)))));
             }
 
             fn yields(operations: u64) {
-                on_threads(10, |_: u64| {
-                    (0..operations.div_ceil(10)).for_each(|_: u64| thread::yield_now())
-                });
+                on_threads(10, |_| (0..operations.div_ceil(10)).for_each(|_| thread::yield_now()));
             }
 
             fn spawns(operations: u64) {
                 for first in (0..operations).step_by(100) {
                     let batch: Vec<JoinHandle<()>> = (first..operations.min(first + 100))
-                        .map(|_: u64| thread::spawn(|| ()))
+                        .map(|_| thread::spawn(|| ()))
                         .collect();
-                    batch.into_iter().for_each(|handle: JoinHandle<()>| handle.join().unwrap());
+                    batch.into_iter().for_each(|handle| handle.join().unwrap());
                 }
             }
 
             fn ping_pong(round_trips: u64) {
                 let (turn, changed): (Mutex<u64>, Condvar) = (Mutex::new(0), Condvar::new());
-                on_threads(2, |player: u64| {
+                on_threads(2, |player| {
                     for _ in 0..round_trips {
-                        let mut turn: MutexGuard<'_, u64> = changed
-                            .wait_while(turn.lock().unwrap(), |turn: &mut u64| *turn % 2 != player)
+                        let mut turn = changed
+                            .wait_while(turn.lock().unwrap(), |turn| *turn % 2 != player)
                             .unwrap();
                         *turn += 1;
                         drop(turn);
@@ -59,9 +54,9 @@ macro_rules! workloads {
             /// The holder yields now and then, or on one core the lock would never be contended.
             fn contend(operations: u64) {
                 let total: Mutex<u64> = Mutex::new(0);
-                on_threads(10, |_: u64| {
+                on_threads(10, |_| {
                     for step in 0..operations.div_ceil(10) {
-                        let mut total: MutexGuard<'_, u64> = total.lock().unwrap();
+                        let mut total = total.lock().unwrap();
                         *total += 1;
                         if step % 100 == 0 {
                             thread::yield_now();
@@ -89,7 +84,7 @@ fn keep_to_one_core() {
 }
 
 fn timed(workload: fn(u64), operations: u64) -> Duration {
-    let start: Instant = Instant::now();
+    let start = Instant::now();
     workload(operations);
     start.elapsed()
 }
@@ -97,18 +92,16 @@ fn timed(workload: fn(u64), operations: u64) -> Duration {
 fn main() {
     #[cfg(target_os = "linux")]
     keep_to_one_core();
-    let runtime: Runtime = Runtime::builder().workers(1).build().unwrap();
-    let mut criterion: Criterion = Criterion::default()
+    let runtime = Runtime::builder().workers(1).build().unwrap();
+    let mut criterion = Criterion::default()
         .sample_size(10)
         .warm_up_time(Duration::from_millis(500))
         .measurement_time(Duration::from_secs(2))
         .configure_from_args();
     for ((name, on_green), (_, on_std)) in green::ALL.into_iter().zip(plain::ALL) {
-        let mut group: BenchmarkGroup<'_, WallTime> = criterion.benchmark_group(name);
-        group.bench_function("fescue", |b: &mut Bencher<'_>| {
-            b.iter_custom(|n: u64| runtime.run(|| timed(on_green, n)))
-        });
-        group.bench_function("std", |b: &mut Bencher<'_>| b.iter_custom(|n: u64| timed(on_std, n)));
+        let mut group = criterion.benchmark_group(name);
+        group.bench_function("fescue", |b| b.iter_custom(|n| runtime.run(|| timed(on_green, n))));
+        group.bench_function("std", |b| b.iter_custom(|n| timed(on_std, n)));
     }
     criterion.final_summary();
 }

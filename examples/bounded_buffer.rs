@@ -7,10 +7,8 @@ use std::collections::VecDeque;
 
 use fescue::explore::atomic::{AtomicUsize, Ordering::SeqCst};
 use fescue::inspect;
-use fescue::sync::{Condvar, Mutex, MutexGuard, Semaphore};
+use fescue::sync::{Condvar, Mutex, Semaphore};
 use lecture::{Bar, Flag, Flaw, Schedules, counted, exchange, grouped, heading, say, verdict};
-
-type Items<'a> = MutexGuard<'a, VecDeque<usize>>;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Design {
@@ -40,7 +38,7 @@ impl CondvarBuffer {
     }
 
     fn put(&self, item: usize) {
-        let mut items: Items<'_> = self.items.lock().unwrap();
+        let mut items = self.items.lock().unwrap();
         while items.len() == self.slots {
             items = self.not_full().wait(items).unwrap();
         }
@@ -49,7 +47,7 @@ impl CondvarBuffer {
     }
 
     fn get(&self) -> usize {
-        let mut items: Items<'_> = self.items.lock().unwrap();
+        let mut items = self.items.lock().unwrap();
         if self.design == Design::If {
             // Between the notification and our getting the lock back, anything may happen.
             if items.is_empty() {
@@ -60,13 +58,13 @@ impl CondvarBuffer {
                 items = self.not_empty().wait(items).unwrap();
             }
         }
-        let item: usize = items.pop_front().expect("it took from an empty buffer");
+        let item = items.pop_front().expect("it took from an empty buffer");
         self.not_full().notify_one();
         item
     }
 
     fn serve(&self, consumers: usize, each: usize) -> bool {
-        exchange(consumers, each, |item: usize| self.put(item), || self.get())
+        exchange(consumers, each, |item| self.put(item), || self.get())
     }
 }
 
@@ -90,8 +88,8 @@ struct SemaphoreBuffer {
 
 impl SemaphoreBuffer {
     fn new(locking: Locking, slots: usize) -> SemaphoreBuffer {
-        let [mutex, empty, full]: [Semaphore; 3] = [1, slots, 0].map(Semaphore::new);
-        let ring: Vec<AtomicUsize> = (0..slots).map(|_: usize| AtomicUsize::new(0)).collect();
+        let [mutex, empty, full] = [1, slots, 0].map(Semaphore::new);
+        let ring: Vec<AtomicUsize> = (0..slots).map(|_| AtomicUsize::new(0)).collect();
         SemaphoreBuffer { locking, mutex, empty, full, ring, puts: 0.into(), gets: 0.into() }
     }
 
@@ -105,7 +103,7 @@ impl SemaphoreBuffer {
 
     /// Two threads must not do this to the same count at once.
     fn next_slot(&self, count: &AtomicUsize) -> &AtomicUsize {
-        let so_far: usize = count.load(SeqCst);
+        let so_far = count.load(SeqCst);
         count.store(so_far + 1, SeqCst);
         &self.ring[so_far % self.ring.len()]
     }
@@ -138,25 +136,25 @@ impl SemaphoreBuffer {
     }
 
     fn serve(&self, consumers: usize, each: usize) -> bool {
-        exchange(consumers, each, |item: usize| self.put(item), || self.get())
+        exchange(consumers, each, |item| self.put(item), || self.get())
     }
 }
 
 fn count_switches(most_slots: usize, items: usize, workers: usize) {
-    let mut is_intact: bool = true;
+    let mut is_intact = true;
     let measure = |slots: usize| -> Bar {
-        let buffer: CondvarBuffer = CondvarBuffer::new(Design::WhileWithTwo, slots);
-        let before: u64 = inspect::counters().switches;
+        let buffer = CondvarBuffer::new(Design::WhileWithTwo, slots);
+        let before = inspect::counters().switches;
         is_intact &= lecture::on_workers(workers, || buffer.serve(1, items));
-        let switches: usize = (inspect::counters().switches - before) as usize;
+        let switches = (inspect::counters().switches - before) as usize;
         (counted(slots, "slot"), switches as f64, grouped(switches))
     };
     let sizes: Vec<usize> = (0..most_slots.next_power_of_two().ilog2())
-        .map(|power: u32| 1 << power)
+        .map(|power| 1 << power)
         .chain([most_slots])
         .collect();
     let rows: Vec<Bar> = sizes.into_iter().map(measure).collect();
-    let is_fewer: bool = rows[rows.len() - 1].1 < rows[0].1;
+    let is_fewer = rows[rows.len() - 1].1 < rows[0].1;
     say!("Switches to pass {} items on {}:", grouped(items), counted(workers, "worker"));
     lecture::bars(rows);
     verdict(is_intact && is_fewer, format!("{most_slots} slots need fewer switches than one"));
@@ -166,7 +164,7 @@ fn main() {
     const SPOILT: &str = "an item was lost, repeated or out of order";
     const SOUND: &str = "every item arrives once";
     const ALL_THREE: Flaw<'_> = Flaw::Strands(&["producer", "consumer 1", "consumer 2"]);
-    let [slots, items, workers, seed]: [usize; 4] = lecture::begin(
+    let [slots, items, workers, seed] = lecture::begin(
         "Producers and consumers, by condition variable and by semaphore.",
         [
             Flag::new("--slots", "the largest buffer in the chart", 64, 4..=4_096),
@@ -175,7 +173,7 @@ fn main() {
             Flag::seed(),
         ],
     );
-    let schedules: Schedules = Schedules::new(seed);
+    let schedules = Schedules::new(seed);
     let with_condvars =
         |design: Design| move || assert!(CondvarBuffer::new(design, 1).serve(2, 2), "{SPOILT}");
     let with_semaphores = |locking: Locking, consumers: usize| {
@@ -185,18 +183,18 @@ fn main() {
     };
 
     heading("One slot, one producer, two consumers: waiting with `if`");
-    let flaw: Flaw<'_> = Flaw::Says("empty buffer");
+    let flaw = Flaw::Says("empty buffer");
     schedules.breaks("the item is gone when its consumer wakes", flaw, with_condvars(Design::If));
 
     heading("With `while`, but only one condition variable");
-    let claim: &str = "a consumer wakes a consumer, and all three sleep";
+    let claim = "a consumer wakes a consumer, and all three sleep";
     schedules.breaks(claim, ALL_THREE, with_condvars(Design::WhileWithOneCondvar));
 
     heading("With `while` and two condition variables");
     schedules.holds(SOUND, with_condvars(Design::WhileWithTwo));
 
     heading("Semaphores, with the mutex taken outside");
-    let claim: &str = "a thread sleeps with the mutex that its waker needs";
+    let claim = "a thread sleeps with the mutex that its waker needs";
     schedules.breaks(claim, ALL_THREE, with_semaphores(Locking::Outside, 2));
 
     heading("With the mutex taken inside");

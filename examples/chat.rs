@@ -33,13 +33,14 @@ static ARRIVALS: AtomicU64 = AtomicU64::new(1);
 
 fn tell_others(speaker: u64, text: String) {
     let line: Line = text.into();
-    GUESTS.lock().unwrap().retain(|&guest: &u64, inbox: &mut Sender<Line>| {
-        guest == speaker || inbox.try_send(line.clone()).is_ok()
-    });
+    GUESTS
+        .lock()
+        .unwrap()
+        .retain(|&guest, inbox| guest == speaker || inbox.try_send(line.clone()).is_ok());
 }
 
 fn read_lines(stream: &TcpStream, said: Sender<String>) -> io::Result<()> {
-    let mut reader: BufReader<&TcpStream> = BufReader::new(stream);
+    let mut reader = BufReader::new(stream);
     loop {
         let mut bytes: Vec<u8> = Vec::new();
         if reader.by_ref().take(LINE_LIMIT).read_until(b'\n', &mut bytes)? == 0 {
@@ -60,7 +61,7 @@ fn converse(
     patience: Duration,
 ) -> io::Result<()> {
     stream.write_all(format!("* you are guest {guest}\n").as_bytes())?;
-    let mut last_spoke: Instant = Instant::now();
+    let mut last_spoke = Instant::now();
     loop {
         select! {
                    recv(said) -> text => {
@@ -85,16 +86,16 @@ fn converse(
 
 fn host(stream: TcpStream) -> io::Result<()> {
     // Silence is timed in `select!`, where there is a way to say goodbye.
-    let patience: Duration = stream.read_timeout()?.unwrap_or(Duration::MAX);
+    let patience = stream.read_timeout()?.unwrap_or(Duration::MAX);
     stream.set_read_timeout(None)?;
-    let guest: u64 = ARRIVALS.fetch_add(1, Ordering::Relaxed);
-    let (mouth, said): (Sender<String>, Receiver<String>) = channel::rendezvous();
-    let (inbox, heard): (Sender<Line>, Receiver<Line>) = channel::bounded(BACKLOG);
-    thread::scope(|scope: &thread::Scope<'_, '_>| {
+    let guest = ARRIVALS.fetch_add(1, Ordering::Relaxed);
+    let (mouth, said) = channel::rendezvous();
+    let (inbox, heard) = channel::bounded(BACKLOG);
+    thread::scope(|scope| {
         thread::Builder::new().spawn_scoped(scope, || read_lines(&stream, mouth))?;
         GUESTS.lock().unwrap().insert(guest, inbox);
         tell_others(guest, format!("* guest {guest} has joined\n"));
-        let outcome: io::Result<()> = converse(guest, &stream, said, heard, patience);
+        let outcome = converse(guest, &stream, said, heard, patience);
         GUESTS.lock().unwrap().remove(&guest);
         tell_others(guest, format!("* guest {guest} has left\n"));
         // Ends the other thread's `read`.

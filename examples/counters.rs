@@ -8,7 +8,6 @@ mod lecture;
 use std::collections::{HashMap, VecDeque};
 use std::time::Instant;
 
-use fescue::Backend;
 use fescue::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use fescue::sync::collections::{
     HandOverHandList, HashTable, LockedCounter, LockedList, SloppyCounter, TwoLockQueue,
@@ -34,12 +33,12 @@ impl Trial {
     fn time(self, label: impl Into<String>, operation: impl Fn(usize) + Sync) -> Bar {
         let share =
             |me: usize| (me * self.operations..(me + 1) * self.operations).for_each(&operation);
-        let seconds: f64 = lecture::on_workers(self.workers, || {
-            let began: Instant = Instant::now();
+        let seconds = lecture::on_workers(self.workers, || {
+            let began = Instant::now();
             lecture::crowd("thread", self.threads, share);
             began.elapsed().as_secs_f64()
         });
-        let rate: f64 = self.total() as f64 / seconds;
+        let rate = self.total() as f64 / seconds;
         (label.into(), rate, format!("{:>11} a second", grouped(rate as usize)))
     }
 
@@ -56,17 +55,16 @@ impl Trial {
 fn counters_by_threads(most: Trial, threshold: u64) {
     heading(format!("One lock, against a sloppy counter with a threshold of {threshold}"));
     say!("The sloppy one has a cell for each worker, and moves a full cell to the shared total.");
-    let (mut rows, mut are_exact): (Vec<Bar>, bool) = (Vec::new(), true);
+    let (mut rows, mut are_exact) = (Vec::new(), true);
     let mut counts: Vec<usize> = vec![1, 2, most.threads.div_ceil(2), most.threads];
     counts.sort_unstable();
     counts.dedup();
     for threads in counts {
-        let trial: Trial = Trial { threads, ..most };
-        let (locked, sloppy): (LockedCounter, SloppyCounter) =
-            (LockedCounter::new(), trial.sloppy_counter(threshold));
+        let trial = Trial { threads, ..most };
+        let (locked, sloppy) = (LockedCounter::new(), trial.sloppy_counter(threshold));
         let label = |kind: &str| format!("{:10} {kind}", counted(threads, "thread"));
-        rows.push(trial.time(label("locked"), |_: usize| locked.add(1)));
-        rows.push(trial.time(label("sloppy"), |_: usize| sloppy.add(1)));
+        rows.push(trial.time(label("locked"), |_| locked.add(1)));
+        rows.push(trial.time(label("sloppy"), |_| sloppy.add(1)));
         are_exact &= [locked.get(), sloppy.exact()] == [trial.total() as u64; 2];
     }
     lecture::bars(rows);
@@ -75,11 +73,11 @@ fn counters_by_threads(most: Trial, threshold: u64) {
 
 fn counters_by_threshold(trial: Trial) {
     heading(format!("The sloppy counter by threshold, with {} threads", trial.threads));
-    let mut is_within_bounds: bool = true;
-    lecture::bars([1, 4, 16, 256, 4096].map(|threshold: u64| -> Bar {
-        let sloppy: SloppyCounter = trial.sloppy_counter(threshold);
-        let (label, rate, words): Bar = trial.time(threshold.to_string(), |_: usize| sloppy.add(1));
-        let lag: u64 = trial.total() as u64 - sloppy.approximate();
+    let mut is_within_bounds = true;
+    lecture::bars([1, 4, 16, 256, 4096].map(|threshold| -> Bar {
+        let sloppy = trial.sloppy_counter(threshold);
+        let (label, rate, words) = trial.time(threshold.to_string(), |_| sloppy.add(1));
+        let lag = trial.total() as u64 - sloppy.approximate();
         is_within_bounds &= lag < threshold * trial.workers as u64;
         (label, rate, format!("{words}, reads {} low", grouped(lag as usize)))
     }));
@@ -92,40 +90,40 @@ fn lists(trial: Trial) {
     let (whole, by_link): (LockedList<u32>, HandOverHandList<u32>) = Default::default();
     let look_up = |number: usize| trial.key(number / 2);
     lecture::bars([
-        trial.time("one lock", |number: usize| {
+        trial.time("one lock", |number| {
             whole.push_front(trial.key(number));
             std::hint::black_box(whole.contains(&look_up(number)));
         }),
-        trial.time("hand over hand", |number: usize| {
+        trial.time("hand over hand", |number| {
             by_link.push_front(trial.key(number));
             std::hint::black_box(by_link.contains(&look_up(number)));
         }),
     ]);
     let is_in_both = |key: u32| whole.contains(&key) && by_link.contains(&key);
-    let keys_found: bool = (0..trial.total()).all(|number: usize| is_in_both(trial.key(number)));
+    let keys_found = (0..trial.total()).all(|number| is_in_both(trial.key(number)));
     verdict(keys_found, "both hold every key");
 }
 
 fn queue(trial: Trial) {
     heading("Queues: push one, pop one");
-    let two_locks: TwoLockQueue<usize> = TwoLockQueue::new();
+    let two_locks = TwoLockQueue::new();
     let one_lock: Mutex<VecDeque<usize>> = Mutex::default();
-    let times_popped: Vec<AtomicUsize> = (0..trial.total()).map(|_: usize| 0.into()).collect();
+    let times_popped: Vec<AtomicUsize> = (0..trial.total()).map(|_| 0.into()).collect();
     let note = |popped: Option<usize>| {
         times_popped[popped.expect("each pop follows a push")].fetch_add(1, Relaxed);
     };
     lecture::bars([
-        trial.time("one lock", |number: usize| {
+        trial.time("one lock", |number| {
             one_lock.lock().unwrap().push_back(number);
             note(one_lock.lock().unwrap().pop_front());
         }),
-        trial.time("one at each end", |number: usize| {
+        trial.time("one at each end", |number| {
             two_locks.push(number);
             note(two_locks.pop());
         }),
     ]);
     verdict(
-        times_popped.iter().all(|times: &AtomicUsize| times.load(Relaxed) == 2),
+        times_popped.iter().all(|times| times.load(Relaxed) == 2),
         "each queue gave every item back once",
     );
 }
@@ -135,14 +133,14 @@ fn hash_tables(trial: Trial) {
     let (whole, by_bucket): (Mutex<HashMap<u32, usize>>, HashTable<u32, usize>) =
         Default::default();
     lecture::bars([
-        trial.time("one lock", |number: usize| {
+        trial.time("one lock", |number| {
             whole.lock().unwrap().insert(trial.key(number), number);
         }),
-        trial.time("one a bucket", |number: usize| {
+        trial.time("one a bucket", |number| {
             by_bucket.insert(trial.key(number), number);
         }),
     ]);
-    let whole: HashMap<u32, usize> = whole.into_inner().unwrap();
+    let whole = whole.into_inner().unwrap();
     let agrees = |(key, number): (&u32, &usize)| by_bucket.get(key) == Some(*number);
     verdict(
         [whole.len(), by_bucket.len()] == [trial.total(); 2] && whole.iter().all(agrees),
@@ -151,7 +149,7 @@ fn hash_tables(trial: Trial) {
 }
 
 fn main() {
-    let [threads, operations, threshold, workers, seed]: [usize; 5] = lecture::begin(
+    let [threads, operations, threshold, workers, seed] = lecture::begin(
         "Locked and sloppy counters, lists, a queue and a hash table.",
         [
             Flag::new("--threads", "the most threads", 8, 2..=64),
@@ -161,10 +159,9 @@ fn main() {
             Flag::seed(),
         ],
     );
-    let trial: Trial = Trial { threads, operations, workers, seed };
-    let backend: &Backend = lecture::backend();
-    let venue: String =
-        if backend.is_green() { counted(workers, "worker") } else { backend.to_string() };
+    let trial = Trial { threads, operations, workers, seed };
+    let backend = lecture::backend();
+    let venue = if backend.is_green() { counted(workers, "worker") } else { backend.to_string() };
     say!("On {venue}. Longer bars are faster.");
     counters_by_threads(trial, threshold as u64);
     counters_by_threshold(trial);

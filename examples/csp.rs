@@ -15,9 +15,9 @@ use lecture::{Flag, Schedules, counted, exchange, grouped, heading, say, verdict
 /// has one. Returns the most that it ever held.
 fn buffer_server(slots: usize, puts: Receiver<usize>, gets: Sender<usize>) -> usize {
     let (mut items, mut most): (VecDeque<usize>, usize) = (VecDeque::new(), 0);
-    let mut is_open: bool = true;
+    let mut is_open = true;
     while is_open || !items.is_empty() {
-        let mut oldest: Option<usize> = items.front().copied();
+        let mut oldest = items.front().copied();
         select! {
             recv(puts) -> put if is_open && items.len() < slots => match put {
                 Ok(item) => items.push_back(item),
@@ -33,11 +33,11 @@ fn buffer_server(slots: usize, puts: Receiver<usize>, gets: Sender<usize>) -> us
 /// Returns whether every item arrived, and the buffer kept within its slots.
 fn use_the_server(slots: usize, consumers: usize, each: usize) -> bool {
     // These channels hold nothing, so all the buffering is the server's.
-    let (put, puts): (Sender<usize>, Receiver<usize>) = channel::rendezvous();
-    let (gets, get): (Sender<usize>, Receiver<usize>) = channel::rendezvous();
-    let server: thread::JoinHandle<usize> = thread::spawn(move || buffer_server(slots, puts, gets));
-    let is_intact: bool =
-        exchange(consumers, each, |item: usize| put.send(item).unwrap(), || get.recv().unwrap());
+    let (put, puts) = channel::rendezvous();
+    let (gets, get) = channel::rendezvous();
+    let server = thread::spawn(move || buffer_server(slots, puts, gets));
+    let is_intact =
+        exchange(consumers, each, |item| put.send(item).unwrap(), || get.recv().unwrap());
     drop(put);
     server.join().unwrap() <= slots && is_intact
 }
@@ -50,13 +50,13 @@ const BATCH: usize = 2_048;
 /// The first number to get this far is a prime. It strikes that prime's multiples from the rest,
 /// and passes them on to a filter that it starts when it first has something to pass.
 fn filter<'scope>(scope: &'scope Scope<'scope, '_>, input: Receiver<Batch>, primes: Sender<u32>) {
-    let (mut own, mut next): (Option<u32>, Option<Sender<Batch>>) = (None, None);
+    let (mut own, mut next) = (None, None);
     for mut batch in input {
-        let prime: u32 = *own.get_or_insert_with(|| {
+        let prime = *own.get_or_insert_with(|| {
             primes.send(batch[0]).unwrap();
             batch[0]
         });
-        batch.retain(|number: &u32| !number.is_multiple_of(prime));
+        batch.retain(|number| !number.is_multiple_of(prime));
         if !batch.is_empty() {
             next.get_or_insert_with(|| start_filter(scope, primes.clone())).send(batch).unwrap();
         }
@@ -64,7 +64,7 @@ fn filter<'scope>(scope: &'scope Scope<'scope, '_>, input: Receiver<Batch>, prim
 }
 
 fn start_filter<'scope>(scope: &'scope Scope<'scope, '_>, primes: Sender<u32>) -> Sender<Batch> {
-    let (sender, input): (Sender<Batch>, Receiver<Batch>) = channel::bounded(1);
+    let (sender, input) = channel::bounded(1);
     let builder: Builder = Builder::new().name("filter".into()).stack_size(64 * 1024);
     lecture::or_quit(builder.spawn_scoped(scope, move || filter(scope, input, primes)));
     sender
@@ -72,26 +72,26 @@ fn start_filter<'scope>(scope: &'scope Scope<'scope, '_>, primes: Sender<u32>) -
 
 /// The primes up to `limit`. Closing the first channel ends each filter in turn.
 fn sieve(limit: u32) -> Vec<u32> {
-    let (found, primes): (Sender<u32>, Receiver<u32>) = channel::unbounded();
+    let (found, primes) = channel::unbounded();
     let numbers: Vec<u32> = (2..=limit).collect();
-    thread::scope(|scope: &Scope<'_, '_>| {
-        let first: Sender<Batch> = start_filter(scope, found);
-        numbers.chunks(BATCH).for_each(|batch: &[u32]| first.send(batch.to_vec()).unwrap());
+    thread::scope(|scope| {
+        let first = start_filter(scope, found);
+        numbers.chunks(BATCH).for_each(|batch| first.send(batch.to_vec()).unwrap());
     });
     primes.into_iter().collect()
 }
 
 fn show_the_sieve(count: usize, workers: usize) {
-    let is_prime = |&n: &u32| (2..=n.isqrt()).all(|divisor: u32| !n.is_multiple_of(divisor));
+    let is_prime = |&n: &u32| (2..=n.isqrt()).all(|divisor| !n.is_multiple_of(divisor));
     let expected: Vec<u32> = (2..).filter(is_prime).take(count).collect();
-    let (began, before): (Instant, u64) = (Instant::now(), inspect::counters().spawns);
-    let primes: Vec<u32> = lecture::on_workers(workers, || sieve(expected[count - 1]));
+    let (began, before) = (Instant::now(), inspect::counters().spawns);
+    let primes = lecture::on_workers(workers, || sieve(expected[count - 1]));
     // One of the threads is the source of the numbers.
-    let filters: usize = (inspect::counters().spawns - before - 1) as usize;
-    let chain = |some: &mut dyn Iterator<Item = &u32>| -> String {
+    let filters = (inspect::counters().spawns - before - 1) as usize;
+    let chain = |some: &mut dyn Iterator<Item = &u32>| {
         some.map(|prime: &u32| format!(" → [{prime}]")).collect()
     };
-    let last_few: usize = primes.len().saturating_sub(3);
+    let last_few = primes.len().saturating_sub(3);
     let [head, tail]: [String; 2] =
         [chain(&mut primes.iter().take(5)), chain(&mut primes.iter().skip(last_few))];
     lecture::indented(format!("2, 3, 4, 5, …{head} → …{tail}"));
@@ -104,7 +104,7 @@ fn show_the_sieve(count: usize, workers: usize) {
 
 fn main() {
     const CONSUMERS: usize = 4;
-    let [slots, items, primes, workers, seed]: [usize; 5] = lecture::begin(
+    let [slots, items, primes, workers, seed] = lecture::begin(
         "A buffer reached only by channels, and a sieve of threads.",
         [
             Flag::new("--slots", "the size of the server's buffer", 4, 1..=1_000),
@@ -114,7 +114,7 @@ fn main() {
             Flag::seed(),
         ],
     );
-    let schedules: Schedules = Schedules::new(seed);
+    let schedules = Schedules::new(seed);
 
     heading("A bounded buffer that belongs to a server thread");
     lecture::indented(format!("producer → [server: {}] → consumers", counted(slots, "slot")));

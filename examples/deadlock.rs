@@ -5,7 +5,7 @@ mod lecture;
 use std::collections::VecDeque;
 
 use fescue::explore::atomic::{AtomicBool, AtomicUsize, Ordering::*};
-use fescue::park::{self, Announcement};
+use fescue::park::{self};
 use fescue::sync::Semaphore;
 use fescue::thread::{self, Thread};
 use lecture::{Flag, Flaw, Schedules, cast, counted, grouped, heading, verdict};
@@ -18,12 +18,12 @@ fn use_both(first: &Semaphore, second: &Semaphore) {
 }
 
 fn in_opposite_orders() {
-    let [disk, printer]: [Semaphore; 2] = [1, 1].map(Semaphore::new);
+    let [disk, printer] = [1, 1].map(Semaphore::new);
     cast(&[("A", &|| use_both(&disk, &printer)), ("B", &|| use_both(&printer, &disk))]);
 }
 
 fn in_the_same_order() {
-    let [disk, printer]: [Semaphore; 2] = [1, 1].map(Semaphore::new);
+    let [disk, printer] = [1, 1].map(Semaphore::new);
     cast(&[("A", &|| use_both(&disk, &printer)), ("B", &|| use_both(&disk, &printer))]);
 }
 
@@ -54,7 +54,7 @@ impl QueueLock {
         self.queue.lock().unwrap().push_back(thread::current());
         if self.uses_setpark {
             // From here on an unpark counts, even though we are still awake.
-            let about_to_park: Announcement = park::setpark();
+            let about_to_park = park::setpark();
             self.guard.store(false, Release);
             about_to_park.park();
         } else {
@@ -65,7 +65,7 @@ impl QueueLock {
 
     fn unlock(&self) {
         self.take_guard();
-        let next: Option<Thread> = self.queue.lock().unwrap().pop_front();
+        let next = self.queue.lock().unwrap().pop_front();
         if let Some(waiter) = next {
             park::unpark(&waiter); // the lock is now the waiter's
         } else {
@@ -77,9 +77,9 @@ impl QueueLock {
 
 /// Returns whether every thread's every addition counted.
 fn count_under_queue_lock(uses_setpark: bool, threads: usize, rounds: usize) -> bool {
-    let lock: QueueLock = QueueLock { uses_setpark, ..QueueLock::default() };
-    let counter: AtomicUsize = AtomicUsize::new(0);
-    lecture::crowd("thread", threads, |_: usize| {
+    let lock = QueueLock { uses_setpark, ..QueueLock::default() };
+    let counter = AtomicUsize::new(0);
+    lecture::crowd("thread", threads, |_| {
         for _ in 0..rounds {
             lock.lock();
             counter.store(counter.load(Relaxed) + 1, Relaxed);
@@ -90,7 +90,7 @@ fn count_under_queue_lock(uses_setpark: bool, threads: usize, rounds: usize) -> 
 }
 
 fn main() {
-    let [threads, rounds, workers, seed]: [usize; 4] = lecture::begin(
+    let [threads, rounds, workers, seed] = lecture::begin(
         "Semaphores in opposite orders, and the queue lock's lost wake-up.",
         [
             Flag::new("--threads", "threads that use the cured lock", 8, 2..=1_000),
@@ -99,25 +99,25 @@ fn main() {
             Flag::seed(),
         ],
     );
-    let schedules: Schedules = Schedules::new(seed);
+    let schedules = Schedules::new(seed);
     let two_threads = |uses_setpark: bool| {
         move || assert!(count_under_queue_lock(uses_setpark, 2, 1), "an addition was lost")
     };
 
     heading("Two semaphores, taken in opposite orders");
-    let flaw: Flaw<'_> = Flaw::Strands(&["A waits", "B waits"]);
+    let flaw = Flaw::Strands(&["A waits", "B waits"]);
     schedules.breaks("each has what the other needs", flaw, in_opposite_orders);
 
     heading("Taken in the same order");
     schedules.holds("both finish", in_the_same_order);
 
     heading("A queue lock that lets go of its guard, and then parks");
-    let claim: &str = "the unpark comes before the park, and is lost";
+    let claim = "the unpark comes before the park, and is lost";
     schedules.breaks(claim, Flaw::Strands(&["park"]), two_threads(false));
 
     heading("With setpark before it lets go");
     schedules.holds("no wake-up is lost", two_threads(true));
-    let (total, crew): (String, String) = (grouped(threads * rounds), counted(workers, "worker"));
+    let (total, crew) = (grouped(threads * rounds), counted(workers, "worker"));
     verdict(
         lecture::on_workers(workers, || count_under_queue_lock(true, threads, rounds)),
         format!("for real, {threads} threads on {crew} counted to {total} under it"),

@@ -39,9 +39,9 @@ struct Connection {
 }
 
 fn parse(head: &[u8]) -> Result<Request<'_>, Refusal> {
-    let head: &str = str::from_utf8(head).or(Err(BAD_REQUEST))?;
-    let mut lines: std::str::Lines<'_> = head.trim().lines();
-    let mut words: std::str::Split<'_, char> = lines.next().ok_or(BAD_REQUEST)?.split(' ');
+    let head = str::from_utf8(head).or(Err(BAD_REQUEST))?;
+    let mut lines = head.trim().lines();
+    let mut words = lines.next().ok_or(BAD_REQUEST)?.split(' ');
     let [Some(method), Some(target), Some(version @ ("HTTP/1.0" | "HTTP/1.1")), None] =
         [(); 4].map(|()| words.next())
     else {
@@ -50,13 +50,12 @@ fn parse(head: &[u8]) -> Result<Request<'_>, Refusal> {
     if !matches!(method, "GET" | "HEAD") {
         return Err("501 Not Implemented");
     }
-    let mut keeps_alive: bool = version == "HTTP/1.1";
+    let mut keeps_alive = version == "HTTP/1.1";
     for line in lines {
-        let (name, value): (&str, &str) = line.split_once(':').ok_or(BAD_REQUEST)?;
-        let is = |known: &str| -> bool { name.eq_ignore_ascii_case(known) };
-        let says = |token: &str| -> bool {
-            value.split(',').any(|part: &str| part.trim().eq_ignore_ascii_case(token))
-        };
+        let (name, value) = line.split_once(':').ok_or(BAD_REQUEST)?;
+        let is = |known: &str| name.eq_ignore_ascii_case(known);
+        let says =
+            |token: &str| value.split(',').any(|part| part.trim().eq_ignore_ascii_case(token));
         if name.is_empty() || name.contains([' ', '\t']) {
             return Err(BAD_REQUEST);
         } else if is("transfer-encoding") || (is("content-length") && value.trim() != "0") {
@@ -76,7 +75,7 @@ impl Connection {
         // The socket's timeout is for one read, and would let a head drip in for ever.
         let mut began: Option<Instant> = None;
         loop {
-            let is_end = |window: &[u8]| -> bool { window == END_OF_HEAD };
+            let is_end = |window: &[u8]| window == END_OF_HEAD;
             if let Some(at) = self.inbox[..self.filled].windows(END_OF_HEAD.len()).position(is_end)
             {
                 return Ok(Some(at + END_OF_HEAD.len()));
@@ -88,8 +87,7 @@ impl Connection {
             if self.filled > 0 && began.get_or_insert_with(Instant::now).elapsed() > self.timeout {
                 return Err(TOO_SLOW);
             }
-            match self.stream.read(&mut self.inbox[self.filled..]).map_err(|e: io::Error| e.kind())
-            {
+            match self.stream.read(&mut self.inbox[self.filled..]).map_err(|e| e.kind()) {
                 Ok(count @ 1..) => self.filled += count,
                 Err(ErrorKind::Interrupted) => {}
                 Err(ErrorKind::WouldBlock | ErrorKind::TimedOut) if self.filled > 0 => {
@@ -102,7 +100,7 @@ impl Connection {
 
     /// Answers one request, and returns whether to wait for another.
     fn answer(&mut self) -> io::Result<bool> {
-        let length: usize = match self.read_head() {
+        let length = match self.read_head() {
             Ok(Some(length)) => length,
             Ok(None) => return Ok(false),
             Err(status) => return self.refuse(status),
@@ -111,7 +109,7 @@ impl Connection {
             Ok(request) => request,
             Err(status) => return self.refuse(status),
         };
-        let (status, body): (&str, &str) = match target.split('?').next() {
+        let (status, body) = match target.split('?').next() {
             Some("/") => ("200 OK", "Hello from a green thread.\n"),
             _ => ("404 Not Found", "There is only /.\n"),
         };
@@ -138,15 +136,15 @@ impl Connection {
         self.respond(status, "", false, false)?;
         self.stream.shutdown(Shutdown::Write)?;
         // Closing with bytes unread resets the connection, which may cost the peer our answer.
-        let began: Instant = Instant::now();
+        let began = Instant::now();
         while began.elapsed() < self.timeout && self.stream.read(&mut self.inbox)? > 0 {}
         Ok(false)
     }
 }
 
 fn serve(stream: TcpStream) -> io::Result<()> {
-    let timeout: Duration = stream.read_timeout()?.unwrap_or(Duration::MAX);
-    let mut connection: Connection =
+    let timeout = stream.read_timeout()?.unwrap_or(Duration::MAX);
+    let mut connection =
         Connection { stream, timeout, inbox: vec![0; USUAL_HEAD], filled: 0, outbox: Vec::new() };
     while connection.answer()? {}
     Ok(())

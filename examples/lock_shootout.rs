@@ -8,10 +8,10 @@ use std::sync::atomic::{AtomicBool as Switch, AtomicUsize as Tally};
 use std::time::{Duration, Instant};
 
 use fescue::explore::atomic::{AtomicBool, AtomicUsize, Ordering::*};
-use fescue::inspect::{self, EventKind, Recording, Turn};
+use fescue::inspect::{self, EventKind};
 use fescue::sync::locks::{self, Contender, lock_api::RawMutex, *};
 use fescue::sync::{self, Arc, Barrier, PriorityMutex, Semaphore};
-use fescue::thread::{self, Scope};
+use fescue::thread::{self};
 use lecture::{Flag, Flaw, Schedules, bar, counted, grouped, heading, say, verdict};
 
 /// One thread's way into a lock. It runs its argument as the critical section.
@@ -26,26 +26,26 @@ const LOCKS: [(&str, Maker); 16] = [
     ("load-linked", classic::<LoadLinkedLock>),
     ("backoff", classic::<BackoffLock>),
     ("ticket", classic::<TicketLock>),
-    ("bounded waiting", |threads: usize| numbered(bounded_waiting(threads, ()))),
-    ("Peterson (2 threads)", |_: usize| numbered(peterson(()).into())),
+    ("bounded waiting", |threads| numbered(bounded_waiting(threads, ()))),
+    ("Peterson (2 threads)", |_| numbered(peterson(()).into())),
     ("yield", classic::<YieldLock>),
     ("queue", classic::<QueueLock>),
     ("uniprocessor", classic::<UniprocessorLock>),
     ("futex", classic::<FutexLock>),
     ("decrement", classic::<DecrementLock>),
     ("two-phase", classic::<TwoPhaseLock>),
-    ("Mutex", |threads: usize| {
-        keys(threads, sync::Mutex::new(()), |lock: &sync::Mutex<()>, section: &dyn Fn()| {
+    ("Mutex", |threads| {
+        keys(threads, sync::Mutex::new(()), |lock, section| {
             holding(lock.lock(), section);
         })
     }),
-    ("PriorityMutex", |threads: usize| {
-        keys(threads, PriorityMutex::new(()), |lock: &PriorityMutex<()>, section: &dyn Fn()| {
+    ("PriorityMutex", |threads| {
+        keys(threads, PriorityMutex::new(()), |lock, section| {
             holding(lock.lock(), section);
         })
     }),
-    ("Semaphore", |threads: usize| {
-        keys(threads, Semaphore::new(1), |lock: &Semaphore, section: &dyn Fn()| {
+    ("Semaphore", |threads| {
+        keys(threads, Semaphore::new(1), |lock, section| {
             holding(lock.acquire(), section);
         })
     }),
@@ -53,7 +53,7 @@ const LOCKS: [(&str, Maker); 16] = [
 
 /// Testing the flag and setting it are two steps, and another thread can come between them.
 fn naive_flag(threads: usize) -> Vec<Key> {
-    keys(threads, AtomicBool::new(false), |flag: &AtomicBool, section: &dyn Fn()| {
+    keys(threads, AtomicBool::new(false), |flag, section| {
         while flag.load(Acquire) {
             spin_loop();
         }
@@ -68,27 +68,26 @@ fn holding<Guard>(_guard: Guard, section: &dyn Fn()) {
 }
 
 fn keys<L: Send + Sync + 'static>(threads: usize, lock: L, enter: fn(&L, &dyn Fn())) -> Vec<Key> {
-    let key = |lock: Arc<L>| -> Key { Box::new(move |section: &dyn Fn()| enter(&lock, section)) };
+    let key = |lock: Arc<L>| -> Key { Box::new(move |section| enter(&lock, section)) };
     std::iter::repeat_n(Arc::new(lock), threads).map(key).collect()
 }
 
 fn classic<R: RawMutex + Send + Sync + 'static>(threads: usize) -> Vec<Key> {
-    keys(threads, locks::Mutex::new(()), |lock: &locks::Mutex<R, ()>, section: &dyn Fn()| {
+    keys(threads, locks::Mutex::new(()), |lock: &locks::Mutex<R, ()>, section| {
         holding(lock.lock(), section);
     })
 }
 
 fn numbered(contenders: Vec<Contender<()>>) -> Vec<Key> {
-    let key = |mut one: Contender<()>| -> Key {
-        Box::new(move |section: &dyn Fn()| holding(one.lock(), section))
-    };
+    let key =
+        |mut one: Contender<()>| -> Key { Box::new(move |section| holding(one.lock(), section)) };
     contenders.into_iter().map(key).collect()
 }
 
 /// Runs `part` on a thread for each key, and `meanwhile` on this one.
 fn hand_out(keys: Vec<Key>, part: impl Fn(usize, Key) + Sync, meanwhile: impl FnOnce()) {
     let part: &(dyn Fn(usize, Key) + Sync) = &part;
-    thread::scope(|scope: &Scope<'_, '_>| {
+    thread::scope(|scope| {
         for (me, key) in keys.into_iter().enumerate() {
             lecture::start(scope, format!("contender {me}"), move || part(me, key));
         }
@@ -98,13 +97,13 @@ fn hand_out(keys: Vec<Key>, part: impl Fn(usize, Key) + Sync, meanwhile: impl Fn
 
 /// The critical section. It loses an update if two threads are in it together.
 fn increment(counter: &AtomicUsize) {
-    let loaded: usize = counter.load(Relaxed);
+    let loaded = counter.load(Relaxed);
     counter.store(loaded + 1, Relaxed);
 }
 
 fn two_increments(maker: Maker) {
-    let counter: AtomicUsize = AtomicUsize::new(0);
-    hand_out(maker(2), |_: usize, mut key: Key| key(&|| increment(&counter)), || ());
+    let counter = AtomicUsize::new(0);
+    hand_out(maker(2), |_, mut key| key(&|| increment(&counter)), || ());
     assert!(counter.into_inner() == 2, "both were inside, and an update was lost");
 }
 
@@ -117,7 +116,7 @@ struct Score {
 
 fn contend(keys: Vec<Key>, time: Duration) -> Score {
     let (counter, stop): (AtomicUsize, Switch) = Default::default();
-    let turns: Vec<Tally> = keys.iter().map(|_: &Key| Tally::new(0)).collect();
+    let turns: Vec<Tally> = keys.iter().map(|_| Tally::new(0)).collect();
     let (start, queued): (Barrier, Tally) = (Barrier::new(keys.len() + 1), Tally::new(1));
     let compete = |me: usize, mut key: Key| {
         if me == 0 {
@@ -139,7 +138,7 @@ fn contend(keys: Vec<Key>, time: Duration) -> Score {
         }
         turns[me].store(mine, Relaxed);
     };
-    let began: Instant = Instant::now();
+    let began = Instant::now();
     hand_out(keys, compete, || {
         start.wait();
         thread::sleep(time);
@@ -157,10 +156,10 @@ fn contend(keys: Vec<Key>, time: Duration) -> Score {
 
 fn shoot_out(threads: usize, workers: usize, time: Duration) {
     heading(format!("{threads} threads on {}, for {time:?} a lock", counted(workers, "worker")));
-    let scores: [(&str, Score); 16] = LOCKS.map(|(name, maker): (&str, Maker)| {
+    let scores = LOCKS.map(|(name, maker)| {
         (name, lecture::on_workers(workers, || contend(maker(threads), time)))
     });
-    let best: f64 = scores.iter().map(|one: &(&str, Score)| one.1.per_second).fold(1.0, f64::max);
+    let best = scores.iter().map(|one| one.1.per_second).fold(1.0, f64::max);
     let row = |(name, Score { per_second, fairness, lost }): &(&str, Score)| -> [String; 6] {
         [
             name.to_string(),
@@ -172,7 +171,7 @@ fn shoot_out(threads: usize, workers: usize, time: Duration) {
         ]
     };
     lecture::table(["", "lost", "fairness", "", "speed", "a second"], scores.iter().map(row));
-    verdict(scores.iter().all(|one: &(&str, Score)| one.1.lost == 0), "no lock lost an update");
+    verdict(scores.iter().all(|one| one.1.lost == 0), "no lock lost an update");
 }
 
 /// How the waiters' turns on the worker ended, and how long those turns were in all.
@@ -186,15 +185,15 @@ struct Waste {
 
 /// The holder never gives up the worker, and keeps the lock until every waiter has come for it.
 fn behind_a_preempted_holder(maker: Maker, threads: usize) -> Waste {
-    let mut keys: Vec<Key> = maker(threads);
-    let mut own_key: Key = keys.pop().expect("there are several threads");
+    let mut keys = maker(threads);
+    let mut own_key = keys.pop().expect("there are several threads");
     let (arrived, go): (Tally, Barrier) = (Tally::new(0), Barrier::new(threads));
     let wait = |_: usize, mut key: Key| {
         go.wait();
         arrived.fetch_add(1, Relaxed);
         key(&|| ());
     };
-    let recording: sync::OnceLock<Recording> = sync::OnceLock::new();
+    let recording = sync::OnceLock::new();
     let linger = || {
         go.wait();
         while arrived.load(Relaxed) < threads - 1 {
@@ -203,9 +202,9 @@ fn behind_a_preempted_holder(maker: Maker, threads: usize) -> Waste {
     };
     hand_out(keys, wait, || own_key(&|| _ = recording.set(inspect::record(linger).1)));
 
-    let (mut waste, holder): (Waste, thread::ThreadId) = (Waste::default(), thread::current().id());
-    let turns: Vec<Turn> = recording.get().expect("the holder has been inside").turns();
-    for turn in turns.iter().filter(|turn: &&Turn| turn.thread != holder) {
+    let (mut waste, holder) = (Waste::default(), thread::current().id());
+    let turns = recording.get().expect("the holder has been inside").turns();
+    for turn in turns.iter().filter(|turn| turn.thread != holder) {
         match turn.ended_by {
             EventKind::Preempt => waste.slices += 1,
             EventKind::Yield => waste.yields += 1,
@@ -219,15 +218,13 @@ fn behind_a_preempted_holder(maker: Maker, threads: usize) -> Waste {
 
 fn preempt_the_holder(threads: usize) {
     heading(format!("{threads} threads on 1 worker, and the holder is preempted"));
-    let makers: [Maker; 3] =
-        [classic::<TestAndSetLock>, classic::<YieldLock>, classic::<QueueLock>];
-    let [spin, yielding, queue]: [Waste; 3] = makers
-        .map(|maker: Maker| lecture::on_workers(1, || behind_a_preempted_holder(maker, threads)));
-    let longest: Duration = spin.time.max(yielding.time).max(queue.time);
+    let makers = [classic::<TestAndSetLock>, classic::<YieldLock>, classic::<QueueLock>];
+    let [spin, yielding, queue] =
+        makers.map(|maker| lecture::on_workers(1, || behind_a_preempted_holder(maker, threads)));
+    let longest = spin.time.max(yielding.time).max(queue.time);
     let row = |name: &str, waste: &Waste| -> [String; 6] {
-        let [slices, yields, parks]: [String; 3] =
-            [waste.slices, waste.yields, waste.parks].map(grouped);
-        let share: f64 = waste.time.div_duration_f64(longest);
+        let [slices, yields, parks] = [waste.slices, waste.yields, waste.parks].map(grouped);
+        let share = waste.time.div_duration_f64(longest);
         [name.into(), slices, yields, parks, bar(share, 24), format!("{:.1?}", waste.time)]
     };
     say!("What the {} waiters did until the holder could let go:", threads - 1);
@@ -236,14 +233,14 @@ fn preempt_the_holder(threads: usize) {
         [row("test-and-set", &spin), row("yield", &yielding), row("queue", &queue)],
     );
     // A tick can catch any waiter at any point, so a few fall outside their lock's pattern.
-    let most: usize = threads / 2;
+    let most = threads / 2;
     verdict(spin.slices >= most, "a waiter that spins wastes a slice whenever it runs");
     verdict(yielding.yields >= most, "a waiter that yields wastes a switch whenever it runs");
     verdict(queue.parks >= most, "a waiter in the queue parks, and runs no more until its turn");
 }
 
 fn main() {
-    let [threads, crowd, millis, workers, seed]: [usize; 5] = lecture::begin(
+    let [threads, crowd, millis, workers, seed] = lecture::begin(
         "Every lock, judged on correctness, fairness and speed.",
         [
             Flag::new("--threads", "threads that contend in the charts", 4, 2..=64),
@@ -253,7 +250,7 @@ fn main() {
             Flag::seed(),
         ],
     );
-    let schedules: Schedules = Schedules::new(seed).up_to(2);
+    let schedules = Schedules::new(seed).up_to(2);
 
     heading("The naive flag: wait until it is down, then raise it");
     schedules.breaks("it lets two in", Flaw::Says("both"), || two_increments(naive_flag));
@@ -262,7 +259,7 @@ fn main() {
     let passes = |&&(name, maker): &&(&str, Maker)| {
         schedules.survey(&format!("{name} excludes"), move || two_increments(maker)).is_some()
     };
-    let passed: usize = LOCKS.iter().filter(passes).count();
+    let passed = LOCKS.iter().filter(passes).count();
     verdict(
         passed == LOCKS.len(),
         format!("{passed} of {} exclude in every schedule with up to 2 preemptions", LOCKS.len()),

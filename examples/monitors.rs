@@ -8,7 +8,7 @@ use std::sync::Mutex as Unobserved;
 use std::time::Duration;
 
 use fescue::explore::atomic::{AtomicUsize, Ordering::SeqCst};
-use fescue::sync::monitor::{Condition, Discipline, Monitor, MonitorGuard};
+use fescue::sync::monitor::{Condition, Discipline, Monitor};
 use fescue::sync::{Arc, Condvar, Mutex, MutexGuard, Semaphore};
 use fescue::thread;
 use lecture::{Bar, Flag, Flaw, Schedules, cast, counted, grouped, heading, say, verdict};
@@ -28,19 +28,19 @@ struct Slot {
 }
 
 fn put(buffer: &Monitor<Slot>) {
-    let mut slot: MonitorGuard<'_, Slot> = buffer.enter();
+    let mut slot = buffer.enter();
     while slot.is_full {
         slot.wait(NOT_FULL);
     }
     slot.is_full = true;
     if slot.signal(NOT_EMPTY) {
-        let first: &str = if slot.is_full { "signaller" } else { "waiter" };
+        let first = if slot.is_full { "signaller" } else { "waiter" };
         slot.first_after_signal.insert(first);
     }
 }
 
 fn get(buffer: &Monitor<Slot>, name: &'static str) {
-    let mut slot: MonitorGuard<'_, Slot> = buffer.enter();
+    let mut slot = buffer.enter();
     while !slot.is_full {
         slot.wait(NOT_EMPTY);
         slot.woke_in_vain |= !slot.is_full;
@@ -52,7 +52,7 @@ fn get(buffer: &Monitor<Slot>, name: &'static str) {
 
 /// A and B are waiting, in that order, when C and the producer arrive together.
 fn serve_three(discipline: Discipline) -> Slot {
-    let buffer: Monitor<Slot> = Monitor::new(discipline, Slot::default());
+    let buffer = Monitor::new(discipline, Slot::default());
     let at = |second: u64| thread::sleep(Duration::from_secs(second));
     let consume = |second: u64, name: &'static str| {
         at(second);
@@ -60,7 +60,7 @@ fn serve_three(discipline: Discipline) -> Slot {
     };
     let produce = || {
         at(3);
-        (0..3).for_each(|_: usize| put(&buffer));
+        (0..3).for_each(|_| put(&buffer));
     };
     cast(&[
         ("A", &|| consume(1, "A")),
@@ -82,9 +82,9 @@ struct Habits {
 impl Habits {
     fn of(discipline: Discipline, schedules: Schedules) -> Habits {
         let habits: Arc<Unobserved<Habits>> = Arc::default();
-        let notes: Arc<Unobserved<Habits>> = habits.clone();
+        let notes = habits.clone();
         schedules.sample(1_000, "all three are served", move || {
-            let slot: Slot = serve_three(discipline);
+            let slot = serve_three(discipline);
             notes.lock().unwrap().note(slot);
         });
         std::mem::take(&mut habits.lock().unwrap())
@@ -99,7 +99,7 @@ impl Habits {
     fn cells(&self) -> [String; 3] {
         let orders: Vec<&str> = self.orders.iter().map(String::as_str).collect();
         let first: Vec<&str> = self.first_after_signal.iter().copied().collect();
-        let in_vain: &str = if self.wakes_in_vain { "sometimes" } else { "never" };
+        let in_vain = if self.wakes_in_vain { "sometimes" } else { "never" };
         [orders.join(" "), first.join(" or "), in_vain.into()]
     }
 }
@@ -109,7 +109,7 @@ fn compare_disciplines(schedules: Schedules) {
     say!(
         "A and B wait at an empty buffer, in that order. Then C and the producer arrive together."
     );
-    let seen: [[String; 3]; 3] = ALL.map(|one: Discipline| Habits::of(one, schedules).cells());
+    let seen = ALL.map(|one| Habits::of(one, schedules).cells());
     let row = |(discipline, [orders, first, in_vain]): (Discipline, [String; 3])| {
         [format!("{discipline:?}"), orders, first, in_vain]
     };
@@ -117,7 +117,7 @@ fn compare_disciplines(schedules: Schedules) {
         ["", "orders of service", "first after a signal", "a waiter wakes in vain"],
         ALL.into_iter().zip(seen.clone()).map(row),
     );
-    let [mesa, fifo, hoare]: [[String; 3]; 3] = seen;
+    let [mesa, fifo, hoare] = seen;
     verdict(
         mesa[0].contains("CAB") && mesa[1..] == ["signaller", "sometimes"],
         "Mesa lets a newcomer take the item that a waiter was woken for",
@@ -129,7 +129,7 @@ fn compare_disciplines(schedules: Schedules) {
 // Waiting for a child. Once it is spawned, either thread may run first.
 
 fn family(child: impl Fn() + Sync, parent: impl Fn() + Sync) {
-    let work_done: AtomicUsize = AtomicUsize::new(0);
+    let work_done = AtomicUsize::new(0);
     let child = || {
         work_done.store(1, SeqCst);
         child();
@@ -142,18 +142,18 @@ fn family(child: impl Fn() + Sync, parent: impl Fn() + Sync) {
 }
 
 fn join_by_semaphore() {
-    let done: Semaphore = Semaphore::new(0);
+    let done = Semaphore::new(0);
     family(|| done.post(), || done.wait());
 }
 
 fn join_by_condvar_alone() {
     let (lock, ended): (Mutex<()>, Condvar) = Default::default();
     let child = || {
-        let _held: MutexGuard<'_, ()> = lock.lock().unwrap();
+        let _held = lock.lock().unwrap();
         ended.notify_one();
     };
     let parent = || {
-        let held: MutexGuard<'_, ()> = lock.lock().unwrap();
+        let held = lock.lock().unwrap();
         drop(ended.wait(held));
     };
     family(child, parent);
@@ -166,7 +166,7 @@ fn join_by_condvar_and_state() {
         ended.notify_one();
     };
     let parent = || {
-        let mut done: MutexGuard<'_, bool> = state.lock().unwrap();
+        let mut done = state.lock().unwrap();
         while !*done {
             done = ended.wait(done).unwrap();
         }
@@ -245,10 +245,10 @@ impl Homemade for Queued {
 
 /// A signal that nobody waits for must do nothing, and one that somebody waits for must arrive.
 fn examine(condvar: impl Homemade) {
-    let state: Mutex<bool> = Mutex::new(false);
+    let state = Mutex::new(false);
     let waiter = || {
         condvar.signal();
-        let mut ready: Held<'_> = state.lock().unwrap();
+        let mut ready = state.lock().unwrap();
         if !*ready {
             condvar.wait(ready);
             ready = state.lock().unwrap();
@@ -256,7 +256,7 @@ fn examine(condvar: impl Homemade) {
         assert!(*ready, "it was woken by a signal from before its wait");
     };
     let signaller = || {
-        let mut ready: Held<'_> = state.lock().unwrap();
+        let mut ready = state.lock().unwrap();
         *ready = true;
         condvar.signal();
     };
@@ -284,7 +284,7 @@ impl Allocator {
     }
 
     fn allocate(&self, bytes: usize) {
-        let mut heap: MonitorGuard<'_, Heap> = self.heap.enter();
+        let mut heap = self.heap.enter();
         while heap.free < bytes {
             heap.wait(FREED);
             heap.needless_wake_ups += usize::from(heap.free < bytes);
@@ -293,7 +293,7 @@ impl Allocator {
     }
 
     fn free(&self, bytes: usize) {
-        let mut heap: MonitorGuard<'_, Heap> = self.heap.enter();
+        let mut heap = self.heap.enter();
         heap.free += bytes;
         if self.broadcasts {
             heap.broadcast(FREED);
@@ -305,7 +305,7 @@ impl Allocator {
 
 /// The owner frees 10 bytes. Whoever gets those gives back 100.
 fn large_and_small(broadcasts: bool) {
-    let allocator: Allocator = Allocator::exhausted(broadcasts);
+    let allocator = Allocator::exhausted(broadcasts);
     let small = || {
         allocator.allocate(10);
         allocator.free(100);
@@ -319,7 +319,7 @@ fn large_and_small(broadcasts: bool) {
 
 /// Frees enough for one waiter at a time, whenever all that are left have gone back to sleep.
 fn needless_wake_ups(waiters: usize) -> usize {
-    let allocator: Allocator = Allocator::exhausted(true);
+    let allocator = Allocator::exhausted(true);
     let owner = || {
         for left in (1..=waiters).rev() {
             while allocator.heap.enter().waiters(FREED) < left {
@@ -328,19 +328,19 @@ fn needless_wake_ups(waiters: usize) -> usize {
             allocator.free(10);
         }
     };
-    let customers = || lecture::crowd("waiter", waiters, |_: usize| allocator.allocate(10));
+    let customers = || lecture::crowd("waiter", waiters, |_| allocator.allocate(10));
     cast(&[("customers", &customers), ("owner", &owner)]);
     allocator.heap.into_inner().needless_wake_ups
 }
 
 fn price_the_broadcast(most_waiters: usize, workers: usize) {
     let measure = |fraction: usize| -> Bar {
-        let waiters: usize = most_waiters / fraction;
-        let needless: usize = lecture::on_workers(workers, || needless_wake_ups(waiters));
+        let waiters = most_waiters / fraction;
+        let needless = lecture::on_workers(workers, || needless_wake_ups(waiters));
         (counted(waiters, "waiter"), needless as f64, grouped(needless))
     };
-    let rows: [Bar; 4] = [8, 4, 2, 1].map(measure);
-    let is_steep: bool = rows[3].1 > 2.0 * rows[2].1;
+    let rows = [8, 4, 2, 1].map(measure);
+    let is_steep = rows[3].1 > 2.0 * rows[2].1;
     say!("\nNeedless wake-ups, when each free has room for one waiter:");
     lecture::bars(rows);
     verdict(is_steep, "twice the waiters cost more than twice the wake-ups");
@@ -348,7 +348,7 @@ fn price_the_broadcast(most_waiters: usize, workers: usize) {
 
 fn main() {
     const RESUMES: &str = "the parent goes on after the child";
-    let [waiters, workers, seed]: [usize; 3] = lecture::begin(
+    let [waiters, workers, seed] = lecture::begin(
         "Mesa and Hoare, lost wake-ups, and a covering condition.",
         [
             Flag::new("--waiters", "the most threads that wait for memory", 64, 8..=1_000),
@@ -356,7 +356,7 @@ fn main() {
             Flag::seed(),
         ],
     );
-    let schedules: Schedules = Schedules::new(seed);
+    let schedules = Schedules::new(seed);
 
     heading("One buffer under three disciplines");
     compare_disciplines(schedules);
@@ -365,7 +365,7 @@ fn main() {
     schedules.holds(RESUMES, join_by_semaphore);
 
     heading("With a condition variable and no state");
-    let flaw: Flaw<'_> = Flaw::Strands(&["parent"]);
+    let flaw = Flaw::Strands(&["parent"]);
     schedules.breaks("a wake-up that comes first is lost", flaw, join_by_condvar_alone);
 
     heading("With a condition variable and a state variable");
@@ -385,7 +385,7 @@ fn main() {
     schedules.holds("it does neither", || examine(Queued::default()));
 
     heading("A memory allocator that signals");
-    let flaw: Flaw<'_> = Flaw::Strands(&["wants 10 "]);
+    let flaw = Flaw::Strands(&["wants 10 "]);
     schedules.breaks("it wakes the one whom 10 bytes do not help", flaw, || large_and_small(false));
 
     heading("A memory allocator that broadcasts");

@@ -3,12 +3,11 @@
 
 mod lecture;
 
-use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::mpsc::{self};
 use std::time::{Duration, Instant};
 
-use fescue::Runtime;
 use fescue::inspect::{self, Deadlock};
-use fescue::sync::{Mutex, MutexGuard};
+use fescue::sync::Mutex;
 use fescue::thread;
 use lecture::{Flag, Flaw, Schedules, counted, heading, say, verdict};
 
@@ -28,10 +27,9 @@ struct Dinner {
 
 impl Dinner {
     fn serve(self) {
-        let forks: Vec<Mutex<()>> = (0..self.seats).map(|_: usize| Mutex::new(())).collect();
-        lecture::crowd("philosopher", self.seats, |me: usize| {
-            let (left, right): (&Mutex<()>, &Mutex<()>) =
-                (&forks[me], &forks[(me + 1) % self.seats]);
+        let forks: Vec<Mutex<()>> = (0..self.seats).map(|_| Mutex::new(())).collect();
+        lecture::crowd("philosopher", self.seats, |me| {
+            let (left, right) = (&forks[me], &forks[(me + 1) % self.seats]);
             for _ in 0..self.meals {
                 // With the last one turned round, everybody takes the lower-numbered fork first.
                 if self.one_reaches_right && me == self.seats - 1 {
@@ -44,9 +42,9 @@ impl Dinner {
     }
 
     fn eat(self, first: &Mutex<()>, second: &Mutex<()>) {
-        let _one: MutexGuard<'_, ()> = first.lock().unwrap();
+        let _one = first.lock().unwrap();
         (self.between_forks)();
-        let _both: MutexGuard<'_, ()> = second.lock().unwrap();
+        let _both = second.lock().unwrap();
     }
 }
 
@@ -58,15 +56,15 @@ enum Ending {
 
 /// Serves a dinner on real workers, and waits for its end or for the runtime's report.
 fn watch(dinner: Dinner, workers: usize) -> Ending {
-    let (fed, endings): (Sender<Ending>, Receiver<Ending>) = mpsc::channel();
-    let stuck: Sender<Ending> = fed.clone();
-    inspect::on_deadlock(move |report: &Deadlock| drop(stuck.send(Ending::Stuck(report.clone()))));
-    let runtime: Runtime = lecture::runtime(workers);
+    let (fed, endings) = mpsc::channel();
+    let stuck = fed.clone();
+    inspect::on_deadlock(move |report| drop(stuck.send(Ending::Stuck(report.clone()))));
+    let runtime = lecture::runtime(workers);
     runtime.spawn(move || {
         dinner.serve();
         drop(fed.send(Ending::AllFed));
     });
-    let ending: Ending = endings.recv_timeout(SILENCE).unwrap_or(Ending::Unknown);
+    let ending = endings.recv_timeout(SILENCE).unwrap_or(Ending::Unknown);
     // Dropping the runtime would wait for philosophers who will never leave.
     runtime.shutdown_timeout(Duration::ZERO);
     match &ending {
@@ -78,7 +76,7 @@ fn watch(dinner: Dinner, workers: usize) -> Ending {
 }
 
 fn main() {
-    let [seats, meals, workers, seed]: [usize; 4] = lecture::begin(
+    let [seats, meals, workers, seed] = lecture::begin(
         "The dining philosophers, and the runtime's report of their deadlock.",
         [
             Flag::new("--philosophers", "seats at the table", 5, 2..=50),
@@ -87,15 +85,15 @@ fn main() {
             Flag::seed(),
         ],
     );
-    let schedules: Schedules = Schedules::new(seed);
+    let schedules = Schedules::new(seed);
     // A pause between the forks makes the deadlock likely. The explorer needs none to find it.
     let pause = || thread::sleep(Duration::from_millis(1));
-    let real: Dinner = Dinner { seats, meals, one_reaches_right: false, between_forks: pause };
-    let small: Dinner = Dinner { seats: 3, meals: 1, between_forks: || (), ..real };
+    let real = Dinner { seats, meals, one_reaches_right: false, between_forks: pause };
+    let small = Dinner { seats: 3, meals: 1, between_forks: || (), ..real };
 
     heading(format!("{seats} philosophers all reach left, on {}", counted(workers, "worker")));
-    let began: Instant = Instant::now();
-    let mut ending: Ending = watch(real, workers);
+    let began = Instant::now();
+    let mut ending = watch(real, workers);
     while matches!(ending, Ending::AllFed) && began.elapsed() < PATIENCE {
         ending = watch(real, workers);
     }
@@ -105,7 +103,7 @@ fn main() {
     );
 
     heading("Step by step, at a table for three");
-    let flaw: Flaw<'_> = Flaw::Strands(&["philosopher 0", "philosopher 1", "philosopher 2"]);
+    let flaw = Flaw::Strands(&["philosopher 0", "philosopher 1", "philosopher 2"]);
     schedules.breaks("each holds one fork and waits for another", flaw, move || small.serve());
 
     heading("One of them reaches right");

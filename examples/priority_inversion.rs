@@ -7,7 +7,7 @@ mod lecture;
 
 use std::time::{Duration, Instant};
 
-use fescue::inspect::{self, Recording};
+use fescue::inspect::{self};
 use fescue::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use fescue::sync::{Mutex, OnceLock, PriorityMutex};
 use fescue::thread::{self, Builder, Priority, Scope};
@@ -24,7 +24,7 @@ const PATIENCE: Duration = Duration::from_secs(3);
 /// Keeps the worker busy. Time spent off the worker counts for one step at most.
 fn work(micros: usize, steps_done: &AtomicUsize) {
     for _ in 0..micros / STEP.as_micros() as usize {
-        let began: Instant = Instant::now();
+        let began = Instant::now();
         while began.elapsed() < STEP {}
         steps_done.fetch_add(1, SeqCst);
     }
@@ -61,15 +61,15 @@ impl Scene {
         let middle = || work(self.middle_micros, &middle_steps);
         let high = || {
             work(self.low_micros / 4, &other_steps);
-            let asked: Instant = Instant::now();
+            let asked = Instant::now();
             high_has_asked.store(true, SeqCst);
             holding(&|| {
-                let middle_worked: Duration = STEP * middle_steps.load(SeqCst) as u32;
+                let middle_worked = STEP * middle_steps.load(SeqCst) as u32;
                 wait.get_or_init(|| Wait { length: asked.elapsed(), middle_worked });
                 work(self.low_micros / 2, &other_steps);
             });
         };
-        thread::scope(|scope: &Scope<'_, '_>| {
+        thread::scope(|scope| {
             start(scope, "low", Priority::Low, || {
                 holding(&|| {
                     work(self.low_micros / 2, &other_steps);
@@ -89,15 +89,14 @@ impl Scene {
 
     /// Draws one run, and returns how much work Middle did while High waited.
     fn show(self, holding: Holding<'_>) -> Duration {
-        let first_began: Instant = Instant::now();
+        let first_began = Instant::now();
         loop {
-            let began: Instant = Instant::now();
-            let (Wait { length, middle_worked }, recording): (Wait, Recording) =
+            let began = Instant::now();
+            let (Wait { length, middle_worked }, recording) =
                 lecture::on_workers(1, || inspect::record(|| self.play(holding)));
             if began.elapsed() < UNDISTURBED || first_began.elapsed() > PATIENCE {
                 lecture::indented(recording);
-                let [waited, worked]: [f64; 2] =
-                    [length, middle_worked].map(|time: Duration| time.as_secs_f64() * 1e3);
+                let [waited, worked] = [length, middle_worked].map(|time| time.as_secs_f64() * 1e3);
                 say!("High waited {waited:.1} ms, in which Middle did {worked:.1} ms of work.");
                 return middle_worked;
             }
@@ -106,14 +105,14 @@ impl Scene {
 }
 
 fn holding<Guard>(lock: impl Fn() -> Guard + Sync) -> impl Fn(&dyn Fn()) + Sync {
-    move |section: &dyn Fn()| {
-        let _held: Guard = lock();
+    move |section| {
+        let _held = lock();
         section();
     }
 }
 
 fn main() {
-    let [low_micros, middle_micros]: [usize; 2] = lecture::begin(
+    let [low_micros, middle_micros] = lecture::begin(
         "Low holds, High waits, Middle runs: without and with inheritance.",
         [
             Flag::new("--low", "microseconds of Low's work in the lock", 2_000, 100..=5_000),
@@ -121,16 +120,16 @@ fn main() {
         ],
     );
     lecture::needs_green_threads();
-    let scene: Scene = Scene { low_micros, middle_micros };
+    let scene = Scene { low_micros, middle_micros };
 
     heading("Mutex: no inheritance");
-    let plain: Mutex<()> = Mutex::new(());
-    let overtaken: Duration = scene.show(&holding(|| plain.lock().unwrap()));
+    let plain = Mutex::new(());
+    let overtaken = scene.show(&holding(|| plain.lock().unwrap()));
     verdict(!overtaken.is_zero(), "Middle ran ahead of High, whose priority is greater");
 
     heading("PriorityMutex: Low inherits High's priority");
-    let inheriting: PriorityMutex<()> = PriorityMutex::new(());
-    let overtaken: Duration = scene.show(&holding(|| inheriting.lock().unwrap()));
+    let inheriting = PriorityMutex::new(());
+    let overtaken = scene.show(&holding(|| inheriting.lock().unwrap()));
     verdict(overtaken.is_zero(), "High waited only for Low to finish with the lock");
     lecture::end()
 }

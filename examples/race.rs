@@ -8,8 +8,8 @@ mod lecture;
 use std::time::{Duration, Instant};
 
 use fescue::explore::atomic::{AtomicBool, AtomicUsize, Ordering::*};
-use fescue::inspect::{self, EventKind, Recording, Turn};
-use fescue::sync::{Mutex, MutexGuard, OnceLock};
+use fescue::inspect::{self, EventKind, Recording};
+use fescue::sync::{Mutex, OnceLock};
 use fescue::thread::{self, Thread};
 use lecture::{Flag, Flaw, Schedules, cast, counted, grouped, heading, say, verdict};
 
@@ -33,19 +33,19 @@ struct Mishap {
 impl Counter {
     /// `counter = counter + 1`, in the three steps that a processor takes.
     fn increment(&self) {
-        let loaded: usize = self.value.load(Relaxed);
-        let sum: usize = loaded + 1;
+        let loaded = self.value.load(Relaxed);
+        let sum = loaded + 1;
         // A moment's delay makes the race likely within milliseconds. It does not cause it.
         std::hint::spin_loop();
         // A store, but one that tells us what it replaced.
-        let overwritten: usize = self.value.swap(sum, Relaxed);
+        let overwritten = self.value.swap(sum, Relaxed);
         if overwritten != loaded {
             self.mishap.get_or_init(|| Mishap { thread: thread::current(), loaded, overwritten });
         }
     }
 
     fn increment_under_lock(&self) {
-        let _held: MutexGuard<'_, ()> = self.lock.lock().unwrap();
+        let _held = self.lock.lock().unwrap();
         self.increment();
     }
 }
@@ -76,7 +76,7 @@ impl Lazy {
     /// Checks once without the lock, to be quick, and again with it, to be sure.
     fn get(&self, build: fn(&Lazy)) -> usize {
         if !self.published.load(Acquire) {
-            let _held: MutexGuard<'_, ()> = self.lock.lock().unwrap();
+            let _held = self.lock.lock().unwrap();
             if !self.published.load(Relaxed) {
                 build(self);
             }
@@ -86,7 +86,7 @@ impl Lazy {
 }
 
 fn two_users(build: fn(&Lazy)) {
-    let lazy: Lazy = Lazy::default();
+    let lazy = Lazy::default();
     let user = || assert!(lazy.get(build) == ANSWER, "it got an object that was not built yet");
     cast(&[("first", &user), ("second", &user)]);
 }
@@ -99,23 +99,22 @@ struct Count {
 }
 
 fn preemptions(recording: &Recording) -> usize {
-    recording.turns().iter().filter(|turn: &&Turn| turn.ended_by == EventKind::Preempt).count()
+    recording.turns().iter().filter(|turn| turn.ended_by == EventKind::Preempt).count()
 }
 
 impl Count {
     /// Counts from zero until a run is `telling`, and shows that run.
     fn show(self, increment: fn(&Counter), telling: fn(&Counter, &Recording) -> bool) -> Counter {
-        let began: Instant = Instant::now();
+        let began = Instant::now();
         loop {
-            let counter: Counter = Counter::default();
-            let add = |_: usize| (0..self.rounds).for_each(|_: usize| increment(&counter));
-            let ((), recording): ((), Recording) = lecture::on_workers(self.workers, || {
+            let counter = Counter::default();
+            let add = |_: usize| (0..self.rounds).for_each(|_| increment(&counter));
+            let ((), recording) = lecture::on_workers(self.workers, || {
                 inspect::record(|| lecture::crowd("adder", self.threads, add))
             });
             if telling(&counter, &recording) || began.elapsed() > PATIENCE {
                 lecture::indented(&recording);
-                let (ticks, total): (usize, usize) =
-                    (preemptions(&recording), counter.value.load(Relaxed));
+                let (ticks, total) = (preemptions(&recording), counter.value.load(Relaxed));
                 say!("After {}, the counter is {}.", counted(ticks, "preemption"), grouped(total));
                 return counter;
             }
@@ -124,7 +123,7 @@ impl Count {
 }
 
 fn tell(Mishap { thread, loaded, overwritten }: &Mishap) {
-    let name: &str = thread.name().unwrap_or_default();
+    let name = thread.name().unwrap_or_default();
     let step = |who: &str, deed: &str, value: usize| [who.into(), deed.into(), grouped(value)];
     say!("This is the first store that went wrong:");
     lecture::table(
@@ -138,7 +137,7 @@ fn tell(Mishap { thread, loaded, overwritten }: &Mishap) {
 }
 
 fn main() {
-    let [threads, rounds, workers, seed]: [usize; 4] = lecture::begin(
+    let [threads, rounds, workers, seed] = lecture::begin(
         "An update lost to preemption, and double-checked initialisation.",
         [
             Flag::new("--threads", "threads that add", 2, 2..=16),
@@ -147,21 +146,18 @@ fn main() {
             Flag::seed(),
         ],
     );
-    let (count, schedules): (Count, Schedules) =
-        (Count { threads, rounds, workers }, Schedules::new(seed));
-    let expected: usize = threads * rounds;
+    let (count, schedules) = (Count { threads, rounds, workers }, Schedules::new(seed));
+    let expected = threads * rounds;
 
     heading(format!("counter = counter + 1, on {}", counted(workers, "worker")));
     say!("{threads} threads add 1, {} times each. None yields; SIGALRM preempts.", grouped(rounds));
-    let racy: Counter =
-        count.show(Counter::increment, |run: &Counter, _: &Recording| run.mishap.get().is_some());
+    let racy = count.show(Counter::increment, |run, _| run.mishap.get().is_some());
     racy.mishap.get().map(tell);
-    let lost: usize = expected - racy.value.into_inner();
+    let lost = expected - racy.value.into_inner();
     verdict(lost > 0, format!("{} of {} updates were lost", grouped(lost), grouped(expected)));
 
     heading("The same under a lock");
-    let locked: Counter = count
-        .show(Counter::increment_under_lock, |_: &Counter, run: &Recording| preemptions(run) > 0);
+    let locked = count.show(Counter::increment_under_lock, |_, run| preemptions(run) > 0);
     verdict(locked.value.into_inner() == expected, "no update was lost");
 
     heading("Double-checked initialisation, with its two stores swapped");

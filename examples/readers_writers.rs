@@ -7,7 +7,7 @@ mod lecture;
 
 use std::time::{Duration, Instant};
 
-use fescue::sync::{Arc, OnceLock, RwLock, RwLockPolicy, RwLockReadGuard, RwLockWriteGuard};
+use fescue::sync::{Arc, OnceLock, RwLock, RwLockPolicy};
 use fescue::thread;
 use lecture::{Bar, Flag, Schedules, cast, heading, say, verdict};
 
@@ -29,10 +29,10 @@ enum Role {
 impl Role {
     fn visit<T>(self, lock: &RwLock<()>, inside: impl FnOnce() -> T) -> T {
         if self == Role::Reader {
-            let _shared: RwLockReadGuard<'_, ()> = lock.read().unwrap();
+            let _shared = lock.read().unwrap();
             inside()
         } else {
-            let _alone: RwLockWriteGuard<'_, ()> = lock.write().unwrap();
+            let _alone = lock.write().unwrap();
             inside()
         }
     }
@@ -54,9 +54,9 @@ struct Scene {
 
 impl Scene {
     fn play(self, policy: RwLockPolicy) -> Wait {
-        let lock: RwLock<()> = RwLock::with_policy((), policy);
-        let closing: Instant = Instant::now() + self.rush;
-        let others: Role = if self.loner == Role::Reader { Role::Writer } else { Role::Reader };
+        let lock = RwLock::with_policy((), policy);
+        let closing = Instant::now() + self.rush;
+        let others = if self.loner == Role::Reader { Role::Writer } else { Role::Reader };
         let keep_visiting = |me: usize| {
             // They set out at different times, so that readers overlap.
             thread::sleep(VISIT * me as u32 / self.crowd as u32);
@@ -67,8 +67,8 @@ impl Scene {
         let wait: OnceLock<Wait> = OnceLock::new();
         let visit_once = || {
             thread::sleep(VISIT * 5 / 4);
-            let asked: Instant = Instant::now();
-            let admitted: Instant = self.loner.visit(&lock, Instant::now);
+            let asked = Instant::now();
+            let admitted = self.loner.visit(&lock, Instant::now);
             wait.get_or_init(|| Wait { starved: admitted >= closing, length: admitted - asked });
         };
         let crowd = || lecture::crowd("visitor", self.crowd, keep_visiting);
@@ -78,10 +78,10 @@ impl Scene {
 
     fn worst_wait(self, policy: RwLockPolicy, schedules: Schedules) -> Wait {
         let worst: Arc<std::sync::Mutex<Wait>> = Arc::default();
-        let notes: Arc<std::sync::Mutex<Wait>> = worst.clone();
+        let notes = worst.clone();
         schedules.sample(20, "everybody gets in at last", move || {
-            let wait: Wait = self.play(policy);
-            let mut worst: std::sync::MutexGuard<'_, Wait> = notes.lock().unwrap();
+            let wait = self.play(policy);
+            let mut worst = notes.lock().unwrap();
             *worst = wait.max(*worst);
         });
         *worst.lock().unwrap()
@@ -91,11 +91,11 @@ impl Scene {
     fn compare(self, schedules: Schedules, workers: usize) -> [bool; 3] {
         let millis = |wait: Wait| wait.length.as_secs_f64() * 1e3;
         let mut rows: Vec<Bar> = Vec::new();
-        let starved: [bool; 3] = POLICIES.map(|(name, policy): (&str, RwLockPolicy)| {
-            let worst: Wait = self.worst_wait(policy, schedules);
-            let real: f64 = millis(lecture::on_workers(workers, || self.play(policy)));
-            let fate: &str = if worst.starved { "starved" } else { "" };
-            let words: String = format!("{:5.1} ms {fate:7}  (real: {real:.1} ms)", millis(worst));
+        let starved: [bool; 3] = POLICIES.map(|(name, policy)| {
+            let worst = self.worst_wait(policy, schedules);
+            let real = millis(lecture::on_workers(workers, || self.play(policy)));
+            let fate = if worst.starved { "starved" } else { "" };
+            let words = format!("{:5.1} ms {fate:7}  (real: {real:.1} ms)", millis(worst));
             rows.push((name.into(), millis(worst), words));
             worst.starved
         });
@@ -105,7 +105,7 @@ impl Scene {
 }
 
 fn main() {
-    let [crowd, millis, workers, seed]: [usize; 4] = lecture::begin(
+    let [crowd, millis, workers, seed] = lecture::begin(
         "Who starves under each policy of a reader-writer lock.",
         [
             Flag::new("--crowd", "threads that keep the lock busy", 4, 3..=16),
@@ -114,8 +114,7 @@ fn main() {
             Flag::seed(),
         ],
     );
-    let (schedules, rush): (Schedules, Duration) =
-        (Schedules::new(seed), Duration::from_millis(millis as u64));
+    let (schedules, rush) = (Schedules::new(seed), Duration::from_millis(millis as u64));
     say!("A crowd keeps coming for {rush:?}, and each visit takes {VISIT:?}. A bar is the longest");
     say!("wait in virtual time, over random schedules. Beside it is one run by the real clock.");
 

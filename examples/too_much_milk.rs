@@ -8,7 +8,7 @@ use std::sync::atomic as unobserved;
 use std::time::{Duration, Instant};
 
 use fescue::explore::atomic::{AtomicBool, AtomicUsize, Ordering::*, fence};
-use fescue::sync::{Mutex, MutexGuard};
+use fescue::sync::Mutex;
 use fescue::thread;
 use lecture::{Flag, Flaw, Schedules, cast, counted, grouped, heading, say, verdict};
 
@@ -35,7 +35,7 @@ impl Kitchen {
     }
 
     fn check_then_note(&self, _me: usize) {
-        let has_run_out: bool = self.milk.load(SeqCst) == 0;
+        let has_run_out = self.milk.load(SeqCst) == 0;
         if has_run_out && !self.note.load(SeqCst) {
             self.note.store(true, SeqCst);
             self.milk.fetch_add(1, SeqCst); // buy
@@ -74,7 +74,7 @@ impl Kitchen {
     }
 
     fn with_a_lock(&self, _me: usize) {
-        let _held: MutexGuard<'_, ()> = self.lock.lock().unwrap();
+        let _held = self.lock.lock().unwrap();
         self.buy_if_none();
     }
 
@@ -87,9 +87,9 @@ impl Kitchen {
 
 /// The check that every try faces.
 fn evening(habit: fn(&Kitchen, usize)) {
-    let kitchen: Kitchen = Kitchen::default();
+    let kitchen = Kitchen::default();
     cast(&[("Ann", &|| habit(&kitchen, ANN)), ("Ben", &|| habit(&kitchen, BEN))]);
-    let bottles: usize = kitchen.milk.into_inner();
+    let bottles = kitchen.milk.into_inner();
     assert!(bottles < 2, "both bought milk");
     assert!(bottles > 0, "nobody bought milk");
 }
@@ -124,7 +124,7 @@ impl Peterson {
 
 /// Returns how often the two got in, and how often one found the other already inside.
 fn on_real_cores<const FENCED: bool>(workers: usize, time: Duration) -> (usize, usize) {
-    let (lock, until): (Peterson, Instant) = (Peterson::default(), Instant::now() + time);
+    let (lock, until) = (Peterson::default(), Instant::now() + time);
     let [inside, entries, clashes]: [AtomicUsize; 3] = Default::default();
     let contend = |me: usize| {
         loop {
@@ -145,10 +145,10 @@ fn on_real_cores<const FENCED: bool>(workers: usize, time: Duration) -> (usize, 
 }
 
 fn try_the_fences(workers: usize, time: Duration) {
-    let cores: usize = thread::available_parallelism().map_or(1, usize::from).min(workers).min(2);
+    let cores = thread::available_parallelism().map_or(1, usize::from).min(workers).min(2);
     heading(format!("Peterson's algorithm on {}", counted(cores, "real core")));
-    let fenced: (usize, usize) = on_real_cores::<true>(workers, time);
-    let bare: (usize, usize) = on_real_cores::<false>(workers, time);
+    let fenced = on_real_cores::<true>(workers, time);
+    let bare = on_real_cores::<false>(workers, time);
     let row = |name: &str, (entries, clashes): (usize, usize)| {
         [name.into(), grouped(entries), grouped(clashes)]
     };
@@ -165,7 +165,7 @@ fn try_the_fences(workers: usize, time: Duration) {
 }
 
 fn main() {
-    let [millis, workers, seed]: [usize; 3] = lecture::begin(
+    let [millis, workers, seed] = lecture::begin(
         "Five tries at buying milk once, and Peterson's algorithm.",
         [
             Flag::new("--millis", "length of each run on real cores", 1_000, 1..=60_000),
@@ -173,7 +173,7 @@ fn main() {
             Flag::seed(),
         ],
     );
-    let schedules: Schedules = Schedules::new(seed);
+    let schedules = Schedules::new(seed);
 
     heading("Try 1: check, then leave a note");
     schedules.breaks("both can buy", Flaw::Says("both"), || evening(Kitchen::check_then_note));
@@ -190,7 +190,7 @@ fn main() {
 
     heading("Try 4: Ann waits, and Ben backs off");
     schedules.holds("exactly one buys", || evening(Kitchen::ann_waits_and_ben_backs_off));
-    let spins: usize = MOST_SPINS.load(Relaxed);
+    let spins = MOST_SPINS.load(Relaxed);
     verdict(spins > 0, format!("but Ann spins: up to {} in vain", counted(spins, "look")));
 
     heading("Try 5: a lock");

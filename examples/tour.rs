@@ -2,14 +2,13 @@
 
 mod lecture;
 
-use std::io;
 use std::time::{Duration, Instant};
 
-use fescue::inspect::{self, EventKind, Recording, Turn};
+use fescue::inspect::{self, EventKind, Turn};
 use fescue::sync::Semaphore;
 use fescue::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use fescue::sync::collections::BoundedBuffer;
-use fescue::thread::{self, Builder, Scope};
+use fescue::thread::{self, Builder};
 use lecture::{Flag, counted, grouped, heading, say, verdict};
 
 const DEMOS: [[&str; 2]; 11] = [
@@ -27,7 +26,7 @@ const DEMOS: [[&str; 2]; 11] = [
 ];
 
 fn main() {
-    let [spinners, threads, workers]: [usize; 3] = lecture::begin(
+    let [spinners, threads, workers] = lecture::begin(
         "A first look at fescue's threads.",
         [
             Flag::new("--spinners", "threads that share one worker", 3, 2..=16),
@@ -55,30 +54,30 @@ fn main() {
     lecture::on_workers(workers, || keep_alive(threads));
 
     heading("Where next: cargo run --release --example NAME");
-    lecture::table([""; 2], DEMOS.map(|demo: [&str; 2]| demo.map(String::from)));
+    lecture::table([""; 2], DEMOS.map(|demo| demo.map(String::from)));
     lecture::end()
 }
 
 fn share_one_worker(spinners: usize) {
     const TURNS_EACH: usize = 6;
-    let give_up: Instant = Instant::now() + Duration::from_secs(4);
+    let give_up = Instant::now() + Duration::from_secs(4);
     let (last_to_run, turns): (AtomicUsize, AtomicUsize) = Default::default();
     let spin = |me: usize| {
         while turns.load(Relaxed) < TURNS_EACH * spinners && Instant::now() < give_up {
             turns.fetch_add(usize::from(last_to_run.swap(me, Relaxed) != me), Relaxed);
         }
     };
-    let ((), recording): ((), Recording) =
+    let ((), recording) =
         lecture::on_workers(1, || inspect::record(|| lecture::crowd("spinner", spinners, spin)));
     lecture::indented(&recording);
     let is_forced = |turn: &&Turn| turn.ended_by == EventKind::Preempt;
-    let preemptions: usize = recording.turns().iter().filter(is_forced).count();
+    let preemptions = recording.turns().iter().filter(is_forced).count();
     verdict(preemptions >= spinners, format!("a timer signal took the worker {preemptions} times"));
 }
 
 /// A figure from a file such as `/proc/meminfo`, where there is one.
 fn kib(file: &str, field: &str) -> Option<usize> {
-    let text: String = std::fs::read_to_string(file).ok()?;
+    let text = std::fs::read_to_string(file).ok()?;
     text.split_once(field)?.1.split_whitespace().next()?.parse().ok()
 }
 
@@ -88,7 +87,7 @@ fn room_for(wanted: usize) -> (usize, Option<String>) {
     const KIB_EACH: usize = 24;
     /// Many more could use up the process ids that other programs need.
     const MOST_OS_THREADS: usize = 2_000;
-    let available: usize = kib("/proc/meminfo", "MemAvailable:").unwrap_or(usize::MAX);
+    let available = kib("/proc/meminfo", "MemAvailable:").unwrap_or(usize::MAX);
     if !lecture::backend().is_green() && wanted > MOST_OS_THREADS {
         (MOST_OS_THREADS, Some("each is an OS thread here".into()))
     } else if wanted > available / KIB_EACH {
@@ -99,9 +98,9 @@ fn room_for(wanted: usize) -> (usize, Option<String>) {
 }
 
 fn keep_alive(wanted: usize) {
-    let (most, mut shortage): (usize, Option<String>) = room_for(wanted);
+    let (most, mut shortage) = room_for(wanted);
     let (arrived, dismissed): (Semaphore, Semaphore) = (Semaphore::new(0), Semaphore::new(0));
-    let alive: AtomicUsize = AtomicUsize::new(0);
+    let alive = AtomicUsize::new(0);
     let live = || {
         alive.fetch_add(1, Relaxed);
         arrived.post();
@@ -109,16 +108,15 @@ fn keep_alive(wanted: usize) {
         alive.fetch_sub(1, Relaxed);
     };
     let resident = || kib("/proc/self/status", "VmRSS:");
-    let (began, before): (Instant, Option<usize>) = (Instant::now(), resident());
+    let (began, before) = (Instant::now(), resident());
     let (mut started, mut at_once): (usize, usize) = (0, 0);
-    let (took, after): (Duration, Option<usize>) = thread::scope(|scope: &Scope<'_, '_>| {
+    let (took, after) = thread::scope(|scope| {
         let spawn = || Builder::new().stack_size(64 * 1024).spawn_scoped(scope, live).map(drop);
-        let outcome: io::Result<()> =
-            (0..most).try_for_each(|_: usize| spawn().map(|(): ()| started += 1));
-        (0..started).for_each(|_: usize| arrived.wait());
+        let outcome = (0..most).try_for_each(|_| spawn().map(|()| started += 1));
+        (0..started).for_each(|_| arrived.wait());
         at_once = alive.load(Relaxed);
-        let measured: (Duration, Option<usize>) = (began.elapsed(), resident());
-        (0..started).for_each(|_: usize| dismissed.post());
+        let measured = (began.elapsed(), resident());
+        (0..started).for_each(|_| dismissed.post());
         if let Err(error) = outcome {
             shortage = Some(error.to_string());
         }
@@ -129,7 +127,7 @@ fn keep_alive(wanted: usize) {
     }
     say!("Starting them took {took:.0?}.");
     if let (Some(before), Some(after)) = (before, after) {
-        let each: f64 = after.saturating_sub(before) as f64 / started.max(1) as f64;
+        let each = after.saturating_sub(before) as f64 / started.max(1) as f64;
         say!("Each has its own stack and thread-locals, in {each:.1} KiB of memory.");
     }
     verdict(
@@ -142,12 +140,12 @@ fn pass_items() {
     const SLOTS: usize = 8;
     const CONSUMERS: usize = 4;
     const EACH: usize = 2_500;
-    let buffer: BoundedBuffer<usize> = BoundedBuffer::new(SLOTS);
+    let buffer = BoundedBuffer::new(SLOTS);
     say!(
         "One producer and {CONSUMERS} consumers share {SLOTS} slots. Whoever must wait is parked."
     );
     verdict(
-        lecture::exchange(CONSUMERS, EACH, |item: usize| buffer.put(item), || buffer.get()),
+        lecture::exchange(CONSUMERS, EACH, |item| buffer.put(item), || buffer.get()),
         format!("{} items arrived, each once and in order", grouped(CONSUMERS * EACH)),
     );
 }
@@ -168,29 +166,29 @@ const WORKLOADS: [&str; 3] =
 /// The same code for both, since only the import differs.
 macro_rules! time_workloads {
     ($library:ident) => {{
-        use $library::sync::{Condvar, Mutex, MutexGuard};
-        use $library::thread::{self, JoinHandle, Scope};
+        use $library::sync::{Condvar, Mutex};
+        use $library::thread::{self, JoinHandle};
         let spawn_and_join = |count: u32| {
-            let all: Vec<JoinHandle<()>> = (0..count).map(|_: u32| thread::spawn(|| ())).collect();
-            all.into_iter().for_each(|one: JoinHandle<()>| one.join().unwrap());
+            let all: Vec<JoinHandle<()>> = (0..count).map(|_| thread::spawn(|| ())).collect();
+            all.into_iter().for_each(|one| one.join().unwrap());
         };
         let (turn, changed): (Mutex<bool>, Condvar) = Default::default();
         let play = |me: bool| {
             for _ in 0..250 {
-                let mut whose: MutexGuard<'_, bool> = turn.lock().unwrap();
-                whose = changed.wait_while(whose, |whose: &mut bool| *whose != me).unwrap();
+                let mut whose = turn.lock().unwrap();
+                whose = changed.wait_while(whose, |whose| *whose != me).unwrap();
                 *whose = !me;
                 changed.notify_one();
             }
         };
         let rally = || {
-            thread::scope(|scope: &Scope<'_, '_>| {
+            thread::scope(|scope| {
                 scope.spawn(|| play(true));
                 play(false);
             })
         };
         [
-            time_each(10, || (0..10).for_each(|_: u32| spawn_and_join(1))),
+            time_each(10, || (0..10).for_each(|_| spawn_and_join(1))),
             time_each(100, || spawn_and_join(100)),
             time_each(500, rally),
         ]
@@ -198,11 +196,11 @@ macro_rules! time_workloads {
 }
 
 fn compare_with_std() {
-    let ours: [Duration; 3] = lecture::on_workers(1, || time_workloads!(fescue));
-    let theirs: [Duration; 3] = time_workloads!(std);
+    let ours = lecture::on_workers(1, || time_workloads!(fescue));
+    let theirs = time_workloads!(std);
     let row = |index: usize| -> [String; 4] {
-        let (ours, theirs): (Duration, Duration) = (ours[index], theirs[index]);
-        let ratio: String = format!("{:.1}×", theirs.div_duration_f64(ours));
+        let (ours, theirs) = (ours[index], theirs[index]);
+        let ratio = format!("{:.1}×", theirs.div_duration_f64(ours));
         [WORKLOADS[index].into(), format!("{ours:.1?}"), format!("{theirs:.1?}"), ratio]
     };
     lecture::table(["", "fescue", "std", "std ÷ fescue"], (0..WORKLOADS.len()).map(row));

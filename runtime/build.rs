@@ -9,9 +9,9 @@ fn target(key: &str) -> String {
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
     println!("cargo::rustc-check-cfg=cfg(green)");
-    let is_static: bool = target("FEATURE").split(',').any(|name: &str| name == "crt-static");
-    let is_glibc: bool = target("OS") == "linux" && target("ENV") == "gnu";
-    let is_x86_64: bool = target("ARCH") == "x86_64" && target("POINTER_WIDTH") == "64";
+    let is_static = target("FEATURE").split(',').any(|name| name == "crt-static");
+    let is_glibc = target("OS") == "linux" && target("ENV") == "gnu";
+    let is_x86_64 = target("ARCH") == "x86_64" && target("POINTER_WIDTH") == "64";
     if is_glibc && is_x86_64 && !is_static && env::var_os("CARGO_CFG_MIRI").is_none() {
         println!("cargo::rustc-cfg=green");
     }

@@ -5,9 +5,9 @@ use std::process::Command;
 const SOURCE: &str = "../tests/programs/thread_locals.c";
 
 fn main() {
-    let folder: String = std::env::var("OUT_DIR").expect("cargo sets it");
+    let folder = std::env::var("OUT_DIR").expect("cargo sets it");
     for (kind, output) in [("-c", "linked.o"), ("-shared", "opened.so")] {
-        let mut compiler: Command = Command::new("cc");
+        let mut compiler = Command::new("cc");
         compiler.args([kind, "-fPIC", "-O1", SOURCE, "-o", &format!("{folder}/{output}")]);
         assert!(compiler.status().expect("cc is installed").success());
     }

@@ -24,8 +24,8 @@ fn text(svg: &mut String, x: f64, y: f64, anchor: &str, content: &str) {
 pub fn draw(rows: &[Row]) -> String {
     let y_of =
         |index: usize| -> f64 { TOP + index as f64 * (BAR + 2.0) + (index / 2) as f64 * GAP };
-    let bottom: f64 = y_of(rows.len());
-    let mut svg: String = format!(
+    let bottom = y_of(rows.len());
+    let mut svg = format!(
         "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{WIDTH}\" height=\"{}\" font-family=\"sans-serif\" \
          font-size=\"11\" fill=\"#222\">\n<rect width=\"100%\" height=\"100%\" fill=\"white\"/>\n\
          <text x=\"12\" y=\"24\" font-size=\"15\">fescue's cost, as a multiple of the best of std, may, tokio and Go</text>\n",
@@ -35,15 +35,14 @@ pub fn draw(rows: &[Row]) -> String {
     text(&mut svg, EVEN + 8.0, 48.0, "start", "a peer is better →");
     text(&mut svg, WIDTH - 12.0, TOP - 10.0, "end", "fescue against the best peer");
     for octave in -OCTAVES..=OCTAVES {
-        let (x, colour): (f64, &str) =
-            (x_of(2f64.powi(octave)), if octave == 0 { "#222" } else { "#ddd" });
+        let (x, colour) = (x_of(2f64.powi(octave)), if octave == 0 { "#222" } else { "#ddd" });
         let _ = writeln!(svg, r#"<path d="M{x} {}V{bottom}" stroke="{colour}"/>"#, TOP - 5.0);
-        let label: String =
+        let label =
             if octave < 0 { format!("1/{}", 1 << -octave) } else { format!("{}", 1 << octave) };
         text(&mut svg, x, TOP - 10.0, "middle", &label);
     }
     for (index, row) in rows.iter().enumerate() {
-        let (y, baseline): (f64, f64) = (y_of(index), y_of(index) + BAR - 3.0);
+        let (y, baseline) = (y_of(index), y_of(index) + BAR - 3.0);
         if row.workers == 1 {
             text(&mut svg, 12.0, baseline, "start", row.workload.name);
         }
@@ -59,17 +58,16 @@ pub fn draw(rows: &[Row]) -> String {
         else {
             continue;
         };
-        let (end, wins): (f64, bool) = (x_of(ratio), ratio <= 1.0);
-        let (left, width, colour): (f64, f64, &str) =
+        let (end, wins) = (x_of(ratio), ratio <= 1.0);
+        let (left, width, colour) =
             (end.min(EVEN), (end - EVEN).abs(), if wins { "#2a7f62" } else { "#d9822b" });
         let _ = writeln!(
             svg,
             r#"<rect x="{left:.1}" y="{y}" width="{width:.1}" height="{BAR}" fill="{colour}"/>"#
         );
-        let (x, anchor): (f64, &str) =
-            if wins { (EVEN + 5.0, "start") } else { (EVEN - 5.0, "end") };
+        let (x, anchor) = if wins { (EVEN + 5.0, "start") } else { (EVEN - 5.0, "end") };
         text(&mut svg, x, baseline, anchor, &format!("{ratio:.2}"));
-        let figures: String =
+        let figures =
             format!("{} against {} {} ({peer})", rounded(own), rounded(theirs), row.workload.unit);
         text(&mut svg, WIDTH - 12.0, baseline, "end", &figures);
     }

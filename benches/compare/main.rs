@@ -27,10 +27,9 @@ use results::{Row, Sample, WORKLOADS, Workload};
 const ROUNDS: usize = 7;
 
 fn main() -> io::Result<ExitCode> {
-    let words: Vec<String> =
-        std::env::args().skip(1).filter(|word: &String| word != "--bench").collect();
-    if words.first().is_some_and(|word: &String| word == contestant::COMPETE) {
-        let (workload, workers): (String, usize) = plan::arguments();
+    let words: Vec<String> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
+    if words.first().is_some_and(|word| word == contestant::COMPETE) {
+        let (workload, workers) = plan::arguments();
         println!(
             "{}",
             fescue::Runtime::builder().workers(workers).build()?.run(|| {
@@ -40,28 +39,27 @@ fn main() -> io::Result<ExitCode> {
         );
         return Ok(ExitCode::SUCCESS);
     }
-    let is_chosen = |workload: &&Workload| {
-        words.is_empty() || words.iter().any(|word: &String| word == workload.name)
-    };
+    let is_chosen =
+        |workload: &&Workload| words.is_empty() || words.iter().any(|word| word == workload.name);
     let chosen: Vec<&Workload> = WORKLOADS.iter().filter(is_chosen).collect();
     if chosen.len() < words.len() {
         eprintln!(
             "name any of these workloads, or none for all: {}",
-            WORKLOADS.map(|w: Workload| w.name).join(" ")
+            WORKLOADS.map(|w| w.name).join(" ")
         );
         return Ok(ExitCode::FAILURE);
     }
-    let scratch: &Path = Path::new(env!("CARGO_TARGET_TMPDIR"));
-    let contestants: Vec<Contestant> = contestant::prepare_all(scratch)?;
+    let scratch = Path::new(env!("CARGO_TARGET_TMPDIR"));
+    let contestants = contestant::prepare_all(scratch)?;
     let mut rows: Vec<Row> = Vec::new();
     for workload in &chosen {
         for workers in [1, 2] {
-            let progress: String = format!("[{}/{}]", rows.len() + 1, 2 * chosen.len());
+            let progress = format!("[{}/{}]", rows.len() + 1, 2 * chosen.len());
             rows.push(measure(workload, workers, &contestants, &progress));
         }
     }
-    let table: String = results::table(&rows);
-    let files: [PathBuf; 2] = ["compare.md", "compare.svg"].map(|name: &str| scratch.join(name));
+    let table = results::table(&rows);
+    let files = ["compare.md", "compare.svg"].map(|name| scratch.join(name));
     std::fs::write(&files[0], &table)?;
     std::fs::write(&files[1], chart::draw(&rows))?;
     println!("\n{table}\nwritten to {} and {}", files[0].display(), files[1].display());
@@ -75,18 +73,17 @@ fn measure(
     contestants: &[Contestant],
     progress: &str,
 ) -> Row {
-    let entered: Vec<&Contestant> = contestants
-        .iter()
-        .filter(|one: &&Contestant| !workload.without.contains(&one.name))
-        .collect();
-    let mut figures: Vec<Option<Vec<f64>>> = vec![Some(Vec::new()); entered.len()];
-    let end: &str = if io::stderr().is_terminal() { "\x1b[K\r" } else { "\n" };
+    let entered: Vec<&Contestant> =
+        contestants.iter().filter(|one| !workload.without.contains(&one.name)).collect();
+    let mut figures = vec![Some(Vec::new()); entered.len()];
+    let end = if io::stderr().is_terminal() { "\x1b[K\r" } else { "\n" };
     for round in 1..=ROUNDS {
         eprint!("{progress} {} on {workers}, round {round} of {ROUNDS}{end}", workload.name);
         for (contestant, figures) in entered.iter().zip(&mut figures) {
-            match figures.as_mut().map(|all: &mut Vec<f64>| {
-                contestant.run(workload.name, workers).map(|f: f64| all.push(f))
-            }) {
+            match figures
+                .as_mut()
+                .map(|all| contestant.run(workload.name, workers).map(|f| all.push(f)))
+            {
                 Some(Err(error)) => {
                     eprintln!("\n{} fails {}: {error}", contestant.name, workload.name);
                     *figures = None;

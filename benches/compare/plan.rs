@@ -37,8 +37,7 @@ pub fn nanos_each(start: Instant, operations: usize) -> f64 {
 }
 
 pub fn crunch() -> u64 {
-    (0..black_box(50_000_000u64))
-        .fold(1, |x: u64, i: u64| (x ^ (x >> 7)).wrapping_mul(31).wrapping_add(i))
+    (0..black_box(50_000_000u64)).fold(1, |x, i| (x ^ (x >> 7)).wrapping_mul(31).wrapping_add(i))
 }
 
 pub fn percentile_99_micros(mut lateness: Vec<Duration>) -> f64 {
@@ -48,10 +47,10 @@ pub fn percentile_99_micros(mut lateness: Vec<Duration>) -> f64 {
 
 /// Resident memory plus page tables, in KiB.
 pub fn footprint() -> f64 {
-    let status: String = std::fs::read_to_string("/proc/self/status").unwrap();
+    let status = std::fs::read_to_string("/proc/self/status").unwrap();
     let counted =
-        status.lines().filter(|line: &&str| line.starts_with("VmRSS") || line.starts_with("VmPTE"));
-    counted.map(|line: &str| line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap()).sum()
+        status.lines().filter(|line| line.starts_with("VmRSS") || line.starts_with("VmPTE"));
+    counted.map(|line| line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap()).sum()
 }
 
 /// Counts the ends of request heads in a stream, across reads.
@@ -60,7 +59,7 @@ pub struct Heads(u32);
 
 impl Heads {
     pub fn ended_in(&mut self, bytes: &[u8]) -> usize {
-        let is_end = |&&byte: &&u8| -> bool {
+        let is_end = |&&byte: &&u8| {
             self.0 = (self.0 << 8) | u32::from(byte);
             self.0.to_be_bytes() == *b"\r\n\r\n"
         };

@@ -53,7 +53,7 @@ pub struct Sample {
 impl Sample {
     pub fn of(mut figures: Vec<f64>) -> Sample {
         figures.sort_by(f64::total_cmp);
-        let median: f64 = figures[figures.len() / 2];
+        let median = figures[figures.len() / 2];
         Sample { median, spread: (figures[figures.len() - 1] - figures[0]) / 2.0 / median }
     }
 }
@@ -67,10 +67,7 @@ pub struct Row {
 
 impl Row {
     fn entry(&self, name: &str) -> Option<Option<Sample>> {
-        self.samples
-            .iter()
-            .find(|(who, _): &&(&str, Option<Sample>)| *who == name)
-            .map(|entry: &(&str, Option<Sample>)| entry.1)
+        self.samples.iter().find(|(who, _)| *who == name).map(|entry| entry.1)
     }
 
     pub fn median(&self, name: &str) -> Option<f64> {
@@ -78,9 +75,8 @@ impl Row {
     }
 
     pub fn best_peer(&self) -> Option<(&'static str, f64)> {
-        let peers =
-            NAMES[1..].iter().filter_map(|&name: &&'static str| Some((name, self.median(name)?)));
-        peers.min_by(|a: &(&str, f64), b: &(&str, f64)| a.1.total_cmp(&b.1))
+        let peers = NAMES[1..].iter().filter_map(|&name| Some((name, self.median(name)?)));
+        peers.min_by(|a, b| a.1.total_cmp(&b.1))
     }
 
     pub fn ratio(&self) -> Option<f64> {
@@ -88,12 +84,12 @@ impl Row {
     }
 
     fn verdict(&self) -> String {
-        let (limit, wording): (Option<f64>, String) = match self.workload.target {
+        let (limit, wording) = match self.workload.target {
             Target::Best(factor) => {
-                (self.best_peer().map(|best: (&str, f64)| best.1 * factor), format!("{factor}"))
+                (self.best_peer().map(|best| best.1 * factor), format!("{factor}"))
             }
             Target::Peer(name, factor) => {
-                (self.median(name).map(|peer: f64| peer * factor), format!("{factor} × {name}"))
+                (self.median(name).map(|peer| peer * factor), format!("{factor} × {name}"))
             }
             Target::Figure(figure) => (Some(figure), format!("{figure} {}", self.workload.unit)),
         };
@@ -111,7 +107,7 @@ pub fn rounded(figure: f64) -> String {
 }
 
 pub fn table(rows: &[Row]) -> String {
-    let mut text: String =
+    let mut text =
         format!("| Workload | Workers | {} | Ratio to best peer | Target |\n", NAMES.join(" | "));
     text += "|---|--:|--:|--:|--:|--:|--:|--:|---|\n";
     for row in rows {
@@ -122,8 +118,8 @@ pub fn table(rows: &[Row]) -> String {
             Some(None) => "fails".into(),
             None => String::new(),
         };
-        let ratio: String = row.ratio().map(|ratio: f64| format!("{ratio:.2}")).unwrap_or_default();
-        let Workload { name, unit, .. }: &Workload = row.workload;
+        let ratio = row.ratio().map(|ratio| format!("{ratio:.2}")).unwrap_or_default();
+        let Workload { name, unit, .. } = row.workload;
         let _ = writeln!(
             text,
             "| {name} ({unit}) | {} | {} | {ratio} | {} |",

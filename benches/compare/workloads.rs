@@ -3,7 +3,6 @@
 use std::collections::VecDeque;
 use std::hint::black_box;
 use std::io::{Read, Write};
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -39,22 +38,22 @@ fn start_all<T: Send + 'static>(
     count: usize,
     body: impl Fn() -> T + Clone + Send + 'static,
 ) -> Vec<JoinHandle<T>> {
-    (0..count).map(|_: usize| spawn(body.clone())).collect()
+    (0..count).map(|_| spawn(body.clone())).collect()
 }
 
 fn join_all<T>(handles: Vec<JoinHandle<T>>) -> impl Iterator<Item = T> {
-    handles.into_iter().map(|handle: JoinHandle<T>| handle.join().ok().unwrap())
+    handles.into_iter().map(|handle| handle.join().ok().unwrap())
 }
 
 fn yields() -> f64 {
-    let (start, total): (Instant, usize) = (Instant::now(), YIELDS / SLOWDOWN);
-    let each = move || -> usize { (0..total / YIELDERS).inspect(|_: &usize| yield_now()).count() };
+    let (start, total) = (Instant::now(), YIELDS / SLOWDOWN);
+    let each = move || (0..total / YIELDERS).inspect(|_| yield_now()).count();
     assert_eq!(join_all(start_all(YIELDERS, each)).sum::<usize>(), total);
     nanos_each(start, total)
 }
 
 fn spawns() -> f64 {
-    let (start, total): (Instant, usize) = (Instant::now(), SPAWNS / SLOWDOWN);
+    let (start, total) = (Instant::now(), SPAWNS / SLOWDOWN);
     for _ in 0..total / SPAWN_BATCH {
         assert_eq!(join_all(start_all(SPAWN_BATCH, || 1)).sum::<usize>(), SPAWN_BATCH);
     }
@@ -66,31 +65,29 @@ fn skynet() -> f64 {
         if leaves == 1 {
             return first;
         }
-        let part: u64 = leaves / FAN_OUT;
-        join_all((0..FAN_OUT).map(|i: u64| spawn(move || sum(first + i * part, part))).collect())
-            .sum()
+        let part = leaves / FAN_OUT;
+        join_all((0..FAN_OUT).map(|i| spawn(move || sum(first + i * part, part))).collect()).sum()
     }
-    let (start, leaves): (Instant, u64) = (Instant::now(), LEAVES / SLOWDOWN as u64);
+    let (start, leaves) = (Instant::now(), LEAVES / SLOWDOWN as u64);
     assert_eq!(sum(0, leaves), leaves * (leaves - 1) / 2);
     nanos_each(start, leaves as usize)
 }
 
 fn ping_pong() -> f64 {
-    let (start, total): (Instant, usize) = (Instant::now(), ROUND_TRIPS / SLOWDOWN);
-    let (ping, pinged): (mpsc::Sender<usize>, mpsc::Receiver<usize>) = mpsc::channel();
-    let (pong, ponged): (mpsc::Sender<usize>, mpsc::Receiver<usize>) = mpsc::channel();
-    spawn(move || pinged.iter().for_each(|ball: usize| pong.send(ball + 1).unwrap()));
-    let round_trip = |ball: usize, _: usize| -> usize {
-        ping.send(ball).map(|()| ponged.recv().unwrap()).unwrap()
-    };
+    let (start, total) = (Instant::now(), ROUND_TRIPS / SLOWDOWN);
+    let (ping, pinged) = mpsc::channel();
+    let (pong, ponged) = mpsc::channel();
+    spawn(move || pinged.iter().for_each(|ball| pong.send(ball + 1).unwrap()));
+    let round_trip =
+        |ball: usize, _: usize| ping.send(ball).map(|()| ponged.recv().unwrap()).unwrap();
     assert_eq!((0..total).fold(0, round_trip), total);
     nanos_each(start, total)
 }
 
 fn mutex() -> f64 {
     let (start, counter): (Instant, Arc<Mutex<usize>>) = (Instant::now(), Arc::new(Mutex::new(0)));
-    let shared: Arc<Mutex<usize>> = Arc::clone(&counter);
-    let add = move || (0..INCREMENTS / LOCKERS).for_each(|_: usize| *shared.lock().unwrap() += 1);
+    let shared = Arc::clone(&counter);
+    let add = move || (0..INCREMENTS / LOCKERS).for_each(|_| *shared.lock().unwrap() += 1);
     join_all(start_all(LOCKERS, add)).for_each(drop);
     assert_eq!(*counter.lock().unwrap(), INCREMENTS);
     nanos_each(start, INCREMENTS)
@@ -104,7 +101,7 @@ struct Buffer {
 
 impl Buffer {
     fn put(&self, item: usize) {
-        let mut items: MutexGuard<'_, VecDeque<usize>> = self.items.lock().unwrap();
+        let mut items = self.items.lock().unwrap();
         while items.len() == SLOTS {
             items = self.not_full.wait(items).unwrap();
         }
@@ -114,11 +111,11 @@ impl Buffer {
     }
 
     fn take(&self) -> usize {
-        let mut items: MutexGuard<'_, VecDeque<usize>> = self.items.lock().unwrap();
+        let mut items = self.items.lock().unwrap();
         while items.is_empty() {
             items = self.not_empty.wait(items).unwrap();
         }
-        let item: usize = items.pop_front().unwrap();
+        let item = items.pop_front().unwrap();
         drop(items);
         self.not_full.notify_one();
         item
@@ -127,7 +124,7 @@ impl Buffer {
 
 fn buffer() -> f64 {
     let (start, each): (Instant, usize) = (Instant::now(), ITEMS / PRODUCERS);
-    let items: Mutex<VecDeque<usize>> = Mutex::new(VecDeque::with_capacity(SLOTS));
+    let items = Mutex::new(VecDeque::with_capacity(SLOTS));
     let buffer: &'static Buffer =
         Box::leak(Box::new(Buffer { items, not_full: Condvar::new(), not_empty: Condvar::new() }));
     start_all(PRODUCERS, move || (0..each).for_each(|item: usize| buffer.put(item)));
@@ -139,19 +136,19 @@ fn buffer() -> f64 {
 
 fn hogs() -> f64 {
     static STOP: AtomicBool = AtomicBool::new(false);
-    let start: Instant = Instant::now();
-    let spinners: Vec<JoinHandle<()>> = start_all(HOGS, move || {
+    let start = Instant::now();
+    let spinners = start_all(HOGS, move || {
         while !STOP.load(Relaxed) && start.elapsed() < HOG_LIMIT {
-            (0..10_000).for_each(|i: u32| _ = black_box(i));
+            (0..10_000).for_each(|i| _ = black_box(i));
         }
     });
     let nap = |_: usize| -> Duration {
-        let before: Instant = Instant::now();
+        let before = Instant::now();
         sleep(NAP);
         before.elapsed() - NAP
     };
     let lateness: Vec<Duration> =
-        (0..NAPS).take_while(|_: &usize| start.elapsed() < HOG_LIMIT).map(nap).collect();
+        (0..NAPS).take_while(|_| start.elapsed() < HOG_LIMIT).map(nap).collect();
     STOP.store(true, Relaxed);
     join_all(spinners).for_each(drop);
     percentile_99_micros(lateness)
@@ -162,7 +159,7 @@ fn parked() -> (f64, f64) {
     static ARRIVED: AtomicUsize = AtomicUsize::new(0);
     let gate: &'static (Mutex<bool>, Condvar) =
         Box::leak(Box::new((Mutex::new(false), Condvar::new())));
-    let (before, start): (f64, Instant) = (footprint(), Instant::now());
+    let (before, start) = (footprint(), Instant::now());
     let threads: Vec<JoinHandle<()>> = start_all(PARKED, move || {
         let mut is_open: MutexGuard<'_, bool> = gate.0.lock().unwrap();
         ARRIVED.fetch_add(1, Relaxed);
@@ -173,7 +170,7 @@ fn parked() -> (f64, f64) {
     while ARRIVED.load(Relaxed) < PARKED {
         sleep(Duration::from_micros(100));
     }
-    let figures: (f64, f64) = (nanos_each(start, PARKED), (footprint() - before) / PARKED as f64);
+    let figures = (nanos_each(start, PARKED), (footprint() - before) / PARKED as f64);
     *gate.0.lock().unwrap() = true;
     gate.1.notify_all();
     assert_eq!(join_all(threads).count(), PARKED);
@@ -181,18 +178,18 @@ fn parked() -> (f64, f64) {
 }
 
 fn compute() -> f64 {
-    let start: Instant = Instant::now();
+    let start = Instant::now();
     let results: Vec<u64> = join_all(start_all(COMPUTERS, crunch)).collect();
-    assert!(results.iter().all(|result: &u64| *result == results[0]));
+    assert!(results.iter().all(|result| *result == results[0]));
     start.elapsed().as_secs_f64() * 1e3
 }
 
 fn echo(connections: usize) -> f64 {
-    let listener: TcpListener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let address: SocketAddr = listener.local_addr().unwrap();
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap();
     let connect = |_: usize| -> TcpStream {
-        let client: TcpStream = TcpStream::connect(address).unwrap();
-        let mut server: TcpStream = listener.accept().unwrap().0;
+        let client = TcpStream::connect(address).unwrap();
+        let mut server = listener.accept().unwrap().0;
         spawn(move || {
             let mut message: [u8; 64] = [0; 64];
             while server.read_exact(&mut message).is_ok() && server.write_all(&message).is_ok() {}
@@ -200,7 +197,7 @@ fn echo(connections: usize) -> f64 {
         client
     };
     let clients: Vec<TcpStream> = (0..connections).map(connect).collect();
-    let start: Instant = Instant::now();
+    let start = Instant::now();
     let converse = |mut client: TcpStream| -> JoinHandle<TcpStream> {
         spawn(move || {
             for _ in 0..REQUESTS / connections {
@@ -217,16 +214,16 @@ fn echo(connections: usize) -> f64 {
 }
 
 fn serve_http() -> ! {
-    let listener: TcpListener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     println!("{}", listener.local_addr().unwrap().port());
     loop {
-        let mut client: TcpStream = listener.accept().unwrap().0;
+        let mut client = listener.accept().unwrap().0;
         spawn(move || {
-            let (mut heads, mut bytes): (Heads, [u8; 1024]) = (Heads::default(), [0; 1024]);
+            let (mut heads, mut bytes) = (Heads::default(), [0; 1024]);
             while let Ok(count @ 1..) = client.read(&mut bytes)
-                && (0..heads.ended_in(&bytes[..count]))
-                    .all(|_: usize| client.write_all(RESPONSE).is_ok())
-            {}
+                && (0..heads.ended_in(&bytes[..count])).all(|_| client.write_all(RESPONSE).is_ok())
+            {
+            }
         });
     }
 }

@@ -43,11 +43,11 @@ struct Phases {
 
 impl Phases {
     fn wait_for(&self, phase: usize) {
-        let current: MutexGuard<'_, usize> = self.current.lock().unwrap();
+        let current = self.current.lock().unwrap();
         if self.arrivals.fetch_add(1, SeqCst) + 1 == phase * self.threads {
             self.all_arrived.post();
         }
-        drop(self.changed.wait_while(current, |current: &mut usize| *current < phase));
+        drop(self.changed.wait_while(current, |current| *current < phase));
     }
 
     fn begin_next(&self) {
@@ -67,9 +67,9 @@ fn live(phases: &Phases) {
     static TURNSTILE: Semaphore = Semaphore::new(1);
     phases.wait_for(1);
     phases.wait_for(2);
-    (0..REPEATS).for_each(|_: usize| thread::yield_now());
+    (0..REPEATS).for_each(|_| thread::yield_now());
     phases.wait_for(3);
-    (0..REPEATS).for_each(|_: usize| thread::sleep(Duration::from_micros(100)));
+    (0..REPEATS).for_each(|_| thread::sleep(Duration::from_micros(100)));
     phases.wait_for(4);
     for _ in 0..REPEATS {
         // First come, first served, and held across a yield, so every release is a hand-off.
@@ -89,25 +89,25 @@ fn growth(case: &str) -> Vec<String> {
         arrivals: AtomicUsize::new(0),
         all_arrived: Semaphore::new(0),
     }));
-    let runtime: Runtime = Runtime::builder().workers(2).stack_size(256 << 10).build().unwrap();
-    let before: f64 = runtime.run(footprint_kib);
-    let kib_each = || -> String { format!("{:.1}", (footprint_kib() - before) / threads as f64) };
+    let runtime = Runtime::builder().workers(2).stack_size(256 << 10).build().unwrap();
+    let before = runtime.run(footprint_kib);
+    let kib_each = || format!("{:.1}", (footprint_kib() - before) / threads as f64);
     let mut cells: Vec<String> = runtime.run(|| {
         let mut handles: Vec<JoinHandle<()>> = Vec::with_capacity(threads);
         let spawn: f64 = nanos_each(threads, || {
             handles.extend((0..threads).map(|_: usize| thread::spawn(move || live(phases))));
             phases.all_arrived.wait();
         });
-        let (parked, wake): (String, f64) = (kib_each(), phases.time_next());
-        let [yields, sleeps, hand_offs]: [f64; 3] =
+        let (parked, wake) = (kib_each(), phases.time_next());
+        let [yields, sleeps, hand_offs] =
             [(); 3].map(|()| (phases.time_next() - wake) / REPEATS as f64);
-        let end: f64 = nanos_each(threads, || {
+        let end = nanos_each(threads, || {
             phases.begin_next();
-            handles.into_iter().for_each(|handle: JoinHandle<()>| handle.join().unwrap());
+            handles.into_iter().for_each(|handle| handle.join().unwrap());
         });
         [spawn, wake, yields, sleeps, hand_offs, end]
             .iter()
-            .map(|nanos: &f64| format!("{nanos:.0}"))
+            .map(|nanos| format!("{nanos:.0}"))
             .chain([parked])
             .collect()
     });
@@ -119,15 +119,15 @@ fn growth(case: &str) -> Vec<String> {
 
 fn churn(case: &str) -> Vec<String> {
     let total: usize = case.parse().unwrap();
-    let mebibytes_after = |count: usize| -> String {
-        thread::scope(|s: &thread::Scope<'_, '_>| {
-            (0..count).for_each(|i: usize| drop(s.spawn(move || drop(black_box(vec![i; 4])))))
+    let mebibytes_after = |count: usize| {
+        thread::scope(|s| {
+            (0..count).for_each(|i| drop(s.spawn(move || drop(black_box(vec![i; 4])))))
         });
         format!("{:.1}", footprint_kib() / 1024.0)
     };
     let mut cells: Vec<String> = Vec::new();
-    let runtime: Runtime = Runtime::builder().workers(2).build().unwrap();
-    let nanos: f64 = nanos_each(total, || {
+    let runtime = Runtime::builder().workers(2).build().unwrap();
+    let nanos = nanos_each(total, || {
         runtime.run(|| cells.extend([total / 10, total - total / 10].map(mebibytes_after)))
     });
     cells.insert(0, format!("{nanos:.0}"));

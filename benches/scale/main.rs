@@ -31,7 +31,7 @@ const SECTIONS: [Section; 6] = [
 ];
 
 fn nanos_each(operations: usize, work: impl FnOnce()) -> f64 {
-    let start: Instant = Instant::now();
+    let start = Instant::now();
     work();
     start.elapsed().as_nanos() as f64 / operations as f64
 }
@@ -45,20 +45,18 @@ fn median_of_five(mut measure: impl FnMut() -> f64) -> f64 {
 /// The median of each, taken by turns so that a slow spell of the machine hits both alike.
 fn medians_by_turns(mut measures: [&mut dyn FnMut() -> f64; 2]) -> [f64; 2] {
     const ROUNDS: usize = 11;
-    let rounds: [[f64; 2]; ROUNDS] = std::array::from_fn(|_: usize| {
-        measures.each_mut().map(|measure: &mut &mut dyn FnMut() -> f64| measure())
-    });
-    [0, 1].map(|which: usize| {
-        let mut figures: [f64; ROUNDS] = rounds.map(|round: [f64; 2]| round[which]);
+    let rounds: [[f64; 2]; ROUNDS] =
+        std::array::from_fn(|_: usize| measures.each_mut().map(|measure| measure()));
+    [0, 1].map(|which| {
+        let mut figures: [f64; ROUNDS] = rounds.map(|round| round[which]);
         figures.sort_by(f64::total_cmp);
         figures[ROUNDS / 2]
     })
 }
 
 fn main() -> io::Result<ExitCode> {
-    let words: Vec<String> =
-        env::args().skip(1).filter(|word: &String| word != "--bench").collect();
-    let named = |name: &String| SECTIONS.iter().find(|section: &&Section| section.name == name);
+    let words: Vec<String> = env::args().skip(1).filter(|word| word != "--bench").collect();
+    let named = |name: &String| SECTIONS.iter().find(|section| section.name == name);
     if let [flag, name, case] = &words[..]
         && flag == ROW
         && let Some(section) = named(name)
@@ -69,7 +67,7 @@ fn main() -> io::Result<ExitCode> {
     let Some(chosen) = words.iter().map(named).collect::<Option<Vec<&Section>>>() else {
         eprintln!(
             "name any of these sections, or none for all: {}",
-            SECTIONS.map(|s: Section| s.name).join(" ")
+            SECTIONS.map(|s| s.name).join(" ")
         );
         return Ok(ExitCode::FAILURE);
     };

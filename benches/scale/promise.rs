@@ -40,11 +40,11 @@ type Crowd = fn(&(dyn Fn(usize) + Sync));
 
 macro_rules! crowd_of {
     ($root:ident) => {
-        |body: &(dyn Fn(usize) + Sync)| {
-            let all_there: $root::sync::Barrier = $root::sync::Barrier::new(THREADS);
+        |body| {
+            let all_there = $root::sync::Barrier::new(THREADS);
             let run = |number: usize| (all_there.wait(), body(number)).1;
-            $root::thread::scope(|s: &$root::thread::Scope<'_, '_>| {
-                (0..THREADS).for_each(|number: usize| drop(s.spawn(move || run(number))))
+            $root::thread::scope(|s| {
+                (0..THREADS).for_each(|number| drop(s.spawn(move || run(number))))
             });
         }
     };
@@ -52,7 +52,7 @@ macro_rules! crowd_of {
 
 /// Long enough that others find the lock taken.
 fn critical_section(count: &mut usize) {
-    (0..200).for_each(|i: u32| _ = black_box(i));
+    (0..200).for_each(|i| _ = black_box(i));
     *count += 1;
 }
 
@@ -60,36 +60,30 @@ fn contend(case: &str, crowd: Crowd) {
     match case {
         "std Mutex" => {
             let lock: std::sync::Mutex<usize> = std::sync::Mutex::new(0);
-            crowd(&|_: usize| {
-                (0..EACH).for_each(|_: usize| critical_section(&mut lock.lock().unwrap()))
-            });
+            crowd(&|_: usize| (0..EACH).for_each(|_| critical_section(&mut lock.lock().unwrap())));
             assert_eq!(lock.into_inner().unwrap(), OPERATIONS);
         }
         "parking_lot Mutex" => {
             let lock: parking_lot::Mutex<usize> = parking_lot::Mutex::new(0);
-            crowd(&|_: usize| (0..EACH).for_each(|_: usize| critical_section(&mut lock.lock())));
+            crowd(&|_: usize| (0..EACH).for_each(|_| critical_section(&mut lock.lock())));
             assert_eq!(lock.into_inner(), OPERATIONS);
         }
         "std sync_channel" => {
-            let (send, receive): (mpsc::SyncSender<usize>, mpsc::Receiver<usize>) =
-                mpsc::sync_channel(16);
+            let (send, receive) = mpsc::sync_channel(16);
             let receive: std::sync::Mutex<mpsc::Receiver<usize>> = receive.into();
             crowd(&|number: usize| match number {
                 0 => assert_eq!(
                     receive.lock().unwrap().iter().take(OPERATIONS - EACH).count(),
                     OPERATIONS - EACH
                 ),
-                _ => (0..EACH).for_each(|item: usize| send.send(item).unwrap()),
+                _ => (0..EACH).for_each(|item| send.send(item).unwrap()),
             });
         }
         _ => {
-            let (send, receive): (
-                crossbeam_channel::Sender<usize>,
-                crossbeam_channel::Receiver<usize>,
-            ) = crossbeam_channel::bounded(16);
+            let (send, receive) = crossbeam_channel::bounded(16);
             crowd(&|number: usize| match number % 2 {
                 0 => assert_eq!(receive.iter().take(EACH).count(), EACH),
-                _ => (0..EACH).for_each(|item: usize| send.send(item).unwrap()),
+                _ => (0..EACH).for_each(|item| send.send(item).unwrap()),
             });
         }
     }
@@ -97,8 +91,8 @@ fn contend(case: &str, crowd: Crowd) {
 
 fn libraries(case: &str) -> Vec<String> {
     let time = |crowd: Crowd| -> f64 { nanos_each(OPERATIONS, || contend(case, crowd)) };
-    let runtime: Runtime = Runtime::builder().workers(2).build().unwrap();
-    let [green, on_os]: [f64; 2] =
+    let runtime = Runtime::builder().workers(2).build().unwrap();
+    let [green, on_os] =
         medians_by_turns([&mut || runtime.run(|| time(crowd_of!(fescue))), &mut || {
             time(crowd_of!(std))
         }]);
@@ -109,20 +103,19 @@ fn hooks(case: &str) -> Vec<String> {
     const CALLS: usize = 1_000_000;
     type Call = unsafe extern "C" fn(c_int, *mut c_void, usize) -> isize;
     fescue::thread::spawn(|| ()).join().unwrap();
-    let (name, first): (&CStr, c_int) =
+    let (name, first) =
         if case == "read" { (c"read", -1) } else { (c"clock_gettime", libc::CLOCK_MONOTONIC) };
     let time = |scope: *mut c_void| -> f64 {
         let mut room: [u64; 2] = [0; 2];
         // SAFETY: both take a number and a pointer to 16 bytes, and the clock ignores the third.
         unsafe {
             let call: Call = std::mem::transmute(libc::dlsym(scope, name.as_ptr()));
-            let calls =
-                || (0..CALLS).for_each(|_: usize| _ = call(first, room.as_mut_ptr().cast(), 16));
+            let calls = || (0..CALLS).for_each(|_| _ = call(first, room.as_mut_ptr().cast(), 16));
             nanos_each(CALLS, calls)
         }
     };
     medians_by_turns([&mut || time(libc::RTLD_DEFAULT), &mut || time(libc::RTLD_NEXT)])
-        .map(|nanos: f64| format!("{nanos:.1}"))
+        .map(|nanos| format!("{nanos:.1}"))
         .into()
 }
 
@@ -134,10 +127,10 @@ fn start(case: &str) -> Vec<String> {
         return start_once(case);
     }
     let in_new_process = |_: usize| -> Vec<u64> {
-        let mut command: Command = Command::new(std::env::current_exe().unwrap());
+        let mut command = Command::new(std::env::current_exe().unwrap());
         command.args([ROW, START.name, &format!("{ONCE}{case}")]);
-        let row: String = String::from_utf8(command.output().unwrap().stdout).unwrap();
-        row.split('|').filter_map(|cell: &str| cell.trim().parse().ok()).collect()
+        let row = String::from_utf8(command.output().unwrap().stdout).unwrap();
+        row.split('|').filter_map(|cell| cell.trim().parse().ok()).collect()
     };
     let mut rows: Vec<Vec<u64>> = (0..PROCESSES).map(in_new_process).collect();
     rows.sort();
@@ -153,7 +146,7 @@ fn start_once(case: &str) -> Vec<String> {
             handle.unwrap().join().unwrap()
         }};
     }
-    let joined: f64 =
+    let joined =
         nanos_each(
             1_000,
             || if case == "std" { first_thread!(std) } else { first_thread!(fescue) },

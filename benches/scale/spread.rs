@@ -19,8 +19,7 @@ const LEAF_NANOS: f64 = 20_000.0;
 
 fn leaf(steps: u64) -> u64 {
     black_box(
-        (0..black_box(steps))
-            .fold(1, |x: u64, i: u64| (x ^ (x >> 7)).wrapping_mul(31).wrapping_add(i)),
+        (0..black_box(steps)).fold(1, |x: u64, i| (x ^ (x >> 7)).wrapping_mul(31).wrapping_add(i)),
     );
     1
 }
@@ -29,18 +28,17 @@ fn tree(depth: u32, steps: u64) -> u64 {
     if depth == 0 {
         return leaf(steps);
     }
-    let other: JoinHandle<u64> = thread::spawn(move || tree(depth - 1, steps));
+    let other = thread::spawn(move || tree(depth - 1, steps));
     tree(depth - 1, steps) + other.join().unwrap()
 }
 
 fn spread(case: &str) -> Vec<String> {
-    let steps: u64 =
-        (LEAF_NANOS / median_of_five(|| nanos_each(1 << 22, || _ = leaf(1 << 22)))) as u64;
+    let steps = (LEAF_NANOS / median_of_five(|| nanos_each(1 << 22, || _ = leaf(1 << 22)))) as u64;
     let [alone, together]: [Runtime; 2] = [1, case.parse().unwrap()]
-        .map(|workers: usize| Runtime::builder().workers(workers).build().unwrap());
+        .map(|workers| Runtime::builder().workers(workers).build().unwrap());
     let time = |runtime: &Runtime| -> f64 {
         nanos_each(1_000_000, || assert_eq!(runtime.run(|| tree(DEPTH, steps)), 1 << DEPTH))
     };
-    let [one, many]: [f64; 2] = medians_by_turns([&mut || time(&alone), &mut || time(&together)]);
+    let [one, many] = medians_by_turns([&mut || time(&alone), &mut || time(&together)]);
     vec![format!("{many:.0}"), format!("{:.2}", one / many)]
 }

@@ -32,11 +32,10 @@ fn pair<'a>(send: impl Fn(u64) + Send + 'a, receive: impl Fn() -> u64 + Send + '
 /// Jobs for `$pairs` pairs on one channel of `$module`'s, which is unbounded if `$capacity` is none.
 macro_rules! pairs_on {
     ($module:ident, $capacity:expr, $pairs:expr) => {{
-        let ends: ($module::Sender<u64>, $module::Receiver<u64>) =
-            $capacity.map_or_else($module::unbounded, $module::bounded);
+        let ends = $capacity.map_or_else($module::unbounded, $module::bounded);
         let another = |_: usize| {
             let (sender, receiver) = ends.clone();
-            pair(move |n: u64| sender.send(n).unwrap(), move || receiver.recv().unwrap())
+            pair(move |n| sender.send(n).unwrap(), move || receiver.recv().unwrap())
         };
         (0..$pairs).flat_map(another).collect()
     }};
@@ -45,9 +44,8 @@ macro_rules! pairs_on {
 pub fn by_capacity(bench: &mut Bench) {
     for pairs in [1, 4] {
         for capacity in [Some(0), Some(1), Some(16), Some(1024), None] {
-            let size: String = capacity.map_or("unbounded".into(), |n: usize| format!("holds {n}"));
-            let mut group: Group<'_> =
-                Group::new(bench, &format!("channel/{pairs} to {pairs}/{size}"));
+            let size: String = capacity.map_or("unbounded".into(), |n| format!("holds {n}"));
+            let mut group = Group::new(bench, &format!("channel/{pairs} to {pairs}/{size}"));
             group.race("channel", On::Green, || pairs_on!(channel, capacity, pairs));
             group.race("crossbeam", On::Os, || pairs_on!(crossbeam_channel, capacity, pairs));
             if pairs == 1 {
@@ -63,17 +61,17 @@ pub fn by_capacity(bench: &mut Bench) {
 fn std_pair(capacity: Option<usize>) -> [Job<'static>; 2] {
     if let Some(capacity) = capacity {
         let (sender, receiver) = mpsc::sync_channel::<u64>(capacity);
-        return pair(move |n: u64| sender.send(n).unwrap(), move || receiver.recv().unwrap());
+        return pair(move |n| sender.send(n).unwrap(), move || receiver.recv().unwrap());
     }
     let (sender, receiver) = mpsc::channel::<u64>();
-    pair(move |n: u64| sender.send(n).unwrap(), move || receiver.recv().unwrap())
+    pair(move |n| sender.send(n).unwrap(), move || receiver.recv().unwrap())
 }
 
 fn buffer_pairs(capacity: usize, pairs: usize) -> Vec<Job<'static>> {
-    let buffer: Arc<BoundedBuffer<u64>> = Arc::new(BoundedBuffer::new(capacity));
+    let buffer = Arc::new(BoundedBuffer::new(capacity));
     let another = |_: usize| {
         let (back, front) = (Arc::clone(&buffer), Arc::clone(&buffer));
-        pair(move |n: u64| back.put(n), move || front.get())
+        pair(move |n| back.put(n), move || front.get())
     };
     (0..pairs).flat_map(another).collect()
 }

@@ -20,7 +20,7 @@ struct Load {
 impl Load {
     fn work(self) {
         if !self.work.is_zero() {
-            let start: Instant = Instant::now();
+            let start = Instant::now();
             while start.elapsed() < self.work {}
         }
     }
@@ -35,13 +35,13 @@ impl Load {
 }
 
 pub fn mutexes(bench: &mut Bench) {
-    let workers: u64 = WORKERS as u64;
+    let workers = WORKERS as u64;
     for (name, threads) in [("alone", 1), ("contended", workers), ("crowded", 16 * workers)] {
-        let load: Load = Load { threads, work: Duration::ZERO };
+        let load = Load { threads, work: Duration::ZERO };
         every_mutex(&mut Group::new(bench, &format!("lock/{name}")), load);
     }
     for nanoseconds in [100, 1_000, 10_000, 100_000] {
-        let load: Load = Load { threads: 2 * workers, work: Duration::from_nanos(nanoseconds) };
+        let load = Load { threads: 2 * workers, work: Duration::from_nanos(nanoseconds) };
         every_mutex(&mut Group::new(bench, &format!("lock/held {:?}", load.work)), load);
     }
 }
@@ -52,7 +52,7 @@ fn every_mutex(group: &mut Group<'_>, load: Load) {
     raw::<locks::CompareAndSwapLock>(group, "compare-and-swap", On::Green, load);
     raw::<locks::LoadLinkedLock>(group, "load-linked", On::Green, load);
     raw::<locks::TicketLock>(group, "ticket", On::Green, load);
-    let threads: usize = load.threads as usize;
+    let threads = load.threads as usize;
     numbered(group, "bounded waiting", load, || locks::bounded_waiting(threads, 0));
     if threads <= 2 {
         numbered(group, "Peterson", load, || locks::peterson(0).into());
@@ -64,29 +64,29 @@ fn every_mutex(group: &mut Group<'_>, load: Load) {
     raw::<locks::TwoPhaseLock>(group, "two-phase", On::Green, load);
     raw::<locks::UniprocessorLock>(group, "uniprocessor", On::Green, load);
     for discipline in [Discipline::Mesa, Discipline::FifoMesa, Discipline::Hoare] {
-        let monitor: Monitor<u64> = Monitor::new(discipline, 0);
-        let name: String = format!("{discipline:?} monitor");
-        group.share(&name, On::Green, load.threads, |_: u64| load.turn(monitor.enter()));
+        let monitor = Monitor::new(discipline, 0);
+        let name = format!("{discipline:?} monitor");
+        group.share(&name, On::Green, load.threads, |_| load.turn(monitor.enter()));
     }
 
     let ours: sync::Mutex<u64> = sync::Mutex::new(0);
-    group.share("Mutex", On::Green, load.threads, |_: u64| load.turn(ours.lock().unwrap()));
+    group.share("Mutex", On::Green, load.threads, |_| load.turn(ours.lock().unwrap()));
     let lending: sync::PriorityMutex<u64> = sync::PriorityMutex::new(0);
-    group.share("PriorityMutex", On::Green, load.threads, |_: u64| {
+    group.share("PriorityMutex", On::Green, load.threads, |_| {
         load.turn(lending.lock().unwrap());
     });
     let std: std::sync::Mutex<u64> = std::sync::Mutex::new(0);
-    group.share("std", On::Os, load.threads, |_: u64| load.turn(std.lock().unwrap()));
+    group.share("std", On::Os, load.threads, |_| load.turn(std.lock().unwrap()));
     raw::<parking_lot::RawMutex>(group, "parking_lot", On::Os, load);
 }
 
 fn raw<R: RawMutex + Sync>(group: &mut Group<'_>, name: &str, on: On, load: Load) {
     let lock: locks::Mutex<R, u64> = locks::Mutex::new(0);
-    group.share(name, on, load.threads, |_: u64| load.turn(lock.lock()));
+    group.share(name, on, load.threads, |_| load.turn(lock.lock()));
 }
 
 fn numbered(group: &mut Group<'_>, name: &str, load: Load, make: impl Fn() -> Vec<Contender<u64>>) {
-    let job = |mut me: Contender<u64>| -> Job<'_> { repeat(move |_: u64| load.turn(me.lock())) };
+    let job = |mut me: Contender<u64>| -> Job<'_> { repeat(move |_| load.turn(me.lock())) };
     group.race(name, On::Green, || {
         make().into_iter().take(load.threads as usize).map(job).collect()
     });
@@ -96,11 +96,11 @@ pub fn rwlocks(bench: &mut Bench) {
     for (name, threads, period) in
         [("alone", 1, 1024), ("1 write in 1024", 8, 1024), ("1 write in 8", 8, 8)]
     {
-        let mix: Mix = Mix { threads, period };
-        let group: &mut Group<'_> = &mut Group::new(bench, &format!("rwlock/{name}"));
+        let mix = Mix { threads, period };
+        let group = &mut Group::new(bench, &format!("rwlock/{name}"));
         for policy in [RwLockPolicy::Fair, RwLockPolicy::PreferReaders, RwLockPolicy::PreferWriters]
         {
-            let ours: sync::RwLock<u64> = sync::RwLock::with_policy(0, policy);
+            let ours = sync::RwLock::with_policy(0, policy);
             let (read, write) = (|| *ours.read().unwrap(), || *ours.write().unwrap() += 1);
             mix.run(group, &format!("RwLock, {policy:?}"), On::Green, read, write);
         }
@@ -128,7 +128,7 @@ impl Mix {
         read: impl Fn() -> u64 + Sync,
         write: impl Fn() + Sync,
     ) {
-        group.share(name, on, self.threads, |n: u64| match n & (self.period - 1) {
+        group.share(name, on, self.threads, |n| match n & (self.period - 1) {
             0 => write(),
             _ => _ = black_box(read()),
         });

@@ -12,11 +12,11 @@ use std::time::Duration;
 
 use criterion::Criterion;
 
-use race::{Bench, Nanoseconds};
+use race::Nanoseconds;
 
 fn main() {
     // Each sample is one race of a fixed length, so the warm-up is one race too.
-    let mut bench: Bench = Criterion::default()
+    let mut bench = Criterion::default()
         .with_measurement(Nanoseconds)
         .sample_size(10)
         .nresamples(2000)

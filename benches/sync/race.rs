@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use criterion::measurement::{Measurement, ValueFormatter, WallTime};
-use criterion::{Bencher, BenchmarkGroup, Criterion, SamplingMode};
+use criterion::{BenchmarkGroup, Criterion, SamplingMode};
 use fescue::Runtime;
 use fescue::sync::Barrier;
 
@@ -43,7 +43,7 @@ impl Stop {
 
 /// A job that repeats `operation`, passing it a count of its calls.
 pub fn repeat<'a>(mut operation: impl FnMut(u64) + Send + 'a) -> Job<'a> {
-    Box::new(move |stop: &Stop| {
+    Box::new(move |stop| {
         let mut done: u64 = 0;
         loop {
             operation(done);
@@ -59,45 +59,45 @@ pub struct Group<'a>(BenchmarkGroup<'a, Nanoseconds>);
 
 impl<'a> Group<'a> {
     pub fn new(bench: &'a mut Bench, name: &str) -> Self {
-        let mut group: BenchmarkGroup<'a, Nanoseconds> = bench.benchmark_group(name);
+        let mut group = bench.benchmark_group(name);
         group.sampling_mode(SamplingMode::Flat);
         Self(group)
     }
 
     pub fn race<'j>(&mut self, name: &str, on: On, jobs: impl Fn() -> Vec<Job<'j>>) {
-        let name: String = match on {
+        let name = match on {
             On::Green => name.to_owned(),
             On::Os => format!("{name} (OS threads)"),
         };
-        self.0.bench_function(name, |bencher: &mut Bencher<'_, Nanoseconds>| {
-            bencher.iter_custom(|iterations: u64| race(on, jobs()) * iterations as f64);
+        self.0.bench_function(name, |bencher| {
+            bencher.iter_custom(|iterations| race(on, jobs()) * iterations as f64);
         });
     }
 
     /// Has `threads` threads repeat `operation`. Their counts start far apart.
     pub fn share(&mut self, name: &str, on: On, threads: u64, operation: impl Fn(u64) + Sync) {
         let operation = &operation;
-        let job = |thread: u64| repeat(move |n: u64| operation((thread << 32) + n));
+        let job = |thread: u64| repeat(move |n| operation((thread << 32) + n));
         self.race(name, on, || (0..threads).map(job).collect());
     }
 }
 
 fn race(on: On, jobs: Vec<Job<'_>>) -> f64 {
-    let start_line: Barrier = Barrier::new(jobs.len() + 1);
+    let start_line = Barrier::new(jobs.len() + 1);
     let (stop, done): (Stop, AtomicU64) = Default::default();
     let run = |job: Job<'_>| {
         start_line.wait();
         start_line.wait();
         done.fetch_add(job(&stop), Relaxed);
     };
-    let elapsed: Duration = std::thread::scope(|os: &std::thread::Scope<'_, '_>| {
+    let elapsed = std::thread::scope(|os| {
         match on {
-            On::Os => jobs.into_iter().for_each(|job: Job<'_>| _ = os.spawn(|| run(job))),
+            On::Os => jobs.into_iter().for_each(|job| _ = os.spawn(|| run(job))),
             On::Green => _ = os.spawn(|| RUNTIME.run(|| on_green_threads(jobs, &run))),
         }
         // Once to know that every thread exists, and once more to let them go.
         start_line.wait();
-        let start: Instant = Instant::now();
+        let start = Instant::now();
         start_line.wait();
         std::thread::sleep(WINDOW);
         stop.0.store(true, Relaxed);
@@ -107,8 +107,8 @@ fn race(on: On, jobs: Vec<Job<'_>>) -> f64 {
 }
 
 fn on_green_threads<'a>(jobs: Vec<Job<'a>>, run: &(impl Fn(Job<'a>) + Sync)) {
-    fescue::thread::scope(|green: &fescue::thread::Scope<'_, '_>| {
-        jobs.into_iter().for_each(|job: Job<'a>| _ = green.spawn(|| run(job)));
+    fescue::thread::scope(|green| {
+        jobs.into_iter().for_each(|job| _ = green.spawn(|| run(job)));
     });
 }
 

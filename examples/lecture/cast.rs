@@ -16,7 +16,7 @@ pub fn start<'scope>(
 
 /// Runs each part on a thread of that name, and waits for them all.
 pub fn cast(parts: &[(&str, &(dyn Fn() + Sync))]) {
-    thread::scope(|scope: &Scope<'_, '_>| {
+    thread::scope(|scope| {
         for &(name, part) in parts {
             start(scope, name, part);
         }
@@ -26,7 +26,7 @@ pub fn cast(parts: &[(&str, &(dyn Fn() + Sync))]) {
 /// Runs `part` on `count` threads, giving each its number from 0, and waits for them all.
 pub fn crowd(noun: &str, count: usize, part: impl Fn(usize) + Sync) {
     let part: &(dyn Fn(usize) + Sync) = &part;
-    thread::scope(|scope: &Scope<'_, '_>| {
+    thread::scope(|scope| {
         for me in 0..count {
             start(scope, format!("{noun} {me}"), move || part(me));
         }
@@ -44,18 +44,17 @@ pub fn exchange(
     // This is std's lock, so that the bookkeeping is no part of an exploration.
     let shares: Mutex<Vec<Vec<usize>>> = Mutex::default();
     let consume = || {
-        let share: Vec<usize> = (0..each).map(|_: usize| get()).collect();
+        let share: Vec<usize> = (0..each).map(|_| get()).collect();
         shares.lock().unwrap().push(share);
     };
-    thread::scope(|scope: &Scope<'_, '_>| {
+    thread::scope(|scope| {
         for number in 1..=consumers {
             start(scope, format!("consumer {number}"), consume);
         }
         start(scope, "producer", || (1..=consumers * each).for_each(&put));
     });
-    let shares: Vec<Vec<usize>> = shares.into_inner().unwrap();
-    let mut all: Vec<usize> = shares.concat();
+    let shares = shares.into_inner().unwrap();
+    let mut all = shares.concat();
     all.sort_unstable();
-    shares.iter().all(|share: &Vec<usize>| share.is_sorted())
-        && all.into_iter().eq(1..=consumers * each)
+    shares.iter().all(|share| share.is_sorted()) && all.into_iter().eq(1..=consumers * each)
 }

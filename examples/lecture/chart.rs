@@ -14,8 +14,8 @@ pub fn grouped(number: usize) -> String {
 
 /// Fills `share` of `columns`, to an eighth of a column. Only zero is invisible.
 pub fn bar(share: f64, columns: usize) -> String {
-    let eighths: usize = (share.clamp(0.0, 1.0) * (columns * 8) as f64).ceil() as usize;
-    let tip: &str = ["", "▏", "▎", "▍", "▌", "▋", "▊", "▉"][eighths % 8];
+    let eighths = (share.clamp(0.0, 1.0) * (columns * 8) as f64).ceil() as usize;
+    let tip = ["", "▏", "▎", "▍", "▌", "▋", "▊", "▉"][eighths % 8];
     paint(Ink::Cyan, format!("{:columns$}", "█".repeat(eighths / 8) + tip))
 }
 
@@ -26,15 +26,13 @@ pub fn table<const N: usize>(titles: [&str; N], rows: impl IntoIterator<Item = [
         rows.iter().all(|row: &[String; N]| row[column].starts_with(|c: char| c.is_ascii_digit()))
     });
     if titles != [""; N] {
-        rows.insert(0, titles.map(|title: &str| paint(Ink::Bold, title)));
+        rows.insert(0, titles.map(|title| paint(Ink::Bold, title)));
     }
-    let mut lines: Vec<String> = vec![String::new(); rows.len()];
+    let mut lines = vec![String::new(); rows.len()];
     for column in 0..N {
-        let widest: usize =
-            rows.iter().map(|row: &[String; N]| width(&row[column])).max().unwrap_or(0);
+        let widest = rows.iter().map(|row| width(&row[column])).max().unwrap_or(0);
         for (line, row) in lines.iter_mut().zip(&rows) {
-            let (cell, gap): (&str, String) =
-                (&row[column], " ".repeat(widest - width(&row[column])));
+            let (cell, gap) = (&row[column], " ".repeat(widest - width(&row[column])));
             line.extend(if is_numeric[column] { [&gap, cell, "  "] } else { [cell, &gap, "  "] });
         }
     }
@@ -46,7 +44,7 @@ pub type Bar = (String, f64, String);
 
 pub fn bars(rows: impl IntoIterator<Item = Bar>) {
     let rows: Vec<Bar> = rows.into_iter().collect();
-    let longest: f64 = rows.iter().map(|row: &Bar| row.1).fold(f64::MIN_POSITIVE, f64::max);
+    let longest = rows.iter().map(|row| row.1).fold(f64::MIN_POSITIVE, f64::max);
     let draw = |(label, size, words): Bar| [label, bar(size / longest, BAR_COLUMNS), words];
     table([""; 3], rows.into_iter().map(draw));
 }

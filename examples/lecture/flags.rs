@@ -44,15 +44,15 @@ impl Flag {
     }
 
     fn parse(&self, text: Option<&str>) -> Result<usize, String> {
-        let (name, accepts): (&str, String) = (self.name, self.accepts());
-        let text: &str = text.ok_or(format!("{name} needs a whole number {accepts}"))?;
-        let value: Option<usize> = text.parse().ok().filter(|n: &usize| self.range.contains(n));
+        let (name, accepts) = (self.name, self.accepts());
+        let text = text.ok_or(format!("{name} needs a whole number {accepts}"))?;
+        let value: Option<usize> = text.parse().ok().filter(|n| self.range.contains(n));
         value.ok_or(format!("{name} is {text:?}, but accepts a whole number {accepts}"))
     }
 }
 
 fn usage(purpose: &str, flags: &[Flag]) -> String {
-    let mut text: String = format!("usage: {NAME} [FLAG NUMBER]...\n\n{purpose}\n\n");
+    let mut text = format!("usage: {NAME} [FLAG NUMBER]...\n\n{purpose}\n\n");
     for flag @ Flag { name, meaning, default, .. } in flags {
         text += &format!("  {name:14}  {meaning}, {} (default {default})\n", flag.accepts());
     }
@@ -62,27 +62,27 @@ fn usage(purpose: &str, flags: &[Flag]) -> String {
 /// Ends the process on `--help`, and with status 2 on anything that it cannot accept.
 pub fn read<const N: usize>(purpose: &str, flags: &[Flag; N]) -> [usize; N] {
     let words: Vec<String> =
-        std::env::args_os().skip(1).map(|word: OsString| word.to_string_lossy().into()).collect();
-    if words.iter().any(|word: &String| word == "--help" || word == "-h") {
+        std::env::args_os().skip(1).map(|word| word.to_string_lossy().into()).collect();
+    if words.iter().any(|word| word == "--help" || word == "-h") {
         page::line(usage(purpose, flags));
         exit(0);
     }
-    parse(&words, flags).unwrap_or_else(|complaint: String| {
+    parse(&words, flags).unwrap_or_else(|complaint| {
         page::complain(format!("{complaint}\n\n{}", usage(purpose, flags)));
         exit(2)
     })
 }
 
 fn parse<const N: usize>(words: &[String], flags: &[Flag; N]) -> Result<[usize; N], String> {
-    let mut values: [usize; N] = flags.each_ref().map(|flag: &Flag| flag.default);
-    let mut words: std::slice::Iter<'_, String> = words.iter();
+    let mut values = flags.each_ref().map(|flag| flag.default);
+    let mut words = words.iter();
     while let Some(word) = words.next() {
         let (name, value): (&str, Option<&str>) = match word.split_once('=') {
             Some((name, value)) => (name, Some(value)),
             None => (word, words.next().map(String::as_str)),
         };
-        let index: Option<usize> = flags.iter().position(|flag: &Flag| flag.name == name);
-        let index: usize = index.ok_or(format!("{name:?} is not one of its flags"))?;
+        let index = flags.iter().position(|flag| flag.name == name);
+        let index = index.ok_or(format!("{name:?} is not one of its flags"))?;
         values[index] = flags[index].parse(value)?;
     }
     Ok(values)

@@ -66,7 +66,7 @@ fn quit(reason: impl Display) -> ! {
 }
 
 pub fn or_quit<T>(result: std::io::Result<T>) -> T {
-    result.unwrap_or_else(|error: std::io::Error| quit(error))
+    result.unwrap_or_else(|error| quit(error))
 }
 
 pub fn backend() -> &'static Backend {

@@ -33,9 +33,9 @@ pub fn paint(ink: Ink, text: impl Display) -> String {
 
 /// How many columns `text` takes, painted or not.
 pub fn width(text: &str) -> usize {
-    let mut pieces: std::str::Split<'_, char> = text.split('\x1b');
-    let first: &str = pieces.next().unwrap_or_default();
-    let visible = |piece: &str| piece.chars().skip_while(|&c: &char| c != 'm').skip(1).count();
+    let mut pieces = text.split('\x1b');
+    let first = pieces.next().unwrap_or_default();
+    let visible = |piece: &str| piece.chars().skip_while(|&c| c != 'm').skip(1).count();
     first.chars().count() + pieces.map(visible).sum::<usize>()
 }
 
@@ -58,14 +58,14 @@ macro_rules! say {
 pub(crate) use say;
 
 pub fn heading(title: impl Display) {
-    let title: String = format!("── {title} ");
-    let rule: String = "─".repeat(WIDTH.saturating_sub(width(&title)));
+    let title = format!("── {title} ");
+    let rule = "─".repeat(WIDTH.saturating_sub(width(&title)));
     say!("\n{}", paint(Ink::Bold, title + &rule));
 }
 
 /// Sets a block of lines off from the text around it.
 pub fn indented(block: impl Display) {
     line("");
-    block.to_string().lines().for_each(|row: &str| line(format!("  {row}").trim_end()));
+    block.to_string().lines().for_each(|row| line(format!("  {row}").trim_end()));
     line("");
 }

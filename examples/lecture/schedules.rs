@@ -57,11 +57,11 @@ impl Schedules {
     }
 
     pub fn search(self, program: impl Program) -> Result<Report, Failure> {
-        let orderly: Explorer = match self.most_preemptions {
+        let orderly = match self.most_preemptions {
             Some(bound) => Explorer::new().strategy(Exhaustive::up_to(bound)),
             None => Explorer::new(),
         };
-        let report: Report = orderly.run(program.clone())?;
+        let report = orderly.run(program.clone())?;
         Explorer::new().strategy(Random::new(self.seed, RANDOM_SCHEDULES)).run(program)?;
         Ok(report)
     }
@@ -72,7 +72,7 @@ impl Schedules {
             Ok(report) => verdict(false, format!("{claim}: {report}")),
             Err(failure) => {
                 tell(&failure);
-                let (tried, forced): (String, String) = (
+                let (tried, forced) = (
                     grouped(failure.schedules() as usize),
                     counted(failure.preemptions(), "preemption"),
                 );
@@ -90,12 +90,12 @@ impl Schedules {
 
     /// Like [`holds`](Self::holds), but silent unless a schedule fails.
     pub fn survey(self, claim: &str, program: impl Program) -> Option<Report> {
-        self.search(program).inspect_err(|failure: &Failure| refute(claim, failure)).ok()
+        self.search(program).inspect_err(|failure| refute(claim, failure)).ok()
     }
 
     /// A survey of `count` random schedules, for a program too large to search in order.
     pub fn sample(self, count: u64, claim: &str, program: impl Program) {
-        let explorer: Explorer = Explorer::new().strategy(Random::new(self.seed, count));
+        let explorer = Explorer::new().strategy(Random::new(self.seed, count));
         if let Err(failure) = explorer.run(program) {
             refute(claim, &failure);
         }
@@ -110,8 +110,8 @@ fn refute(claim: &str, failure: &Failure) {
 /// The line of the demo that a place such as `examples/race.rs:12` stands for.
 fn quote(place: &str) -> Option<String> {
     let number: usize = place.rsplit_once(&format!("{NAME}.rs:"))?.1.parse().ok()?;
-    let code: &str = SOURCE.lines().nth(number.checked_sub(1)?)?.trim();
-    let cut: &str = if code.chars().count() > LONGEST_QUOTE { "…" } else { "" };
+    let code = SOURCE.lines().nth(number.checked_sub(1)?)?.trim();
+    let cut = if code.chars().count() > LONGEST_QUOTE { "…" } else { "" };
     Some(format!("{} {code:.LONGEST_QUOTE$}{cut}", paint(Ink::Faint, format!("│{number:>4} "))))
 }
 
@@ -125,24 +125,24 @@ fn is_backstage(thread: &str, deed: &str, code: &str) -> bool {
 fn tell(failure: &Failure) {
     let mut rows: Vec<[String; 3]> = Vec::new();
     let mut threads: Vec<&str> = Vec::new();
-    let (mut speaker, mut last_shown): (&str, &str) = ("", "");
+    let (mut speaker, mut last_shown) = ("", "");
     for row in failure.story().lines() {
         let mut cells: Vec<&str> =
-            row.split("  ").map(str::trim).filter(|cell: &&str| !cell.is_empty()).collect();
+            row.split("  ").map(str::trim).filter(|cell| !cell.is_empty()).collect();
         if !row.starts_with("   ") && cells.len() > 1 {
             speaker = cells.remove(0);
         }
         let (deed, place): (&str, &str) = (cells[0], cells.get(1).unwrap_or(&""));
-        let code: String = quote(place).unwrap_or_default();
+        let code = quote(place).unwrap_or_default();
         if is_backstage(speaker, deed, &code) {
             continue;
         }
         if !threads.contains(&speaker) {
             threads.push(speaker);
         }
-        let number: usize = threads.iter().take_while(|name: &&&str| **name != speaker).count();
-        let ink: Ink = THREAD_INKS[number % THREAD_INKS.len()];
-        let name: &str = if speaker == last_shown { "" } else { speaker };
+        let number = threads.iter().take_while(|name| **name != speaker).count();
+        let ink = THREAD_INKS[number % THREAD_INKS.len()];
+        let name = if speaker == last_shown { "" } else { speaker };
         last_shown = speaker;
         rows.push([paint(ink, name), paint(ink, deed), code]);
     }

@@ -26,17 +26,17 @@ pub fn run(
     default_timeout: u64,
     serve: impl Fn(TcpStream) -> io::Result<()> + Clone + Send + 'static,
 ) {
-    let usage: String = format!(
+    let usage = format!(
         "usage: {NAME} [PORT] [--host ADDRESS] [--timeout SECONDS]\n\n{purpose}\n\n  \
          PORT       from 0, for any free one, to 65535 (default {default_port})\n  \
          --host     the IP address to listen on (default 127.0.0.1)\n  \
          --timeout  how long a peer may be silent or stalled (default {default_timeout})"
     );
-    let defaults: Options = Options {
+    let defaults = Options {
         address: SocketAddr::from((Ipv4Addr::LOCALHOST, default_port)),
         timeout: Duration::from_secs(default_timeout),
     };
-    let options: Options = parse(defaults, &usage).unwrap_or_else(|complaint: String| {
+    let options: Options = parse(defaults, &usage).unwrap_or_else(|complaint| {
         eprintln!("{NAME}: {complaint}\n\n{usage}");
         exit(2)
     });
@@ -47,10 +47,8 @@ pub fn run(
 }
 
 fn parse(mut options: Options, usage: &str) -> Result<Options, String> {
-    let mut words = std::env::args_os()
-        .skip(1)
-        .map(|word: std::ffi::OsString| word.to_string_lossy().into_owned());
-    let mut has_port: bool = false;
+    let mut words = std::env::args_os().skip(1).map(|word| word.to_string_lossy().into_owned());
+    let mut has_port = false;
     while let Some(word) = words.next() {
         match word.as_str() {
             "-h" | "--help" => {
@@ -61,7 +59,7 @@ fn parse(mut options: Options, usage: &str) -> Result<Options, String> {
                 options.address.set_ip(value::<IpAddr>("--host", "an IP address", words.next())?);
             }
             "--timeout" => {
-                let accepts: &str = "a number of seconds from 0.001 to 1000000";
+                let accepts = "a number of seconds from 0.001 to 1000000";
                 options.timeout = match value::<f64>("--timeout", accepts, words.next())? {
                     seconds @ 0.001..=1e6 => Duration::from_secs_f64(seconds),
                     seconds => {
@@ -80,15 +78,15 @@ fn parse(mut options: Options, usage: &str) -> Result<Options, String> {
 }
 
 fn value<T: FromStr>(name: &str, accepts: &str, word: Option<String>) -> Result<T, String> {
-    let word: String = word.ok_or_else(|| format!("{name} needs {accepts}"))?;
-    word.parse().map_err(|_: T::Err| format!("{name} is {word:?}, but accepts {accepts}"))
+    let word = word.ok_or_else(|| format!("{name} needs {accepts}"))?;
+    word.parse().map_err(|_| format!("{name} is {word:?}, but accepts {accepts}"))
 }
 
 fn start(
     Options { address, timeout }: Options,
     serve: impl Fn(TcpStream) -> io::Result<()> + Clone + Send + 'static,
 ) -> io::Result<()> {
-    let listener: TcpListener = TcpListener::bind(address).map_err(|error: io::Error| {
+    let listener = TcpListener::bind(address).map_err(|error| {
         io::Error::other(format!("cannot listen on {address}: {error}; port 0 takes any free one"))
     })?;
     #[cfg(unix)]
@@ -96,14 +94,14 @@ fn start(
     unsafe {
         libc::listen(std::os::fd::AsRawFd::as_raw_fd(&listener), libc::c_int::MAX);
     }
-    let address: SocketAddr = listener.local_addr()?;
+    let address = listener.local_addr()?;
     let attend = move |stream: TcpStream| -> io::Result<()> {
         stream.set_nodelay(true)?;
         stream.set_read_timeout(Some(timeout))?;
         stream.set_write_timeout(Some(timeout))?;
         serve(stream)
     };
-    let acceptor: thread::JoinHandle<()> = thread::Builder::new().spawn(move || {
+    let acceptor = thread::Builder::new().spawn(move || {
         println!("listening on {address}");
         for stream in listener.incoming() {
             let attend = attend.clone();
@@ -115,5 +113,5 @@ fn start(
             }
         }
     })?;
-    acceptor.join().map_err(|_: Box<dyn std::any::Any + Send>| io::Error::other("it panicked"))
+    acceptor.join().map_err(|_| io::Error::other("it panicked"))
 }

@@ -58,13 +58,13 @@ enum Wish {
 /// ```
 pub fn backend() -> io::Result<&'static Backend> {
     static CHOSEN: OnceLock<io::Result<Backend>> = OnceLock::new();
-    let mut fell_back: bool = false;
-    let chosen: &io::Result<Backend> = CHOSEN.get_or_init(|| choose(&mut fell_back));
+    let mut fell_back = false;
+    let chosen = CHOSEN.get_or_init(|| choose(&mut fell_back));
     // Only now, since a subscriber may spawn a thread.
     if let (true, Ok(backend)) = (fell_back, chosen) {
         tracing::warn!("fescue runs on {backend}; set FESCUE_BACKEND=os if that is intended");
     }
-    chosen.as_ref().map_err(|error: &io::Error| io::Error::new(error.kind(), error.to_string()))
+    chosen.as_ref().map_err(|error| io::Error::new(error.kind(), error.to_string()))
 }
 
 fn choose(fell_back: &mut bool) -> io::Result<Backend> {

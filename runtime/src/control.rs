@@ -103,7 +103,7 @@ impl Runnable {
     /// The caller must own the stack of `task`, which is in the state `from` and not in use.
     #[inline]
     pub(crate) unsafe fn new(task: NonNull<Task>, from: State) -> Runnable {
-        let runnable: Runnable = Runnable(task);
+        let runnable = Runnable(task);
         runnable.green.change(from, State::Ready);
         runnable
     }
@@ -146,7 +146,7 @@ impl Batch {
 
     pub(crate) fn tasks(&self) -> impl Iterator<Item = &Task> {
         // SAFETY: the batch holds the `Runnable` of each.
-        self.0.iter().map(|task: NonNull<Task>| unsafe { task.as_ref() })
+        self.0.iter().map(|task| unsafe { task.as_ref() })
     }
 
     #[inline]

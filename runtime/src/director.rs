@@ -98,7 +98,7 @@ struct SetAside(*mut Link);
 impl SetAside {
     #[inline]
     fn new() -> SetAside {
-        let link: *mut Link = Local::get().director.load(Relaxed);
+        let link = Local::get().director.load(Relaxed);
         Local::get().director.store(ptr::null_mut(), Relaxed);
         SetAside(link)
     }
@@ -115,7 +115,7 @@ impl Drop for SetAside {
 /// across a scheduling point, and whose holder can therefore only be an outsider.
 #[inline]
 pub fn undirected<R>(wait: impl FnOnce() -> R) -> R {
-    let _link: SetAside = SetAside::new();
+    let _link = SetAside::new();
     wait()
 }
 
@@ -128,7 +128,7 @@ pub(crate) fn with<R>(call: impl FnOnce(&dyn Director) -> R) -> Option<R> {
         if !Local::get().may_switch() {
             return None;
         }
-        let link: SetAside = SetAside::new();
+        let link = SetAside::new();
         // SAFETY: `attach` leaked it, and only `detach` on this thread frees it.
         Some(call(unsafe { &**link.0 }))
     }
@@ -152,8 +152,8 @@ pub fn step_in_drop<T: ?Sized>(action: &Action, object: *const T) {
 #[inline]
 #[track_caller]
 pub fn preface<T: ?Sized>(action: &Action, object: *const T) {
-    let site: Option<Site> = Some(Location::caller());
-    with(move |director: &dyn Director| director.preface(action, object.addr(), site));
+    let site = Some(Location::caller());
+    with(move |director| director.preface(action, object.addr(), site));
 }
 
 /// Runs `steps`, of which a story tells as the one `action`. They must not include user code.
@@ -184,7 +184,7 @@ fn as_one_at<R>(
         site: Option<Site>,
         steps: impl FnOnce() -> R,
     ) -> R {
-        with(|director: &dyn Director| director.preface(action, object, site));
+        with(|director| director.preface(action, object, site));
         labelled(&Awaited::new(action.noun), object, None, site, steps)
     }
     if is_directed() { directed(action, object, site, steps) } else { steps() }
@@ -193,7 +193,7 @@ fn as_one_at<R>(
 /// Says whether the last step, an attempt that does not wait, has succeeded.
 #[inline]
 pub fn attempted(has_succeeded: bool) {
-    with(move |director: &dyn Director| director.outcome(Outcome::Succeeded(has_succeeded)));
+    with(move |director| director.outcome(Outcome::Succeeded(has_succeeded)));
 }
 
 #[inline]
@@ -201,7 +201,7 @@ pub(crate) fn step_at(action: &Action, object: usize, site: Option<Site>) {
     #[cold]
     #[inline(never)]
     fn directed(action: &Action, object: usize, site: Option<Site>) {
-        with(|director: &dyn Director| director.step(action, object, site));
+        with(|director| director.step(action, object, site));
     }
     if is_directed() {
         directed(action, object, site);
@@ -211,7 +211,7 @@ pub(crate) fn step_at(action: &Action, object: usize, site: Option<Site>) {
 /// In an exploration, a number below `alternatives` to use in place of a random one.
 #[inline]
 pub fn choose(alternatives: u32) -> Option<u32> {
-    with(|director: &dyn Director| director.choose(alternatives))
+    with(|director| director.choose(alternatives))
 }
 
 pub(crate) static YIELD: Action = Action::looking("yields", "");
@@ -223,7 +223,7 @@ pub(crate) fn attach(director: Box<Link>) {
 }
 
 pub(crate) fn detach() -> Option<Box<Link>> {
-    let link: *mut Link = Local::get().director.swap(ptr::null_mut(), Relaxed);
+    let link = Local::get().director.swap(ptr::null_mut(), Relaxed);
     // SAFETY: `attach` leaked it, and it is not in use: it reads as null during a call.
     (!link.is_null()).then(|| unsafe { Box::from_raw(link) })
 }

@@ -70,7 +70,7 @@ impl Thread {
     #[inline]
     #[track_caller]
     pub fn unpark(&self) {
-        self.unblock(|task: &Task| &task.token);
+        self.unblock(|task| &task.token);
     }
 
     /// The thread's own priority, without any that a lock's waiters have lent it.
@@ -126,8 +126,8 @@ pub(crate) fn with_own_task<R>(use_it: impl FnOnce(&Task) -> R) -> R {
 
 #[cold]
 fn enrol_os_thread() -> NonNull<Task> {
-    let name: Option<Box<str>> = std::thread::current().name().map(Box::from);
-    let [task]: [TaskRef; 1] = TaskRef::new(Birth { name, ..Birth::default() }, ());
+    let name = std::thread::current().name().map(Box::from);
+    let [task] = TaskRef::new(Birth { name, ..Birth::default() }, ());
     // A global allocator that uses our locks may have got there first.
     Local::get().task().unwrap_or_else(|| assume_identity(task))
 }
@@ -141,7 +141,7 @@ pub(crate) fn assume_identity(task: TaskRef) -> NonNull<Task> {
             drop(unsafe { TaskRef::from_raw(task) });
         }
     }
-    let task: NonNull<Task> = task.into_raw();
+    let task = task.into_raw();
     Local::get().task.store(task.as_ptr(), Ordering::Relaxed);
     sys::on_thread_exit(release);
     task

@@ -24,7 +24,7 @@ pub fn spinning_can_help() -> bool {
 /// The worker under the caller, which it may leave at any moment. A spare's index may exceed
 /// [`worker_count`].
 pub fn worker_index() -> Option<usize> {
-    choose(EXPLORED_WORKERS).map(|index: u32| index as usize).or_else(scheduler::worker_index)
+    choose(EXPLORED_WORKERS).map(|index| index as usize).or_else(scheduler::worker_index)
 }
 
 /// How many threads can run at once beside the caller, itself included.
@@ -48,7 +48,7 @@ pub fn current_priority() -> Priority {
 
 /// Replaces the priority that `thread` has been lent.
 pub fn lend_priority(thread: &Thread, priority: Option<Priority>) {
-    let before: Priority = thread.0.priority();
+    let before = thread.0.priority();
     if thread.0.lent_priority().set(priority.unwrap_or(Priority::Lowest))
         && thread.0.priority() != before
     {

@@ -127,13 +127,13 @@ pub(crate) fn labelled<R>(
             Local::get().label.store(self.0, Ordering::Release);
         }
     }
-    let local: &Local = Local::get();
-    let serial: u32 = local.labels_made.load(Ordering::Relaxed).wrapping_add(1);
+    let local = Local::get();
+    let serial = local.labels_made.load(Ordering::Relaxed).wrapping_add(1);
     local.labels_made.store(serial, Ordering::Relaxed);
-    let outer: *mut Label = local.label.load(Ordering::Relaxed);
+    let outer = local.label.load(Ordering::Relaxed);
     let holder: *const Holder = holder.map_or(ptr::null(), ptr::from_ref);
-    let label: Label = Label { awaited, object, site, holder, serial, outer };
-    let _unlink: Unlink = Unlink(outer);
+    let label = Label { awaited, object, site, holder, serial, outer };
+    let _unlink = Unlink(outer);
     local.label.store(ptr::from_ref(&label).cast_mut(), Ordering::Release);
     wait()
 }
@@ -160,16 +160,15 @@ pub(crate) struct Reading {
 pub(crate) unsafe fn read(innermost: *const Label) -> Option<Reading> {
     // SAFETY: each label outlives those inside it, and borrows what it points to.
     unsafe {
-        let chain = || std::iter::successors(innermost.as_ref(), |l: &&Label| l.outer.as_ref());
-        let first: &Label = chain().next()?;
-        let told: &Label = chain().find(|l: &&Label| !l.holder.is_null()).or(chain().last())?;
-        let holder: usize =
-            told.holder.as_ref().map_or(0, |h: &Holder| h.0.load(Ordering::Relaxed));
+        let chain = || std::iter::successors(innermost.as_ref(), |l| l.outer.as_ref());
+        let first = chain().next()?;
+        let told = chain().find(|l| !l.holder.is_null()).or(chain().last())?;
+        let holder = told.holder.as_ref().map_or(0, |h| h.0.load(Ordering::Relaxed));
         Some(Reading {
             noun: (*told.awaited).noun,
             nature: (*told.awaited).nature,
             object: told.object,
-            site: chain().filter_map(|label: &Label| label.site).last(),
+            site: chain().filter_map(|label| label.site).last(),
             holder: (holder != 0).then_some(holder),
             serial: told.serial,
             innermost: ((*first.awaited).nature, first.object),

@@ -93,12 +93,11 @@ pub(crate) fn is_tracing() -> bool {
 /// Each lane with the number of its worker.
 pub(crate) fn all() -> impl Iterator<Item = (Option<usize>, &'static Lane)> {
     let numbers = [None].into_iter().chain((0..).map(Some));
-    numbers
-        .zip(std::iter::successors(Some(&OUTSIDE), |lane: &&'static Lane| lane.next.get().copied()))
+    numbers.zip(std::iter::successors(Some(&OUTSIDE), |lane| lane.next.get().copied()))
 }
 
 pub(crate) fn total(count: Count) -> u64 {
-    all().map(|(_, lane): (_, &Lane)| lane.counts[count as usize].load(Relaxed)).sum()
+    all().map(|(_, lane)| lane.counts[count as usize].load(Relaxed)).sum()
 }
 
 /// Gives every lane a buffer, or takes it away. A lane that is missed gets one when it is collected.
@@ -121,10 +120,10 @@ impl Lane {
 
     /// The first lane that no worker has. Allocates.
     pub(crate) fn take() -> &'static Lane {
-        let mut lane: &'static Lane = &OUTSIDE;
+        let mut lane = &OUTSIDE;
         loop {
             lane = lane.next.get_or_init(|| {
-                let new: &'static Lane = Box::leak(Box::new(Lane::new()));
+                let new = Box::leak(Box::new(Lane::new()));
                 new.swap_notes(Vec::with_capacity(if is_tracing() { CAPACITY } else { 0 }));
                 new
             });
@@ -141,7 +140,7 @@ impl Lane {
     /// For the lane's worker only.
     #[inline]
     pub(crate) fn count(&self, count: Count) {
-        let number: &AtomicU64 = &self.counts[count as usize];
+        let number = &self.counts[count as usize];
         number.store(number.load(Relaxed) + 1, Relaxed);
     }
 

@@ -68,18 +68,18 @@ impl<T: Linked> List<T> {
     #[inline]
     pub(crate) fn back(&self) -> Option<NonNull<T>> {
         // SAFETY: the front is in this list.
-        self.front.map(|front: NonNull<T>| unsafe { links(front).previous.get() })
+        self.front.map(|front| unsafe { links(front).previous.get() })
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = NonNull<T>> {
-        std::iter::successors(self.front, |&node: &NonNull<T>| {
+        std::iter::successors(self.front, |&node| {
             // SAFETY: the node is in this list, which is borrowed.
-            Some(unsafe { links(node).next.get() }).filter(|&n: &NonNull<T>| Some(n) != self.front)
+            Some(unsafe { links(node).next.get() }).filter(|&n| Some(n) != self.front)
         })
     }
 
     pub(crate) fn iter_backwards(&self) -> impl Iterator<Item = NonNull<T>> {
-        std::iter::successors(self.back(), |&node: &NonNull<T>| {
+        std::iter::successors(self.back(), |&node| {
             // SAFETY: the node is in this list, which is borrowed.
             (Some(node) != self.front).then(|| unsafe { links(node).previous.get() })
         })
@@ -120,8 +120,8 @@ impl<T: Linked> List<T> {
     #[inline]
     pub(crate) unsafe fn remove(&mut self, node: NonNull<T>) {
         // SAFETY: the node and its neighbours are in this list.
-        let next: NonNull<T> = unsafe {
-            let next: NonNull<T> = links(node).next.get();
+        let next = unsafe {
+            let next = links(node).next.get();
             join(links(node).previous.get(), next);
             next
         };
@@ -133,13 +133,13 @@ impl<T: Linked> List<T> {
     #[inline]
     pub(crate) fn pop_front(&mut self) -> Option<NonNull<T>> {
         // SAFETY: the front is in this list.
-        self.front.inspect(|&node: &NonNull<T>| unsafe { self.remove(node) })
+        self.front.inspect(|&node| unsafe { self.remove(node) })
     }
 
     #[inline]
     pub(crate) fn pop_back(&mut self) -> Option<NonNull<T>> {
         // SAFETY: the back is in this list.
-        self.back().inspect(|&node: &NonNull<T>| unsafe { self.remove(node) })
+        self.back().inspect(|&node| unsafe { self.remove(node) })
     }
 
     /// Moves all of `other` behind the nodes of this list.

@@ -127,7 +127,7 @@ impl Local {
 
     #[cold]
     fn pay(&self) {
-        let debt: *mut () = self.owed.load(Relaxed);
+        let debt = self.owed.load(Relaxed);
         if !self.is_in_runtime() && !debt.is_null() {
             self.forgive();
             compiler_fence(SeqCst);
@@ -146,7 +146,7 @@ pub(crate) struct NoPreempt(&'static Local);
 impl NoPreempt {
     #[inline]
     pub(crate) fn new() -> NoPreempt {
-        let local: &'static Local = Local::get();
+        let local = Local::get();
         local.in_runtime.raise();
         NoPreempt(local)
     }
@@ -188,7 +188,7 @@ pub(crate) struct Pinned(&'static Local);
 #[cfg(green)]
 impl Pinned {
     pub(crate) fn new() -> Pinned {
-        let local: &'static Local = Local::get();
+        let local = Local::get();
         local.pins.raise();
         Pinned(local)
     }

@@ -34,7 +34,7 @@ thread_local! {
 
 impl Drop for Membership {
     fn drop(&mut self) {
-        let mut live: MutexGuard<'_, HashMap<u64, TaskRef>> = self.threads.live();
+        let mut live = self.threads.live();
         live.remove(&self.id);
         if live.is_empty() {
             self.threads.emptied.notify_all();
@@ -80,15 +80,15 @@ impl OsThreads {
         if threads.is_orphaned() {
             return Err(forked_error());
         }
-        let mut builder: Builder =
+        let mut builder =
             Builder::new().stack_size(check_stack_size(stack_size.unwrap_or(threads.stack_size))?);
         if let Some(name) = task.name() {
             builder = builder.name(name.into());
         }
         threads.live().insert(task.id(), task.clone());
-        let membership: Membership = Membership { threads: Arc::clone(threads), id: task.id() };
-        let started: io::Result<JoinHandle<()>> = builder.spawn(move || {
-            let task: NonNull<Task> = assume_identity(task);
+        let membership = Membership { threads: Arc::clone(threads), id: task.id() };
+        let started = builder.spawn(move || {
+            let task = assume_identity(task);
             MEMBERSHIP.set(Some(membership));
             // SAFETY: as the caller promised.
             unsafe { main(task) }
@@ -98,7 +98,7 @@ impl OsThreads {
 
     /// Waits until every thread has finished (true) or `deadline` passes.
     pub(crate) fn wait_for_threads(&self, deadline: Nanos) -> bool {
-        let timeout: Duration = Duration::from_nanos(deadline.saturating_sub(sys::now()));
+        let timeout = Duration::from_nanos(deadline.saturating_sub(sys::now()));
         let any_live = |live: &mut HashMap<u64, TaskRef>| !live.is_empty();
         let waited = self.emptied.wait_timeout_while(self.live(), timeout, any_live);
         waited.unwrap_or_else(PoisonError::into_inner).0.is_empty()

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::io;
 use std::mem::ManuallyDrop;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::Duration;
 
 use crate::backend::backend;
@@ -106,18 +106,17 @@ impl RuntimeBuilder {
     /// # Errors
     /// If a setting or an environment variable is out of range, or no OS thread can be started.
     pub fn build(self) -> io::Result<Runtime> {
-        let settings: Settings = self.0.resolve()?;
+        let settings = self.0.resolve()?;
         #[cfg_attr(not(green), allow(unused_variables))]
-        let wants_patrols: bool = inspect::check_policy()?;
+        let wants_patrols = inspect::check_policy()?;
         #[cfg(green)]
         scheduler::refuse_if_orphaned()?;
         inspect::trace_if_asked()?;
-        let engine: Engine = match backend()?.is_green() {
+        let engine = match backend()?.is_green() {
             #[cfg(green)]
             true => {
-                let patrol: Patrol =
-                    Patrol { interval: inspect::PATROL_INTERVAL, make: inspect::patrol };
-                let signal: i32 = crate::signal::take_over(self.0.signal)?;
+                let patrol = Patrol { interval: inspect::PATROL_INTERVAL, make: inspect::patrol };
+                let signal = crate::signal::take_over(self.0.signal)?;
                 Engine::Green(Crew::start(
                     Settings { signal, ..settings },
                     wants_patrols.then_some(patrol),
@@ -148,11 +147,8 @@ impl Runtime {
     {
         // SAFETY: the thread is joined before anything that it borrows can go. A join fails early
         // only for the thread itself, or in a forked child, where the thread does not exist.
-        let handle: JoinHandle<T> =
-            expect_spawned(unsafe { launch(Builder::new(), Some(self), None, f) });
-        handle.join().unwrap_or_else(|payload: Box<dyn std::any::Any + Send>| {
-            std::panic::resume_unwind(payload)
-        })
+        let handle = expect_spawned(unsafe { launch(Builder::new(), Some(self), None, f) });
+        handle.join().unwrap_or_else(|payload| std::panic::resume_unwind(payload))
     }
 
     /// Starts a thread in this runtime, from anywhere.
@@ -181,7 +177,7 @@ impl Runtime {
     fn shut_down(&mut self, deadline: Nanos) -> Vec<Thread> {
         let Some(engine) = self.engine.take() else { return Vec::new() };
         // Whatever happens below, nothing that a live thread uses is freed.
-        let mut engine: ManuallyDrop<Engine> = ManuallyDrop::new(engine);
+        let mut engine = ManuallyDrop::new(engine);
         if engine.is_orphaned() {
             return Vec::new();
         }
@@ -216,11 +212,9 @@ impl Runtime {
     ) -> io::Result<R> {
         #[cfg(green)]
         if chosen.is_none() && scheduler::is_green() {
-            return scheduler::with_current(|own: Option<&Scheduler>| {
-                start(Venue::Green(own.expect("it is green")))
-            });
+            return scheduler::with_current(|own| start(Venue::Green(own.expect("it is green"))));
         }
-        let inherited: Option<Arc<OsThreads>> = OsThreads::current();
+        let inherited = OsThreads::current();
         start(match (chosen, &inherited) {
             (Some(runtime), _) => runtime.venue(),
             (None, Some(threads)) => Venue::Os(threads),
@@ -248,10 +242,10 @@ fn default_runtime() -> io::Result<&'static Runtime> {
     backend()?;
     #[cfg(green)]
     scheduler::refuse_if_orphaned()?;
-    let _starting: MutexGuard<'_, ()> = STARTING.lock().unwrap_or_else(PoisonError::into_inner);
+    let _starting = STARTING.lock().unwrap_or_else(PoisonError::into_inner);
     match DEFAULT.get() {
         Some(runtime) => Ok(runtime),
-        None => Runtime::builder().build().map(|runtime: Runtime| DEFAULT.get_or_init(|| runtime)),
+        None => Runtime::builder().build().map(|runtime| DEFAULT.get_or_init(|| runtime)),
     }
 }
 
@@ -269,7 +263,7 @@ impl Engine {
             #[cfg(green)]
             Engine::Green(crew) => crew.includes_caller(),
             Engine::Os(threads) => {
-                OsThreads::current().is_some_and(|own: Arc<OsThreads>| Arc::ptr_eq(&own, threads))
+                OsThreads::current().is_some_and(|own| Arc::ptr_eq(&own, threads))
             }
         }
     }

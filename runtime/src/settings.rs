@@ -2,7 +2,6 @@
 
 use std::cell::Cell;
 use std::env;
-use std::ffi::OsString;
 use std::io;
 use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -74,9 +73,9 @@ pub(crate) struct Settings {
 
 impl Wishes {
     pub(crate) fn resolve(&self) -> io::Result<Settings> {
-        let widen = |count: usize| -> u64 { count as u64 };
-        let micros = |slice: Duration| -> u64 { sys::nanos(slice) / 1_000 };
-        let cores: u64 = widen(processors()).min(*WORKERS.accepts.end());
+        let widen = |count: usize| count as u64;
+        let micros = |slice: Duration| sys::nanos(slice) / 1_000;
+        let cores = widen(processors()).min(*WORKERS.accepts.end());
         // As in std, a value that is no number is ignored.
         let least_stack = || -> Option<usize> { env::var("RUST_MIN_STACK").ok()?.parse().ok() };
         Ok(Settings {
@@ -96,8 +95,8 @@ impl Wishes {
 
 impl Knob {
     fn resolve(&self, wish: Option<u64>, default: u64) -> io::Result<u64> {
-        let accepted = |value: &u64| -> bool { self.accepts.contains(value) };
-        let accepts = || -> String {
+        let accepted = |value: &u64| self.accepts.contains(value);
+        let accepts = || {
             format!(
                 "a whole number of {} from {} to {}",
                 self.unit,
@@ -127,7 +126,7 @@ pub(crate) fn variable<T>(
     accepts: impl FnOnce() -> String,
     parse: impl FnOnce(&str) -> Option<T>,
 ) -> io::Result<Option<T>> {
-    let value: OsString = env::var_os(name).unwrap_or_default();
+    let value = env::var_os(name).unwrap_or_default();
     match value.to_string_lossy().trim() {
         "" => Ok(None),
         text => parse(text)

@@ -53,7 +53,7 @@ impl Task {
     pub(crate) fn id(&self) -> u64 {
         static LAST: AtomicU64 = AtomicU64::new(0);
         if self.id.load(Ordering::Relaxed) == 0 {
-            let fresh: u64 = LAST.fetch_add(1, Ordering::Relaxed) + 1;
+            let fresh = LAST.fetch_add(1, Ordering::Relaxed) + 1;
             // Whoever loses this race uses the winner's id.
             let _ = self.id.compare_exchange(0, fresh, Ordering::Relaxed, Ordering::Relaxed);
         }
@@ -113,8 +113,8 @@ impl TaskRef {
     /// Allocates a task with `N` references, and `payload` behind it, which is never dropped.
     #[inline]
     pub(crate) fn new<P, const N: usize>(birth: Birth, payload: P) -> [TaskRef; N] {
-        let Birth { name, priority, spawned_at, scope }: Birth = birth;
-        let task: Task = Task {
+        let Birth { name, priority, spawned_at, scope } = birth;
+        let task = Task {
             #[cfg(green)]
             green: crate::control::Control::new(),
             own_priority: AtomicPriority::new(priority),
@@ -132,9 +132,9 @@ impl TaskRef {
             director: AtomicPtr::new(ptr::null_mut()),
             layout: Layout::new::<Allocation<P>>(),
         };
-        let whole: &mut Allocation<P> = Box::leak(Box::new(Allocation { task, payload }));
+        let whole = Box::leak(Box::new(Allocation { task, payload }));
         let task: NonNull<Task> = NonNull::from(whole).cast();
-        std::array::from_fn(|_: usize| TaskRef(task))
+        std::array::from_fn(|_| TaskRef(task))
     }
 
     /// The payload of `task`.
@@ -168,7 +168,7 @@ impl TaskRef {
     #[inline]
     pub(crate) unsafe fn share(task: NonNull<Task>) -> TaskRef {
         // SAFETY: as the caller promised.
-        let before: usize = unsafe { task.as_ref() }.references.fetch_add(1, Ordering::Relaxed);
+        let before = unsafe { task.as_ref() }.references.fetch_add(1, Ordering::Relaxed);
         if before > isize::MAX as usize {
             std::process::abort();
         }
@@ -202,7 +202,7 @@ impl Drop for TaskRef {
             || self.references.fetch_sub(1, Ordering::Release) == 1
         {
             fence(Ordering::Acquire);
-            let layout: Layout = self.layout;
+            let layout = self.layout;
             // SAFETY: that was the last reference, and `new` allocated with this layout.
             unsafe {
                 self.0.drop_in_place();

@@ -6,39 +6,39 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Barrier, Mutex};
 use std::time::Duration;
 
-use fescue::thread::{self, JoinHandle, Scope};
-use fescue::{Backend, Runtime};
+use fescue::Runtime;
+use fescue::thread::{self};
 
 const THREADS: usize = 50;
 
 /// Panics unless threads work, and are green exactly if `expects_green`.
 #[unsafe(export_name = "smoke_run")]
 pub extern "C" fn run(expects_green: bool) {
-    let backend: &Backend = fescue::backend().unwrap();
+    let backend = fescue::backend().unwrap();
     println!("running on {backend}");
     assert_eq!(backend.is_green(), expects_green);
     assert_eq!(thread::spawn(thread::is_green).join().unwrap(), expects_green);
     // With no spares, only the hooks and preemption let a second thread run.
-    let lone: Runtime = Runtime::builder().workers(1).max_spares(0).build().unwrap();
+    let lone = Runtime::builder().workers(1).max_spares(0).build().unwrap();
     lone.run(spinners_take_turns);
-    let cooperative: Runtime =
+    let cooperative =
         Runtime::builder().workers(1).max_spares(0).preemption(false).build().unwrap();
     cooperative.run(threads_wait_in_std_and_keep_their_locals);
     threads_wait_in_std_and_keep_their_locals();
     if cfg!(panic = "unwind") {
-        let exits: JoinHandle<()> = thread::spawn(|| thread::exit());
+        let exits = thread::spawn(|| thread::exit());
         assert!(exits.join().unwrap_err().is::<thread::Exit>());
     }
 }
 
 fn spinners_take_turns() {
-    let baton: AtomicUsize = AtomicUsize::new(0);
+    let baton = AtomicUsize::new(0);
     let play = |seat: usize| {
         for turn in (seat..10).step_by(2) {
             while baton.compare_exchange(turn, turn + 1, SeqCst, SeqCst).is_err() {}
         }
     };
-    thread::scope(|scope: &Scope<'_, '_>| {
+    thread::scope(|scope| {
         scope.spawn(|| play(0));
         play(1);
     });
@@ -54,8 +54,8 @@ fn threads_wait_in_std_and_keep_their_locals() {
         std::thread::sleep(Duration::from_millis(1));
         *total.lock().unwrap() += OWN.get();
     };
-    thread::scope(|scope: &Scope<'_, '_>| {
-        (1..=THREADS).for_each(|number: usize| drop(scope.spawn(move || take_part(number))));
+    thread::scope(|scope| {
+        (1..=THREADS).for_each(|number| drop(scope.spawn(move || take_part(number))));
     });
     assert_eq!(total.into_inner().unwrap(), THREADS * (THREADS + 1) / 2);
 }

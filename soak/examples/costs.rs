@@ -9,30 +9,30 @@ use std::sync::Barrier;
 use std::time::{Duration, Instant};
 
 use fescue::Runtime;
-use fescue::thread::{self, JoinHandle, Scope};
+use fescue::thread::{self};
 
 const PARKED: usize = 5_000;
 
 /// Keeps the worker asleep in the kernel.
 fn block_for(micros: i64) {
-    let mut timeout: libc::timeval = libc::timeval { tv_sec: 0, tv_usec: micros };
+    let mut timeout = libc::timeval { tv_sec: 0, tv_usec: micros };
     // SAFETY: it is given no sets, and a timeout that is ours.
     unsafe { libc::select(0, null_mut(), null_mut(), null_mut(), &mut timeout) };
 }
 
 fn resident_kib() -> usize {
-    let figures: String = std::fs::read_to_string("/proc/self/statm").unwrap();
+    let figures = std::fs::read_to_string("/proc/self/statm").unwrap();
     figures.split(' ').nth(1).unwrap().parse::<usize>().unwrap() * 4
 }
 
 fn memory_per_thread() {
-    let (all_here, before): (Barrier, usize) = (Barrier::new(PARKED + 1), resident_kib());
-    thread::scope(|scope: &Scope<'_, '_>| {
+    let (all_here, before) = (Barrier::new(PARKED + 1), resident_kib());
+    thread::scope(|scope| {
         for _ in 0..PARKED {
             scope.spawn(|| (black_box(vec![1u8; 100]), all_here.wait(), all_here.wait()));
         }
         all_here.wait();
-        let each: usize = (resident_kib() - before) / PARKED;
+        let each = (resident_kib() - before) / PARKED;
         println!("a parked thread that has allocated, with {}: {each} KiB", allocator::NAME);
         all_here.wait();
     });
@@ -42,8 +42,8 @@ fn wait_behind_a_blocked_worker() {
     let wait_once = |_: usize| -> Duration {
         // Leaves the worker that was replaced last time, or the spare would run the next at once.
         thread::yield_now();
-        let next: JoinHandle<Instant> = thread::spawn(Instant::now);
-        let start: Instant = Instant::now();
+        let next = thread::spawn(Instant::now);
+        let start = Instant::now();
         block_for(10_000);
         next.join().unwrap().saturating_duration_since(start)
     };
@@ -53,9 +53,9 @@ fn wait_behind_a_blocked_worker() {
 }
 
 fn a_hundred_block() {
-    let start: Instant = Instant::now();
-    thread::scope(|scope: &Scope<'_, '_>| {
-        (0..100).for_each(|_: usize| drop(scope.spawn(|| block_for(1_000_000))));
+    let start = Instant::now();
+    thread::scope(|scope| {
+        (0..100).for_each(|_| drop(scope.spawn(|| block_for(1_000_000))));
     });
     println!("100 threads that each block for a second: {:?}", start.elapsed());
 }

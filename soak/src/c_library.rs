@@ -7,7 +7,7 @@ use std::sync::OnceLock;
 use crate::Scenario;
 use crate::crowd::{Waiting, crowd};
 use crate::dice::Dice;
-use crate::exclusion::{Room, contend};
+use crate::exclusion::contend;
 
 /// Returns how often the calling thread has called it before.
 type CountCall = extern "C" fn() -> c_long;
@@ -20,7 +20,7 @@ static OPENED: OnceLock<CountCall> = OnceLock::new();
 
 /// Opens a second copy of the library that is linked in.
 pub fn open() {
-    let path: &str = concat!(env!("OUT_DIR"), "/opened.so\0");
+    let path = concat!(env!("OUT_DIR"), "/opened.so\0");
     // SAFETY: both names end in a zero, and the function has that type.
     OPENED.get_or_init(|| unsafe {
         let library: *mut c_void = libc::dlopen(path.as_ptr().cast(), libc::RTLD_NOW);
@@ -31,11 +31,11 @@ pub fn open() {
 }
 
 fn thread_locals(dice: &mut Dice) {
-    let opened: Option<&CountCall> = OPENED.get();
-    crowd(dice, 10, Waiting::Asleep, |_: usize, dice: &mut Dice| {
+    let opened = OPENED.get();
+    crowd(dice, 10, Waiting::Asleep, |_, dice| {
         for before in 0..8 {
             assert_eq!(count_call(), before);
-            assert!(opened.is_none_or(|count_call: &CountCall| count_call() == before));
+            assert!(opened.is_none_or(|count_call| count_call() == before));
             dice.dawdle();
         }
     });
@@ -57,12 +57,12 @@ impl CMutex {
 }
 
 fn mutex(dice: &mut Dice) {
-    let mutex: CMutex = CMutex(UnsafeCell::new(dice.choose(&[
+    let mutex = CMutex(UnsafeCell::new(dice.choose(&[
         libc::PTHREAD_MUTEX_INITIALIZER,
         libc::PTHREAD_ERRORCHECK_MUTEX_INITIALIZER_NP,
         libc::PTHREAD_RECURSIVE_MUTEX_INITIALIZER_NP,
     ])));
-    contend(dice, Waiting::Asleep, 1, |room: &Room, dice: &mut Dice| {
+    contend(dice, Waiting::Asleep, 1, |room, dice| {
         mutex.hold(|| room.visit(1, (), dice));
     });
 }

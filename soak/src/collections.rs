@@ -14,7 +14,7 @@ const EACH: usize = 20;
 
 /// Has a crowd `apply` each number below `THREADS * EACH` once.
 fn share_out(dice: &mut Dice, apply: impl Fn(usize) + Sync) {
-    crowd(dice, THREADS, Waiting::Asleep, |index: usize, dice: &mut Dice| {
+    crowd(dice, THREADS, Waiting::Asleep, |index, dice| {
         for number in index * EACH..(index + 1) * EACH {
             apply(number);
             dice.dawdle();
@@ -25,7 +25,7 @@ fn share_out(dice: &mut Dice, apply: impl Fn(usize) + Sync) {
 fn counters(dice: &mut Dice) {
     let (locked, sloppy): (LockedCounter, SloppyCounter) =
         (LockedCounter::new(), SloppyCounter::new(7));
-    share_out(dice, |_: usize| {
+    share_out(dice, |_| {
         locked.add(1);
         sloppy.add(1);
     });
@@ -33,9 +33,8 @@ fn counters(dice: &mut Dice) {
 }
 
 fn lists(dice: &mut Dice) {
-    let (locked, coupled): (LockedList<usize>, HandOverHandList<usize>) =
-        (LockedList::new(), HandOverHandList::new());
-    share_out(dice, |number: usize| {
+    let (locked, coupled) = (LockedList::new(), HandOverHandList::new());
+    share_out(dice, |number| {
         if number.is_multiple_of(2) {
             locked.push_front(number);
             coupled.push_front(number);
@@ -46,16 +45,14 @@ fn lists(dice: &mut Dice) {
             );
         }
     });
-    locked.for_each(|left: &usize| panic!("{left} was left in the list"));
-    coupled.for_each(|left: &usize| panic!("{left} was left in the list"));
+    locked.for_each(|left| panic!("{left} was left in the list"));
+    coupled.for_each(|left| panic!("{left} was left in the list"));
 }
 
 fn table(dice: &mut Dice) {
-    let counts: HashTable<usize, usize> = HashTable::new();
-    share_out(dice, |number: usize| {
-        counts.upsert(number % EACH, || 0, |count: &mut usize| *count += 1)
-    });
-    assert!((0..EACH).all(|key: usize| counts.remove(&key) == Some(THREADS)) && counts.is_empty());
+    let counts = HashTable::new();
+    share_out(dice, |number| counts.upsert(number % EACH, || 0, |count| *count += 1));
+    assert!((0..EACH).all(|key| counts.remove(&key) == Some(THREADS)) && counts.is_empty());
 }
 
 fn queue(dice: &mut Dice) {
@@ -65,7 +62,7 @@ fn queue(dice: &mut Dice) {
         queue.push(message);
         filled.post();
     };
-    deliver(dice, Waiting::Asleep, send, |_: &mut Dice| {
+    deliver(dice, Waiting::Asleep, send, |_| {
         filled.wait();
         queue.pop().unwrap()
     });

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use fescue::thread::{self, Builder, Priority, Scope};
+use fescue::thread::{self, Builder, Priority};
 
 use crate::dice::Dice;
 
@@ -35,20 +35,18 @@ pub fn crowd(
     waiting: Waiting,
     each: impl Fn(usize, &mut Dice) + Sync,
 ) {
-    let has_ranks: bool = waiting == Waiting::Asleep && dice.one_in(6);
+    let has_ranks = waiting == Waiting::Asleep && dice.one_in(6);
     let each: &(dyn Fn(usize, &mut Dice) + Sync) = &each;
-    thread::scope(|scope: &Scope<'_, '_>| {
+    thread::scope(|scope| {
         for index in 0..count {
-            let priority: Priority =
-                if has_ranks { dice.choose(&PRIORITIES) } else { Priority::Normal };
+            let priority = if has_ranks { dice.choose(&PRIORITIES) } else { Priority::Normal };
             let (wants_os_thread, mut own): (bool, Dice) = (dice.one_in(40), dice.split());
             let mut play = move || each(index, &mut own);
             let main = move || match wants_os_thread {
-                true => std::thread::scope(|s: &std::thread::Scope<'_, '_>| drop(s.spawn(play))),
+                true => std::thread::scope(|s| drop(s.spawn(play))),
                 false => play(),
             };
-            let started: thread::ScopedJoinHandle<'_, ()> =
-                builder(dice).priority(priority).spawn_scoped(scope, main).unwrap();
+            let started = builder(dice).priority(priority).spawn_scoped(scope, main).unwrap();
             if has_ranks && dice.one_in(3) {
                 started.thread().set_priority(dice.choose(&PRIORITIES));
             }

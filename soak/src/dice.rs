@@ -10,7 +10,7 @@ pub struct Dice(DefaultHasher);
 
 impl Dice {
     pub fn new(seed: u64) -> Dice {
-        let mut state: DefaultHasher = DefaultHasher::new();
+        let mut state = DefaultHasher::new();
         seed.hash(&mut state);
         Dice(state)
     }
@@ -53,7 +53,7 @@ impl Dice {
 
     /// Does nothing, or something that may cost the thread its worker.
     pub fn dawdle(&mut self) {
-        let (start, moment): (Instant, Duration) = (Instant::now(), self.moment());
+        let (start, moment) = (Instant::now(), self.moment());
         match self.below(12) {
             0 | 1 => while start.elapsed() < moment {},
             2 => thread::yield_now(),
@@ -62,9 +62,9 @@ impl Dice {
                 assert!(start.elapsed() >= moment, "a sleep ended early");
             }
             4 | 5 => {
-                let filling: u8 = self.roll() as u8;
-                let size: usize = 1 << self.below(18);
-                let block: Vec<u8> = black_box(vec![filling; size]);
+                let filling = self.roll() as u8;
+                let size = 1 << self.below(18);
+                let block = black_box(vec![filling; size]);
                 assert_eq!((block[0], block[size - 1]), (filling, filling));
             }
             _ => {}

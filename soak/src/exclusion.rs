@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use fescue::sync::locks::lock_api::{RawMutexTimed, RawRwLockTimed};
-use fescue::sync::locks::{self, Contender, ContenderGuard};
+use fescue::sync::locks::{self, Contender};
 use fescue::sync::{self, RwLockPolicy, Semaphore};
 
 use crate::Scenario;
@@ -49,7 +49,7 @@ pub fn contend(
     enter: impl Fn(&Room, &mut Dice) + Sync,
 ) {
     let (room, count): (Room, usize) = (Room::new(seats), 2 + dice.below(5));
-    crowd(dice, count, waiting, |_: usize, dice: &mut Dice| {
+    crowd(dice, count, waiting, |_, dice| {
         for _ in 0..ROUNDS {
             enter(&room, dice);
             dice.dawdle();
@@ -63,21 +63,21 @@ fn mutex<G>(
     timed: impl Fn(Duration) -> Option<G> + Sync,
     untimed: impl Fn() -> G + Sync,
 ) {
-    contend(dice, waiting, 1, |room: &Room, dice: &mut Dice| {
+    contend(dice, waiting, 1, |room, dice| {
         room.visit(1, dice.wait(&timed, &untimed), dice);
     });
 }
 
 fn classic_mutex<R: RawMutexTimed<Duration = Duration> + Sync>(dice: &mut Dice, waiting: Waiting) {
     let lock: locks::Mutex<R, ()> = locks::Mutex::new(());
-    mutex(dice, waiting, |time: Duration| lock.try_lock_for(time), || lock.lock());
+    mutex(dice, waiting, |time| lock.try_lock_for(time), || lock.lock());
 }
 
 /// A scenario for a type with `lock` and `lock_timeout`.
 macro_rules! timed_mutex {
     ($type:ty) => {
-        (stringify!($type), |dice: &mut Dice| {
-            let lock: $type = <$type>::new(());
+        (stringify!($type), |dice| {
+            let lock = <$type>::new(());
             let timed = |time: Duration| lock.lock_timeout(time).ok();
             mutex(dice, Asleep, timed, || lock.lock().unwrap());
         })
@@ -89,27 +89,26 @@ fn rwlock<R, W>(
     read: impl Fn(&mut Dice) -> R + Sync,
     write: impl Fn(&mut Dice) -> W + Sync,
 ) {
-    contend(dice, Asleep, READERS, |room: &Room, dice: &mut Dice| match dice.one_in(3) {
+    contend(dice, Asleep, READERS, |room, dice| match dice.one_in(3) {
         true => room.visit(READERS, write(dice), dice),
         false => room.visit(1, read(dice), dice),
     });
 }
 
 fn std_rwlock(dice: &mut Dice) {
-    let lock: std::sync::RwLock<()> = std::sync::RwLock::new(());
-    rwlock(dice, |_: &mut Dice| lock.read().unwrap(), |_: &mut Dice| lock.write().unwrap());
+    let lock = std::sync::RwLock::new(());
+    rwlock(dice, |_| lock.read().unwrap(), |_| lock.write().unwrap());
 }
 
 fn own_rwlock(dice: &mut Dice) {
     use RwLockPolicy::{Fair, PreferReaders, PreferWriters};
-    let policy: RwLockPolicy = dice.choose(&[Fair, PreferReaders, PreferWriters]);
-    let lock: sync::RwLock<()> = sync::RwLock::with_policy((), policy);
-    let write = |dice: &mut Dice| {
-        dice.wait(|time: Duration| lock.write_timeout(time).ok(), || lock.write().unwrap())
-    };
+    let policy = dice.choose(&[Fair, PreferReaders, PreferWriters]);
+    let lock = sync::RwLock::with_policy((), policy);
+    let write =
+        |dice: &mut Dice| dice.wait(|time| lock.write_timeout(time).ok(), || lock.write().unwrap());
     let read = |dice: &mut Dice| match dice.one_in(8) {
         true => sync::RwLockWriteGuard::downgrade(write(dice)),
-        false => dice.wait(|time: Duration| lock.read_timeout(time).ok(), || lock.read().unwrap()),
+        false => dice.wait(|time| lock.read_timeout(time).ok(), || lock.read().unwrap()),
     };
     rwlock(dice, read, write);
 }
@@ -118,31 +117,31 @@ fn classic_rwlock<R: RawRwLockTimed<Duration = Duration> + Sync>(dice: &mut Dice
     let lock: locks::RwLock<R, ()> = locks::RwLock::new(());
     rwlock(
         dice,
-        |dice: &mut Dice| dice.wait(|time: Duration| lock.try_read_for(time), || lock.read()),
-        |dice: &mut Dice| dice.wait(|time: Duration| lock.try_write_for(time), || lock.write()),
+        |dice| dice.wait(|time| lock.try_read_for(time), || lock.read()),
+        |dice| dice.wait(|time| lock.try_write_for(time), || lock.write()),
     );
 }
 
 /// A scenario for a type with `wait`, `wait_timeout` and `post`.
 macro_rules! semaphore {
     ($type:ty, $initial:expr, $seats:expr) => {
-        (stringify!($type), |dice: &mut Dice| {
-            let semaphore: $type = <$type>::new($initial);
-            contend(dice, Asleep, $seats, |room: &Room, dice: &mut Dice| {
+        (stringify!($type), |dice| {
+            let semaphore = <$type>::new($initial);
+            contend(dice, Asleep, $seats, |room, dice| {
                 let timed = |time: Duration| semaphore.wait_timeout(time).then_some(());
                 dice.wait(timed, || semaphore.wait());
                 room.visit(1, (), dice);
                 semaphore.post();
             });
-            assert_eq!((0..=$seats).filter(|_: &usize| semaphore.try_wait()).count(), $seats);
+            assert_eq!((0..=$seats).filter(|_| semaphore.try_wait()).count(), $seats);
         })
     };
 }
 
 fn many_permits(dice: &mut Dice) {
-    let semaphore: Semaphore = Semaphore::new(PERMITS);
-    contend(dice, Asleep, PERMITS, |room: &Room, dice: &mut Dice| {
-        let count: usize = 1 + dice.below(PERMITS);
+    let semaphore = Semaphore::new(PERMITS);
+    contend(dice, Asleep, PERMITS, |room, dice| {
+        let count = 1 + dice.below(PERMITS);
         let timed = |time: Duration| semaphore.acquire_many_timeout(count, time).ok();
         room.visit(count, dice.wait(timed, || semaphore.acquire_many(count).unwrap()), dice);
     });
@@ -151,11 +150,11 @@ fn many_permits(dice: &mut Dice) {
 
 fn contenders(dice: &mut Dice, contenders: Vec<Contender<()>>) {
     let (room, count): (Room, usize) = (Room::new(1), contenders.len());
-    let unclaimed: sync::Mutex<Vec<Contender<()>>> = sync::Mutex::new(contenders);
-    crowd(dice, count, Spinning, |_: usize, dice: &mut Dice| {
-        let mut own: Contender<()> = unclaimed.lock().unwrap().pop().unwrap();
+    let unclaimed = sync::Mutex::new(contenders);
+    crowd(dice, count, Spinning, |_, dice| {
+        let mut own = unclaimed.lock().unwrap().pop().unwrap();
         for _ in 0..ROUNDS {
-            let guard: Option<ContenderGuard<'_, ()>> = match dice.one_in(2) {
+            let guard = match dice.one_in(2) {
                 true => own.try_lock_for(dice.moment()),
                 false => Some(own.lock()),
             };
@@ -166,17 +165,17 @@ fn contenders(dice: &mut Dice, contenders: Vec<Contender<()>>) {
 
 macro_rules! classic {
     ($name:ident, $waiting:expr) => {
-        (stringify!($name), |dice: &mut Dice| classic_mutex::<locks::$name>(dice, $waiting))
+        (stringify!($name), |dice| classic_mutex::<locks::$name>(dice, $waiting))
     };
 }
 
 pub const SCENARIOS: &[Scenario] = &[
-    ("std's Mutex", |dice: &mut Dice| {
-        let lock: std::sync::Mutex<()> = std::sync::Mutex::new(());
-        mutex(dice, Asleep, |_: Duration| lock.try_lock().ok(), || lock.lock().unwrap());
+    ("std's Mutex", |dice| {
+        let lock = std::sync::Mutex::new(());
+        mutex(dice, Asleep, |_| lock.try_lock().ok(), || lock.lock().unwrap());
     }),
-    ("std's stdout", |dice: &mut Dice| {
-        mutex(dice, Asleep, |_: Duration| None, || std::io::stdout().lock());
+    ("std's stdout", |dice| {
+        mutex(dice, Asleep, |_| None, || std::io::stdout().lock());
     }),
     timed_mutex!(sync::Mutex<()>),
     timed_mutex!(sync::PriorityMutex<()>),
@@ -200,6 +199,6 @@ pub const SCENARIOS: &[Scenario] = &[
     classic!(QueueLock, Asleep),
     classic!(TwoPhaseLock, Asleep),
     classic!(UniprocessorLock, Asleep),
-    ("peterson", |dice: &mut Dice| contenders(dice, locks::peterson(()).into())),
-    ("bounded_waiting", |dice: &mut Dice| contenders(dice, locks::bounded_waiting(4, ()))),
+    ("peterson", |dice| contenders(dice, locks::peterson(()).into())),
+    ("bounded_waiting", |dice| contenders(dice, locks::bounded_waiting(4, ()))),
 ];

@@ -52,8 +52,8 @@ fn drive(progress: &Progress, mut dice: Dice, start: Instant, length: Duration) 
         if start.elapsed() > length / 2 {
             c_library::open();
         }
-        let family: &'static [Scenario] = dice.choose(&FAMILIES);
-        let scenario: &'static Scenario = &family[dice.below(family.len())];
+        let family = dice.choose(&FAMILIES);
+        let scenario = &family[dice.below(family.len())];
         progress.begin(scenario);
         scenario.1(&mut dice.split());
         PLAYED.fetch_add(1, Relaxed);
@@ -62,13 +62,13 @@ fn drive(progress: &Progress, mut dice: Dice, start: Instant, length: Duration) 
 }
 
 fn soak(Options { seed, seconds, workers }: Options) -> std::io::Result<()> {
-    let runtime: Runtime = Runtime::builder().workers(workers).slice(SLICE).build()?;
+    let runtime = Runtime::builder().workers(workers).slice(SLICE).build()?;
     println!("soak --seed {seed} --seconds {seconds} --workers {workers}");
     println!("with {}, on {}", allocator::NAME, fescue::backend()?);
     verdict::fail_on_panic(seed);
-    let (mut dice, start): (Dice, Instant) = (Dice::new(seed), Instant::now());
+    let (mut dice, start) = (Dice::new(seed), Instant::now());
     let start_driver = move |progress: &'static Progress| -> JoinHandle<()> {
-        let dice: Dice = dice.split();
+        let dice = dice.split();
         fescue::thread::spawn(move || drive(progress, dice, start, Duration::from_secs(seconds)))
     };
     runtime.spawn(move || PROGRESS.iter().map(start_driver).for_each(drop));
@@ -85,7 +85,7 @@ fn main() -> ExitCode {
         return ExitCode::from(2);
     };
     soak(options).map_or_else(
-        |error: std::io::Error| {
+        |error| {
             eprintln!("soak: {error}");
             ExitCode::FAILURE
         },

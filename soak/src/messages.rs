@@ -27,7 +27,7 @@ pub fn deliver(
     receive: impl Fn(&mut Dice) -> Message + Sync,
 ) {
     let arrived: [[AtomicBool; EACH]; SENDERS] = Default::default();
-    crowd(dice, 2 * SENDERS, waiting, |index: usize, dice: &mut Dice| {
+    crowd(dice, 2 * SENDERS, waiting, |index, dice| {
         let mut least: [usize; SENDERS] = [0; SENDERS];
         for count in 0..EACH {
             dice.dawdle();
@@ -35,7 +35,7 @@ pub fn deliver(
                 send(Box::new((index, count)), dice);
                 continue;
             }
-            let (sender, count): (usize, usize) = *receive(dice);
+            let (sender, count) = *receive(dice);
             assert!(!arrived[sender][count].swap(true, Relaxed), "a message arrived twice");
             assert!(count >= least[sender], "a message overtook another");
             least[sender] = count;
@@ -52,7 +52,7 @@ fn any_channel(dice: &mut Dice) -> (Sender<Message>, Receiver<Message>) {
 }
 
 fn channels(dice: &mut Dice) {
-    let (sender, receiver): (Sender<Message>, Receiver<Message>) = any_channel(dice);
+    let (sender, receiver) = any_channel(dice);
     let send = |message: Message, dice: &mut Dice| {
         if let Err(refused) = sender.send_timeout(message, dice.moment()) {
             sender.send(SendTimeoutError::into_inner(refused)).unwrap();
@@ -64,11 +64,10 @@ fn channels(dice: &mut Dice) {
 }
 
 fn selection(dice: &mut Dice) {
-    let ends: [(Sender<Message>, Receiver<Message>); 2] = [any_channel(dice), any_channel(dice)];
+    let ends = [any_channel(dice), any_channel(dice)];
     let send = |message: Message, dice: &mut Dice| {
         // One channel for each sender, which keeps its messages in order.
-        let (sender, mut slot): (&Sender<Message>, Option<Message>) =
-            (&ends[message.0 % 2].0, Some(message));
+        let (sender, mut slot) = (&ends[message.0 % 2].0, Some(message));
         select! {
             send(sender, &mut slot) -> sent => sent.unwrap(),
             timeout(dice.moment()) => sender.send(slot.take().unwrap()).unwrap(),
@@ -86,13 +85,13 @@ fn selection(dice: &mut Dice) {
 /// A scenario for a function that makes a channel with std's API.
 macro_rules! mpsc {
     ($make:expr) => {
-        (stringify!($make), |dice: &mut Dice| {
-            let (sender, receiver): (_, _) = $make;
-            let receiver: Mutex<_> = Mutex::new(receiver);
+        (stringify!($make), |dice| {
+            let (sender, receiver) = $make;
+            let receiver = Mutex::new(receiver);
             let timed = |time: Duration| receiver.lock().unwrap().recv_timeout(time).ok();
             let untimed = || receiver.lock().unwrap().recv().unwrap();
             let send = |message: Message, _: &mut Dice| sender.send(message).unwrap();
-            deliver(dice, Waiting::Asleep, send, |dice: &mut Dice| dice.wait(timed, untimed));
+            deliver(dice, Waiting::Asleep, send, |dice| dice.wait(timed, untimed));
         })
     };
 }
@@ -100,15 +99,15 @@ macro_rules! mpsc {
 /// A scenario for a module with std's `Mutex` and `Condvar`.
 macro_rules! condvar {
     ($($module:ident)::+) => {
-        (stringify!($($module)::+::Condvar), |dice: &mut Dice| {
-            use $($module)::+::{Condvar, Mutex, MutexGuard};
+        (stringify!($($module)::+::Condvar), |dice| {
+            use $($module)::+::{Condvar, Mutex};
             let (queue, filled): (Mutex<VecDeque<Message>>, Condvar) = Default::default();
             let send = |message: Message, dice: &mut Dice| {
                 queue.lock().unwrap().push_back(message);
                 if dice.one_in(4) { filled.notify_all() } else { filled.notify_one() }
             };
             let receive = |dice: &mut Dice| -> Message {
-                let mut queue: MutexGuard<'_, VecDeque<Message>> = queue.lock().unwrap();
+                let mut queue = queue.lock().unwrap();
                 while queue.is_empty() {
                     queue = match dice.one_in(2) {
                         true => filled.wait_timeout(queue, dice.moment()).unwrap().0,
@@ -124,13 +123,13 @@ macro_rules! condvar {
 
 fn condvar_from_semaphores(dice: &mut Dice) {
     let queue: locks::Mutex<locks::FutexLock, VecDeque<Message>> = locks::Mutex::default();
-    let filled: locks::CondvarFromSemaphores = locks::CondvarFromSemaphores::new();
+    let filled = locks::CondvarFromSemaphores::new();
     let send = |message: Message, _: &mut Dice| {
         queue.lock().push_back(message);
         filled.notify_one();
     };
     let receive = |dice: &mut Dice| -> Message {
-        let mut queue: locks::MutexGuard<'_, locks::FutexLock, VecDeque<Message>> = queue.lock();
+        let mut queue = queue.lock();
         while queue.is_empty() {
             match dice.one_in(2) {
                 true => _ = filled.wait_timeout(&mut queue, dice.moment()),
@@ -144,19 +143,18 @@ fn condvar_from_semaphores(dice: &mut Dice) {
 
 fn monitors(dice: &mut Dice) {
     const FILLED: Condition = Condition::named("filled");
-    let discipline: Discipline =
-        dice.choose(&[Discipline::Mesa, Discipline::FifoMesa, Discipline::Hoare]);
-    let monitor: Monitor<VecDeque<Message>> = Monitor::new(discipline, VecDeque::new());
+    let discipline = dice.choose(&[Discipline::Mesa, Discipline::FifoMesa, Discipline::Hoare]);
+    let monitor = Monitor::new(discipline, VecDeque::new());
     let enter = |dice: &mut Dice| -> MonitorGuard<'_, VecDeque<Message>> {
-        dice.wait(|time: Duration| monitor.enter_timeout(time), || monitor.enter())
+        dice.wait(|time| monitor.enter_timeout(time), || monitor.enter())
     };
     let send = |message: Message, dice: &mut Dice| {
-        let mut queue: MonitorGuard<'_, VecDeque<Message>> = enter(dice);
+        let mut queue = enter(dice);
         queue.push_back(message);
         queue.signal(FILLED);
     };
     let receive = |dice: &mut Dice| -> Message {
-        let mut queue: MonitorGuard<'_, VecDeque<Message>> = enter(dice);
+        let mut queue = enter(dice);
         if queue.is_empty() {
             queue.wait_timeout(FILLED, dice.moment());
         }
@@ -170,12 +168,11 @@ fn monitors(dice: &mut Dice) {
 }
 
 fn bounded_buffer(dice: &mut Dice) {
-    let buffer: BoundedBuffer<Message> = BoundedBuffer::new(1 + dice.below(3));
+    let buffer = BoundedBuffer::new(1 + dice.below(3));
     let send = |message: Message, dice: &mut Dice| {
-        buffer.put_timeout(message, dice.moment()).unwrap_or_else(|back: Message| buffer.put(back));
+        buffer.put_timeout(message, dice.moment()).unwrap_or_else(|back| buffer.put(back));
     };
-    let receive =
-        |dice: &mut Dice| dice.wait(|time: Duration| buffer.get_timeout(time), || buffer.get());
+    let receive = |dice: &mut Dice| dice.wait(|time| buffer.get_timeout(time), || buffer.get());
     deliver(dice, Waiting::Asleep, send, receive);
 }
 

@@ -13,10 +13,10 @@ pub struct Options {
 
 impl Options {
     pub fn parse(mut arguments: impl Iterator<Item = String>) -> Option<Options> {
-        let seed: u64 = RandomState::new().hash_one(());
-        let mut options: Options = Options { seed, seconds: 20, workers: 2 };
+        let seed = RandomState::new().hash_one(());
+        let mut options = Options { seed, seconds: 20, workers: 2 };
         while let Some(flag) = arguments.next() {
-            let value: String = arguments.next()?;
+            let value = arguments.next()?;
             match flag.as_str() {
                 "--seed" => options.seed = value.parse().ok()?,
                 "--seconds" => options.seconds = value.parse().ok()?,

@@ -2,7 +2,6 @@
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::SeqCst};
-use std::time::Duration;
 
 use fescue::{park, sync, thread};
 
@@ -16,7 +15,7 @@ const PHASES: usize = 6;
 /// `wait` returns whether its caller leads the phase.
 fn in_step(dice: &mut Dice, wait: impl Fn(&mut Dice) -> bool + Sync) {
     let (arrivals, leaders): (AtomicUsize, AtomicUsize) = Default::default();
-    crowd(dice, THREADS, Waiting::Asleep, |_: usize, dice: &mut Dice| {
+    crowd(dice, THREADS, Waiting::Asleep, |_, dice| {
         for phase in 1..=PHASES {
             dice.dawdle();
             arrivals.fetch_add(1, SeqCst);
@@ -28,20 +27,20 @@ fn in_step(dice: &mut Dice, wait: impl Fn(&mut Dice) -> bool + Sync) {
 }
 
 fn std_barrier(dice: &mut Dice) {
-    let barrier: std::sync::Barrier = std::sync::Barrier::new(THREADS);
-    in_step(dice, |_: &mut Dice| barrier.wait().is_leader());
+    let barrier = std::sync::Barrier::new(THREADS);
+    in_step(dice, |_| barrier.wait().is_leader());
 }
 
 fn own_barrier(dice: &mut Dice) {
-    let barrier: sync::Barrier = sync::Barrier::new(THREADS);
-    in_step(dice, |dice: &mut Dice| {
-        dice.wait(|time: Duration| barrier.wait_timeout(time), || barrier.wait()).is_leader()
+    let barrier = sync::Barrier::new(THREADS);
+    in_step(dice, |dice| {
+        dice.wait(|time| barrier.wait_timeout(time), || barrier.wait()).is_leader()
     });
 }
 
 fn once(dice: &mut Dice) {
     let (winner, runs): (OnceLock<usize>, AtomicUsize) = Default::default();
-    crowd(dice, THREADS, Waiting::Asleep, |index: usize, dice: &mut Dice| {
+    crowd(dice, THREADS, Waiting::Asleep, |index, dice| {
         winner.get_or_init(|| {
             runs.fetch_add(1, SeqCst);
             thread::sleep(dice.moment());
@@ -59,10 +58,10 @@ fn ring<T: Send + Sync>(
     wake: fn(&AtomicU32, &T),
 ) {
     let (turn, handles): (AtomicU32, [OnceLock<T>; THREADS]) = Default::default();
-    crowd(dice, THREADS, Waiting::Asleep, |seat: usize, dice: &mut Dice| {
+    crowd(dice, THREADS, Waiting::Asleep, |seat, dice| {
         handles[seat].get_or_init(own_handle);
         for own in (seat as u32..).step_by(THREADS).take(PHASES) {
-            let seen = || Some(turn.load(SeqCst)).filter(|&now: &u32| now != own);
+            let seen = || Some(turn.load(SeqCst)).filter(|&now| now != own);
             while let Some(now) = seen() {
                 pause(&turn, now, dice);
             }
@@ -76,13 +75,13 @@ fn ring<T: Send + Sync>(
 /// A scenario for a module with std's `current`, `park` and `unpark`.
 macro_rules! token {
     ($($module:ident)::+) => {
-        (stringify!($($module)::+::park), |dice: &mut Dice| {
-            use $($module)::+::{Thread, current, park, park_timeout};
+        (stringify!($($module)::+::park), |dice| {
+            use $($module)::+::{current, park, park_timeout};
             let pause = |_: &AtomicU32, _: u32, dice: &mut Dice| {
                 if dice.one_in(2) { park_timeout(dice.moment()) } else { park() }
             };
             // The last may name a thread that has ended, which is allowed.
-            ring(dice, current, pause, |_: &AtomicU32, next: &Thread| next.unpark());
+            ring(dice, current, pause, |_, next| next.unpark());
         })
     };
 }
@@ -92,7 +91,7 @@ fn by_address(dice: &mut Dice) {
         park::wait_timeout(turn, seen, dice.moment());
         park::wait(turn, seen);
     };
-    ring(dice, || (), pause, |turn: &AtomicU32, (): &()| _ = park::wake(turn, usize::MAX));
+    ring(dice, || (), pause, |turn, ()| _ = park::wake(turn, usize::MAX));
 }
 
 pub const SCENARIOS: &[Scenario] = &[

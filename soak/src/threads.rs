@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::panic::panic_any;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-use fescue::sync::{Arc, Mutex, MutexGuard, PoisonError, Semaphore};
+use fescue::sync::{Arc, Mutex, PoisonError, Semaphore};
 use fescue::thread::{self, JoinHandle};
 
 use crate::Scenario;
@@ -41,12 +41,12 @@ fn start<T: Send + 'static>(
     main: impl FnOnce(&mut Dice) -> T + Send + 'static,
 ) -> JoinHandle<T> {
     thread_local!(static OWN: RefCell<Option<Token>> = const { RefCell::new(None) });
-    let (mark, mut own): (usize, Dice) = (dice.below(usize::MAX), dice.split());
+    let (mark, mut own) = (dice.below(usize::MAX), dice.split());
     let marked = move || -> T {
         assert!(OWN.replace(Some(Token::new(mark))).is_none(), "a thread-local was inherited");
         own.dawdle();
-        let result: T = main(&mut own);
-        OWN.with_borrow(|token: &Option<Token>| assert_eq!(*token.as_ref().unwrap().0, mark));
+        let result = main(&mut own);
+        OWN.with_borrow(|token| assert_eq!(*token.as_ref().unwrap().0, mark));
         result
     };
     builder(dice).spawn(marked).unwrap()
@@ -54,25 +54,25 @@ fn start<T: Send + 'static>(
 
 fn count_leaves(depth: usize, dice: &mut Dice) -> usize {
     let Some(below) = depth.checked_sub(1) else { return 1 };
-    let other: JoinHandle<usize> = start(dice, move |dice: &mut Dice| count_leaves(below, dice));
+    let other = start(dice, move |dice| count_leaves(below, dice));
     count_leaves(below, dice) + other.join().unwrap()
 }
 
 fn tree(dice: &mut Dice) {
-    let depth: usize = dice.below(7);
+    let depth = dice.below(7);
     assert_eq!(count_leaves(depth, dice), 1 << depth);
 }
 
 fn detached(dice: &mut Dice) {
     let (finished, count): (Arc<Semaphore>, usize) = (Arc::new(Semaphore::new(0)), dice.below(300));
     for index in 0..count {
-        let finished: Arc<Semaphore> = Arc::clone(&finished);
-        start(dice, move |_: &mut Dice| {
+        let finished = Arc::clone(&finished);
+        start(dice, move |_| {
             finished.post();
             Token::new(index)
         });
     }
-    (0..count).for_each(|_: usize| finished.wait());
+    (0..count).for_each(|_| finished.wait());
 }
 
 /// Dawdles while its thread unwinds.
@@ -90,20 +90,19 @@ fn panics(dice: &mut Dice) {
     let start_one = |_: usize| -> (usize, JoinHandle<Token>) {
         let (fate, visits): (usize, Arc<Mutex<usize>>) = (dice.below(3), Arc::clone(&visits));
         let main = move |dice: &mut Dice| -> Token {
-            let mut visits: MutexGuard<'_, usize> =
-                visits.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut visits = visits.lock().unwrap_or_else(PoisonError::into_inner);
             *visits += 1;
             assert!(!thread::panicking(), "another thread's panic shows here");
             if fate == 0 {
                 return Token::new(0);
             }
-            let _unwinding: Unwinding = Unwinding(dice.split());
+            let _unwinding = Unwinding(dice.split());
             if fate == 1 { panic_any(Planned) } else { thread::exit() }
         };
         (fate, start(dice, main))
     };
     let started: Vec<(usize, JoinHandle<Token>)> = (0..8).map(start_one).collect();
-    let mut any_unwound: bool = false;
+    let mut any_unwound = false;
     for (fate, handle) in started {
         match handle.join() {
             Ok(_) => assert_eq!(fate, 0),

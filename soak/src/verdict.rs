@@ -2,7 +2,6 @@
 
 use std::fmt;
 use std::io::Write;
-use std::panic::PanicHookInfo;
 use std::ptr;
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, Ordering::SeqCst};
 use std::time::Duration;
@@ -44,7 +43,7 @@ impl Progress {
 
     fn name(&self) -> &'static str {
         // SAFETY: it is null, or came from a `'static` reference.
-        unsafe { self.scenario.load(SeqCst).as_ref() }.map_or("its start", |one: &Scenario| one.0)
+        unsafe { self.scenario.load(SeqCst).as_ref() }.map_or("its start", |one| one.0)
     }
 }
 
@@ -53,14 +52,14 @@ fn fail(seed: u64, why: fmt::Arguments<'_>) -> ! {
     let mut buffer: [u8; 2048] = [0; 2048];
     let mut rest: &mut [u8] = &mut buffer;
     let _ = writeln!(rest, "FAILED with --seed {seed}: {why}");
-    let unused: usize = rest.len();
+    let unused = rest.len();
     // SAFETY: it reads only the part of the buffer that was filled.
     unsafe { libc::write(libc::STDERR_FILENO, buffer.as_ptr().cast(), buffer.len() - unused) };
     std::process::abort()
 }
 
 pub fn fail_on_panic(seed: u64) {
-    std::panic::set_hook(Box::new(move |info: &PanicHookInfo<'_>| {
+    std::panic::set_hook(Box::new(move |info| {
         if !info.payload().is::<Planned>() {
             fail(seed, format_args!("{info}"));
         }
@@ -69,7 +68,7 @@ pub fn fail_on_panic(seed: u64) {
 
 /// Returns once all drivers have ended.
 pub fn fail_on_stall(seed: u64, drivers: &[Progress]) {
-    let running = || drivers.iter().filter(|driver: &&Progress| !driver.has_ended.load(SeqCst));
+    let running = || drivers.iter().filter(|driver| !driver.has_ended.load(SeqCst));
     while running().count() > 0 {
         std::thread::sleep(LOOK_EVERY);
         for driver in running() {

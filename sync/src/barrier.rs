@@ -11,7 +11,7 @@ use fescue_runtime::internal::step;
 
 use crate::operation::Operation;
 use crate::raw::deadline::Deadline;
-use crate::raw::lock::{Lock, Locked};
+use crate::raw::lock::Lock;
 use crate::shim::{self, AtomicU32};
 
 static PASS: Operation = Operation::new("Barrier", ["passes", "waits at", "tries to pass"]);
@@ -83,8 +83,8 @@ impl Barrier {
     #[track_caller]
     fn wait_until(&self, mut deadline: Deadline) -> Option<BarrierWaitResult> {
         step(PASS.action_until(deadline), self);
-        let mut waiting: Locked<'_, usize> = self.waiting.lock();
-        let round: u32 = self.round.load(Relaxed);
+        let mut waiting = self.waiting.lock();
+        let round = self.round.load(Relaxed);
         if *waiting + 1 >= self.parties {
             *waiting = 0;
             self.round.store(round.wrapping_add(1), Release);
@@ -102,7 +102,7 @@ impl Barrier {
 
         while self.round.load(Acquire) == round {
             if !shim::waiting("Barrier", self, || deadline.wait(&self.round, round)) {
-                let mut waiting: Locked<'_, usize> = self.waiting.lock();
+                let mut waiting = self.waiting.lock();
                 if self.round.load(Relaxed) == round {
                     *waiting -= 1;
                     return None;

@@ -121,8 +121,8 @@ impl Condvar {
     where
         F: FnMut(&mut T) -> bool,
     {
-        let mut deadline: Deadline = Deadline::after(timeout);
-        let mut last: WaitTimeoutResult = WaitTimeoutResult(false);
+        let mut deadline = Deadline::after(timeout);
+        let mut last = WaitTimeoutResult(false);
         while condition(&mut guard) {
             if last.timed_out() {
                 return Ok((guard, last));
@@ -138,8 +138,7 @@ impl Condvar {
         mut guard: MutexGuard<'a, T>,
         deadline: &mut Deadline,
     ) -> LockResult<(MutexGuard<'a, T>, WaitTimeoutResult)> {
-        let result: WaitTimeoutResult =
-            WaitTimeoutResult(!MutexGuard::wait(&mut guard, &self.raw, deadline));
+        let result = WaitTimeoutResult(!MutexGuard::wait(&mut guard, &self.raw, deadline));
         if MutexGuard::is_poisoned(&guard) {
             Err(PoisonError::new((guard, result)))
         } else {

@@ -18,7 +18,7 @@ use fescue_runtime::internal::{effective_priority, lend_priority};
 use fescue_runtime::thread::{self, Priority, Thread, ThreadId, without_preemption};
 
 use crate::raw::deadline::Deadline;
-use crate::raw::lock::{Lock, Locked};
+use crate::raw::lock::Lock;
 use crate::shim::{self, AtomicU32};
 
 static GRAPH: Lock<Graph> = Lock::new(Graph {
@@ -68,7 +68,7 @@ impl Graph {
 
     /// Records that `holder` keeps `waiters` waiting for `lock`, and says whether there are any.
     fn attach(&mut self, lock: LockId, holder: &Thread, waiters: BTreeMap<Place, Waiter>) -> bool {
-        let contended: bool = !waiters.is_empty();
+        let contended = !waiters.is_empty();
         if contended {
             self.queues.insert(lock, Queue { holder: holder.clone(), waiters });
             self.edges(holder).holds.push(lock);
@@ -79,7 +79,7 @@ impl Graph {
     /// Undoes [`Graph::attach`], and returns the waiters.
     fn detach(&mut self, lock: LockId) -> BTreeMap<Place, Waiter> {
         let Some(queue) = self.queues.remove(&lock) else { return BTreeMap::new() };
-        self.edges(&queue.holder).holds.retain(|held: &LockId| *held != lock);
+        self.edges(&queue.holder).holds.retain(|held| *held != lock);
         queue.waiters
     }
 
@@ -87,10 +87,10 @@ impl Graph {
     /// stops where nothing changes, so it ends even on a deadlock's cycle.
     fn relend(&mut self, mut thread: Thread) {
         loop {
-            let edges: &Edges = self.threads.entry(thread.id()).or_default();
-            let lent: Option<Priority> = (edges.holds.iter())
-                .filter_map(|lock: &LockId| self.queues[lock].waiters.keys().next())
-                .map(|(Reverse(priority), _): &Place| *priority)
+            let edges = self.threads.entry(thread.id()).or_default();
+            let lent = (edges.holds.iter())
+                .filter_map(|lock| self.queues[lock].waiters.keys().next())
+                .map(|(Reverse(priority), _)| *priority)
                 .max();
             lend_priority(&thread, lent);
 
@@ -100,13 +100,13 @@ impl Graph {
                 }
                 return;
             };
-            let new: Place = (Reverse(effective_priority(&thread)), old.1);
+            let new = (Reverse(effective_priority(&thread)), old.1);
             if new == old {
                 return;
             }
             self.edges(&thread).waits_for = Some((lock, new));
-            let queue: &mut Queue = self.queue(lock);
-            let waiter: Waiter = queue.waiters.remove(&old).expect("a waiter is in its queue");
+            let queue = self.queue(lock);
+            let waiter = queue.waiters.remove(&old).expect("a waiter is in its queue");
             queue.waiters.insert(new, waiter);
             thread = queue.holder.clone();
         }
@@ -134,8 +134,8 @@ impl InheritingLock {
     }
 
     pub(crate) fn try_lock(&self) -> bool {
-        let me: Thread = thread::current();
-        let refused: Option<Thread> = without_preemption(|| match &mut self.state.lock().holder {
+        let me = thread::current();
+        let refused = without_preemption(|| match &mut self.state.lock().holder {
             Some(_) => Some(me),
             vacant => vacant.replace(me),
         });
@@ -147,7 +147,7 @@ impl InheritingLock {
         if deadline.is_now() {
             return false;
         }
-        let me: &Thread = &thread::current();
+        let me = &thread::current();
         let Some(granted) = without_preemption(|| self.take_or_join_queue(me)) else { return true };
         while granted.load(Acquire) == 0 {
             if !deadline.wait(&granted, 0) && without_preemption(|| self.leave_queue(me)) {
@@ -160,17 +160,17 @@ impl InheritingLock {
     /// Returns the word to wait on, unless the lock has come free.
     fn take_or_join_queue(&self, me: &Thread) -> Option<Arc<AtomicU32>> {
         let granted: Arc<AtomicU32> = Arc::new(AtomicU32::new(0));
-        let mut graph: Locked<'_, Graph> = GRAPH.lock();
-        let mut state: Locked<'_, State> = self.state.lock();
+        let mut graph = GRAPH.lock();
+        let mut state = self.state.lock();
         let Some(holder) = state.holder.clone() else {
             state.holder = Some(me.clone());
             return None;
         };
         graph.arrivals += 1;
-        let place: Place = (Reverse(effective_priority(me)), graph.arrivals);
+        let place = (Reverse(effective_priority(me)), graph.arrivals);
         graph.edges(me).waits_for = Some((self.id(), place));
 
-        let mut waiters: BTreeMap<Place, Waiter> = graph.detach(self.id());
+        let mut waiters = graph.detach(self.id());
         waiters.insert(place, Waiter { thread: me.clone(), granted: Arc::clone(&granted) });
         state.contended = graph.attach(self.id(), &holder, waiters);
         graph.relend(holder);
@@ -179,11 +179,11 @@ impl InheritingLock {
 
     /// Takes back what this thread lent. False means that it has been handed the lock after all.
     fn leave_queue(&self, me: &Thread) -> bool {
-        let mut graph: Locked<'_, Graph> = GRAPH.lock();
-        let place: Option<(LockId, Place)> = graph.edges(me).waits_for.take();
+        let mut graph = GRAPH.lock();
+        let place = graph.edges(me).waits_for.take();
         if let Some((lock, place)) = place {
-            let holder: Thread = graph.queue(lock).holder.clone();
-            let mut waiters: BTreeMap<Place, Waiter> = graph.detach(lock);
+            let holder = graph.queue(lock).holder.clone();
+            let mut waiters = graph.detach(lock);
             waiters.remove(&place);
             self.state.lock().contended = graph.attach(lock, &holder, waiters);
             graph.relend(holder);
@@ -195,7 +195,7 @@ impl InheritingLock {
     /// Called by the holder.
     pub(crate) fn unlock(&self) {
         without_preemption(|| {
-            let mut state: Locked<'_, State> = self.state.lock();
+            let mut state = self.state.lock();
             if state.contended {
                 drop(state);
                 self.hand_over();
@@ -207,10 +207,10 @@ impl InheritingLock {
 
     #[cold]
     fn hand_over(&self) {
-        let mut graph: Locked<'_, Graph> = GRAPH.lock();
-        let mut state: Locked<'_, State> = self.state.lock();
-        let me: Option<Thread> = state.holder.take();
-        let mut waiters: BTreeMap<Place, Waiter> = graph.detach(self.id());
+        let mut graph = GRAPH.lock();
+        let mut state = self.state.lock();
+        let me = state.holder.take();
+        let mut waiters = graph.detach(self.id());
         // The last waiter may have timed out while neither lock was held.
         if let Some((_, next)) = waiters.pop_first() {
             graph.edges(&next.thread).waits_for = None;

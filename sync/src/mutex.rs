@@ -193,12 +193,11 @@ impl<T: ?Sized> MutexGuard<'_, T> {
         }
 
         step(&WAIT, condvar);
-        let mutex: &Mutex<T> = guard.mutex;
-        let on_unwind: Relock<'_, T> = Relock(mutex);
+        let mutex = guard.mutex;
+        let on_unwind = Relock(mutex);
         // SAFETY: this guard holds the lock, and stays borrowed until it holds it again.
         let unlock = || unsafe { mutex.unlock() };
-        let in_time: bool =
-            waiting(&NOTIFICATION, condvar, None, || condvar.wait(deadline, unlock));
+        let in_time = waiting(&NOTIFICATION, condvar, None, || condvar.wait(deadline, unlock));
         // A destructor would lose the caller's line.
         std::mem::forget(on_unwind);
         mutex.relock();

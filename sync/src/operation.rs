@@ -47,7 +47,7 @@ impl Operation {
         slow: impl FnOnce(&mut Deadline) -> bool,
     ) -> bool {
         step(self.action_until(deadline), object);
-        let done: bool = fast() || self.wait(object, holder, deadline, slow);
+        let done = fast() || self.wait(object, holder, deadline, slow);
         if deadline.is_now() {
             attempted(done);
         }
@@ -65,7 +65,7 @@ impl Operation {
         fast: impl FnOnce() -> bool,
         slow: impl FnOnce(&mut Deadline) -> bool,
     ) -> bool {
-        let locked: bool = self.perform(lock, Some(holder), deadline, fast, slow);
+        let locked = self.perform(lock, Some(holder), deadline, fast, slow);
         if locked {
             holder.claim();
         }
@@ -83,8 +83,7 @@ impl Operation {
         slow: impl FnOnce(&mut Deadline) -> bool,
     ) -> bool {
         // A wait that can time out does not depend on the holder.
-        let holder: Option<&Holder> =
-            holder.filter(|_: &&Holder| matches!(deadline, Deadline::Never));
+        let holder = holder.filter(|_| matches!(deadline, Deadline::Never));
         waiting(&self.awaited, object, holder, || slow(&mut deadline))
     }
 }

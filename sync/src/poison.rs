@@ -59,7 +59,7 @@ impl Poison {
         attempt: TryLockResult<T>,
         f: &mut fmt::Formatter<'_>,
     ) -> fmt::Result {
-        let mut fields: fmt::DebugStruct<'_, '_> = f.debug_struct(name);
+        let mut fields = f.debug_struct(name);
         match &attempt {
             Ok(guard) => fields.field("data", guard),
             Err(TryLockError::Poisoned(error)) => fields.field("data", error.get_ref()),

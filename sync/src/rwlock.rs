@@ -238,7 +238,7 @@ impl<'a, T: ?Sized> RwLockWriteGuard<'a, T> {
     /// Turns exclusive access into shared access, letting no writer in between.
     #[track_caller]
     pub fn downgrade(guard: Self) -> RwLockReadGuard<'a, T> {
-        let lock: &'a RwLock<T> = guard.lock;
+        let lock = guard.lock;
         step(&DOWNGRADE, &lock.raw);
         mem::forget(guard);
         lock.writer.release();

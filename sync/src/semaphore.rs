@@ -133,9 +133,7 @@ impl Semaphore {
     #[track_caller]
     fn take(&self, count: usize, deadline: Deadline) -> bool {
         let fast = || self.raw.take_unclaimed(count).is_ok();
-        TAKE.perform(self, None, deadline, fast, move |until: &mut Deadline| {
-            self.raw.acquire(count, until)
-        })
+        TAKE.perform(self, None, deadline, fast, move |until| self.raw.acquire(count, until))
     }
 
     /// Waits for a permit and uses it up.

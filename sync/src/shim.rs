@@ -59,7 +59,7 @@ pub(crate) fn wait_for_unfenced_store(flag: &AtomicU32, stored: impl Fn() -> boo
 
 /// Keeps the processor for `time`. By the clock, since one `pause` takes from 3 to 140 cycles.
 pub(crate) fn spin_for(time: Duration) {
-    let start: Instant = Instant::now();
+    let start = Instant::now();
     while start.elapsed() < time {
         std::hint::spin_loop();
     }
@@ -85,11 +85,11 @@ pub(crate) fn random_below(bound: u32) -> u32 {
     if let Some(choice) = internal::choose(bound) {
         return choice;
     }
-    let state: u64 = match STATE.get() {
+    let state = match STATE.get() {
         0 => SEEDS.fetch_add(1, Relaxed),
         state => state,
     };
-    let state: u64 = state.wrapping_mul(MULTIPLIER).wrapping_add(1);
+    let state = state.wrapping_mul(MULTIPLIER).wrapping_add(1);
     STATE.set(state);
     (((state >> 32) * u64::from(bound)) >> 32) as u32
 }

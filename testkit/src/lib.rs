@@ -37,8 +37,8 @@ pub fn watchdog<T>(test: impl FnOnce() -> T) -> T {
 /// # Panics
 /// If the runtime fell back to OS threads without being asked to.
 pub fn green_only() -> bool {
-    let is_green: bool = backend().unwrap().is_green();
-    let wants_os: bool = std::env::var("FESCUE_BACKEND").is_ok_and(|wish: String| wish == "os");
+    let is_green = backend().unwrap().is_green();
+    let wants_os = std::env::var("FESCUE_BACKEND").is_ok_and(|wish| wish == "os");
     assert_ne!(is_green, wants_os, "the tests run on {}", backend().unwrap());
     is_green
 }
@@ -51,7 +51,7 @@ pub fn runtime(workers: usize) -> RuntimeBuilder {
 /// Runs `test` under a watchdog on a thread of a new runtime, and waits for all that it spawns.
 pub fn on_runtime<T: Send>(settings: RuntimeBuilder, test: impl FnOnce() -> T + Send) -> T {
     watchdog(|| {
-        let runtime: Runtime = settings.build().unwrap();
+        let runtime = settings.build().unwrap();
         let checked = || -> T {
             assert_eq!(thread::is_green(), green_only());
             test()

@@ -16,7 +16,7 @@ pub fn pretend_old_kernel() {
         jf: skip_if_not,
         k,
     };
-    let mut steps: [sock_filter; 6] = [
+    let mut steps = [
         step(BPF_LD | BPF_W | BPF_ABS, CALL_NUMBER, 0),
         step(BPF_JMP | BPF_JEQ, libc::SYS_madvise as u32, 3),
         step(BPF_LD | BPF_W | BPF_ABS, THIRD_ARGUMENT, 0),
@@ -24,7 +24,7 @@ pub fn pretend_old_kernel() {
         step(BPF_RET, libc::SECCOMP_RET_ERRNO | libc::EINVAL as u32, 0),
         step(BPF_RET, libc::SECCOMP_RET_ALLOW, 0),
     ];
-    let filter: sock_fprog = sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
+    let filter = sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
     // SAFETY: the kernel only reads the filter.
     unsafe {
         assert_eq!(libc::prctl(libc::PR_SET_NO_NEW_PRIVS, 1usize, 0usize, 0usize, 0usize), 0);

@@ -2,7 +2,7 @@
 
 use std::env;
 use std::ffi::OsStr;
-use std::process::{Command, ExitStatus, Output};
+use std::process::{Command, ExitStatus};
 
 use crate::watchdog;
 
@@ -36,7 +36,7 @@ impl Child {
     pub fn new(case: impl ToString) -> Child {
         let test: String = std::thread::current().name().expect("a test's own thread").into();
         // A child may have no `/proc` to ask, but then it starts nothing either.
-        let mut command: Command = Command::new(env::current_exe().unwrap_or_default());
+        let mut command = Command::new(env::current_exe().unwrap_or_default());
         command.args([&test, "--exact", "--nocapture", "--test-threads=1"]);
         command.env(CASE_VARIABLE, case.to_string()).env("RUST_BACKTRACE", "0");
         Child {
@@ -89,8 +89,8 @@ impl Child {
             }
             Ok(_) => {}
             Err(_) => {
-                let output: Output = watchdog(|| self.command.output().unwrap());
-                let text = |bytes: &[u8]| -> String { String::from_utf8_lossy(bytes).into() };
+                let output = watchdog(|| self.command.output().unwrap());
+                let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into();
                 check(Ending {
                     status: output.status,
                     stdout: text(&output.stdout),
@@ -102,7 +102,7 @@ impl Child {
 
     /// Runs `body` in the child, and fails unless it returns.
     pub fn passes(self, body: impl FnOnce()) {
-        self.run(body, |ending: Ending| ending.assert_passed());
+        self.run(body, |ending| ending.assert_passed());
     }
 }
 
@@ -112,7 +112,7 @@ fn kill_after_patience() {
         let (mut event, mut time): (libc::sigevent, libc::itimerspec) = std::mem::zeroed();
         (event.sigev_notify, event.sigev_signo) = (libc::SIGEV_SIGNAL, libc::SIGKILL);
         time.it_value.tv_sec = crate::PATIENCE.as_secs() as libc::time_t;
-        let mut timer: libc::timer_t = std::ptr::null_mut();
+        let mut timer = std::ptr::null_mut();
         assert_eq!(libc::timer_create(libc::CLOCK_MONOTONIC, &mut event, &mut timer), 0);
         assert_eq!(libc::timer_settime(timer, 0, &time, std::ptr::null_mut()), 0);
     }
@@ -122,7 +122,7 @@ impl Ending {
     /// Fails unless the child's body returned.
     #[track_caller]
     pub fn assert_passed(&self) {
-        let Ending { status, stdout, stderr }: &Ending = self;
+        let Ending { status, stdout, stderr } = self;
         assert!(status.success() && stdout.contains(FINISHED), "{status}\n{stdout}\n{stderr}");
     }
 }
@@ -134,8 +134,8 @@ pub fn isolated(body: impl FnOnce()) {
 
 /// A figure from `/proc/self/status`, such as `VmRSS`.
 pub fn status_kib(field: &str) -> u64 {
-    let status: String = std::fs::read_to_string("/proc/self/status").unwrap();
-    let line: &str = status.lines().find(|line: &&str| line.starts_with(field)).unwrap();
+    let status = std::fs::read_to_string("/proc/self/status").unwrap();
+    let line = status.lines().find(|line| line.starts_with(field)).unwrap();
     line.split_whitespace().nth(1).unwrap().parse().unwrap()
 }
 

@@ -47,7 +47,7 @@ impl Context {
 
     /// A context into which the calling OS thread can be saved.
     pub(crate) fn of_this_thread() -> Context {
-        let context: Context = Context::empty();
+        let context = Context::empty();
         context.thread_pointer.store(thread_pointer(), Ordering::Relaxed);
         context
     }
@@ -85,7 +85,7 @@ impl Context {
     #[inline]
     pub(crate) fn prefetch(&self) {
         const LINES: usize = 4;
-        for offset in (0..LINES).map(|line: usize| line * 64) {
+        for offset in (0..LINES).map(|line| line * 64) {
             for address in [self.rsp.get() + offset, self.thread_pointer().wrapping_sub(offset)] {
                 // SAFETY: a prefetch never faults.
                 unsafe { _mm_prefetch::<_MM_HINT_T1>(address as *const i8) };

@@ -74,7 +74,7 @@ impl Interrupted<'_> {
     /// The system call that the signal interrupted, if the kernel has arranged to restart it.
     pub(crate) fn restarting_call(&self) -> Option<c_long> {
         // `syscall` leaves the address behind it in rcx, and a restart steps back over it.
-        let behind: usize = self.instruction() + SYSCALL_INSTRUCTION.len();
+        let behind = self.instruction() + SYSCALL_INSTRUCTION.len();
         // SAFETY: the thread was about to run this code, and only its first byte says to read on.
         let is_syscall = |(i, &byte): (usize, &u8)| unsafe {
             (self.instruction() as *const u8).add(i).read() == byte
@@ -101,7 +101,7 @@ impl Interrupted<'_> {
     /// # Safety
     /// The thread's stack must have [`preemption_room`] left, and the handler must run elsewhere.
     pub(crate) unsafe fn divert(&mut self) {
-        let return_slot: usize = self.stack_pointer() - RED_ZONE - size_of::<usize>();
+        let return_slot = self.stack_pointer() - RED_ZONE - size_of::<usize>();
         // SAFETY: nothing lives below the red zone, and the caller vouches for the room.
         unsafe { (return_slot as *mut usize).write_unaligned(self.instruction()) };
         self.set_register(libc::REG_RSP, return_slot);

@@ -17,7 +17,7 @@ use std::sync::atomic as plain;
 #[doc(no_inline)]
 pub use std::sync::atomic::{Ordering, compiler_fence, fence};
 
-use crate::director::{self, Action, Director, Outcome, Value};
+use crate::director::{self, Action, Outcome, Value};
 use crate::label::Site;
 
 /// Runs `operation` as one step, and tells the story what `peek` shows before and after it.
@@ -31,11 +31,9 @@ fn observed<A, R>(
     operation: impl FnOnce() -> R,
 ) -> R {
     director::step_at(action, std::ptr::from_ref(atomic).addr(), Some(site));
-    let found: Value = peek(atomic);
-    let result: R = operation();
-    director::with(|director: &dyn Director| {
-        director.outcome(Outcome::Values(found, peek(atomic)))
-    });
+    let found = peek(atomic);
+    let result = operation();
+    director::with(|director| director.outcome(Outcome::Values(found, peek(atomic))));
     result
 }
 
@@ -114,7 +112,7 @@ macro_rules! atomic {
                 fetch_order: Ordering,
                 mut change: impl FnMut($value) -> Option<$value>,
             ) -> Result<$value, $value> {
-                let mut seen: $value = self.load(fetch_order);
+                let mut seen = self.load(fetch_order);
                 while let Some(new) = change(seen) {
                     match self.compare_exchange_weak(seen, new, set_order, fetch_order) {
                         Ok(replaced) => return Ok(replaced),
@@ -158,7 +156,7 @@ macro_rules! bitwise {
 
 macro_rules! integers {
     ($($name:ident $value:ty),*) => {$(
-        atomic!($name, $value, |value: $value| Value::Number(value as i128));
+        atomic!($name, $value, |value| Value::Number(value as i128));
 
         impl $name {
             bitwise!($name, $value);

@@ -30,7 +30,7 @@ pub(super) enum Chooser {
 
 impl Chooser {
     pub(super) fn following(detours: &[Detour]) -> Chooser {
-        let mut sorted: Vec<Detour> = detours.to_vec();
+        let mut sorted = detours.to_vec();
         sorted.sort_by_key(Detour::place);
         Chooser::Script(sorted)
     }
@@ -83,7 +83,7 @@ struct Actor {
 impl Actor {
     fn may_wake_spuriously(&self) -> bool {
         let Status::Waiting(wait) = &self.status else { return false };
-        wait.reading.is_some_and(|reading: Reading| reading.innermost.0 == Nature::Spurious)
+        wait.reading.is_some_and(|reading| reading.innermost.0 == Nature::Spurious)
             && wait.deadline == NEVER
             && !wait.is_over()
     }
@@ -140,7 +140,7 @@ impl Execution {
     pub(super) fn next_schedule(&mut self) -> bool {
         (self.clock, self.version, self.rounds, self.preemptions) = (0, 0, 0, 0);
         self.has_woken_spuriously = false;
-        self.spare_ruts.extend(self.actors.drain(..).map(|actor: Actor| actor.rut.cleared()));
+        self.spare_ruts.extend(self.actors.drain(..).map(|actor| actor.rut.cleared()));
         self.runners.clear();
         self.detours.clear();
         let Chooser::Strategy(strategy) = &mut self.chooser else { return false };
@@ -186,12 +186,12 @@ impl Execution {
         site: Option<Site>,
         is_inner: bool,
     ) -> bool {
-        let actor: &mut Actor = &mut self.actors[thread];
+        let actor = &mut self.actors[thread];
         actor.is_circling = actor.rut.visit((site, action.verb), object, self.version);
         self.rounds += u32::from(actor.is_circling);
         self.version += u64::from(action.changes);
-        let is_first: bool = std::mem::take(&mut actor.is_new);
-        self.tell(|story: &mut Story| {
+        let is_first = std::mem::take(&mut actor.is_new);
+        self.tell(|story| {
             if !is_inner {
                 story.expect(thread, Step { action: *action, object, site });
             }
@@ -208,35 +208,33 @@ impl Execution {
             Outcome::Succeeded(has_succeeded) => has_succeeded,
         });
         if !is_inner {
-            self.tell(|story: &mut Story| story.conclude(outcome));
+            self.tell(|story| story.conclude(outcome));
         }
     }
 
     pub(super) fn begin_wait(&mut self, thread: usize, wait: Wait) {
-        self.tell(|story: &mut Story| story.waits(thread, wait.reading));
-        let actor: &mut Actor = &mut self.actors[thread];
+        self.tell(|story| story.waits(thread, wait.reading));
+        let actor = &mut self.actors[thread];
         (actor.status, actor.is_new, self.rounds) = (Status::Waiting(wait), false, 0);
     }
 
     pub(super) fn end_thread(&mut self, thread: usize) {
-        self.tell(|story: &mut Story| story.add(thread, Deed::Ends, None));
+        self.tell(|story| story.add(thread, Deed::Ends, None));
         (self.actors[thread].status, self.rounds) = (Status::Ended, 0);
         self.version += 1;
     }
 
     fn waits(&self) -> impl Iterator<Item = (usize, &Wait)> {
-        self.actors.iter().enumerate().filter_map(|(thread, actor): (usize, &Actor)| {
-            match &actor.status {
-                Status::Waiting(wait) => Some((thread, wait)),
-                _ => None,
-            }
+        self.actors.iter().enumerate().filter_map(|(thread, actor)| match &actor.status {
+            Status::Waiting(wait) => Some((thread, wait)),
+            _ => None,
         })
     }
 
     /// Fills `moves` with what may follow a step of `current`: the plain move first, and spurious
     /// wake-ups last. It is left empty if nobody can run.
     fn list_moves(&mut self, current: usize) {
-        let Execution { actors, moves, clock, has_woken_spuriously, .. }: &mut Execution = self;
+        let Execution { actors, moves, clock, has_woken_spuriously, .. } = self;
         let can_run = |actor: &Actor| match &actor.status {
             Status::Ready => true,
             Status::Waiting(wait) => wait.deadline <= *clock || wait.is_over(),
@@ -248,12 +246,12 @@ impl Execution {
             can_run(actor) && !(actor.is_circling && actors.iter().any(is_owed))
         };
         moves.clear();
-        let mut kind: MoveKind = MoveKind::Switch;
+        let mut kind = MoveKind::Switch;
         if gets_turn(&actors[current]) {
             moves.push(Move { thread: current, kind: MoveKind::Continue });
             kind = MoveKind::Preempt;
         }
-        let mut has_waiters: bool = false;
+        let mut has_waiters = false;
         for (thread, actor) in actors.iter().enumerate() {
             has_waiters |= actor.may_wake_spuriously();
             if thread != current && gets_turn(actor) {
@@ -261,10 +259,8 @@ impl Execution {
             }
         }
         if has_waiters && !moves.is_empty() && !*has_woken_spuriously {
-            let waiters = (0..actors.len()).filter(|&i: &usize| actors[i].may_wake_spuriously());
-            moves.extend(
-                waiters.map(|thread: usize| Move { thread, kind: MoveKind::SpuriousWakeUp }),
-            );
+            let waiters = (0..actors.len()).filter(|&i| actors[i].may_wake_spuriously());
+            moves.extend(waiters.map(|thread| Move { thread, kind: MoveKind::SpuriousWakeUp }));
         }
     }
 
@@ -275,19 +271,17 @@ impl Execution {
         target: impl Fn(usize, &Move) -> usize,
     ) -> Result<usize, End> {
         self.actors[thread].decisions += 1;
-        let (decision, moves): (usize, &[Move]) = (self.actors[thread].decisions, &self.moves);
-        let index: usize = match &mut self.chooser {
+        let (decision, moves) = (self.actors[thread].decisions, &self.moves);
+        let index = match &mut self.chooser {
             _ if moves.len() == 1 => 0,
-            Chooser::Strategy(strategy) => strategy
-                .choose(moves)
-                .filter(|&i: &usize| i < moves.len())
-                .ok_or(End::Nondeterminism)?,
+            Chooser::Strategy(strategy) => {
+                strategy.choose(moves).filter(|&i| i < moves.len()).ok_or(End::Nondeterminism)?
+            }
             Chooser::Script(detours) => detours
                 .binary_search_by_key(&(thread, decision), Detour::place)
                 .ok()
-                .and_then(|found: usize| {
-                    (0..moves.len())
-                        .find(|&i: &usize| target(i, &moves[i]) == detours[found].target)
+                .and_then(|found| {
+                    (0..moves.len()).find(|&i| target(i, &moves[i]) == detours[found].target)
                 })
                 .unwrap_or(0),
         };
@@ -301,7 +295,7 @@ impl Execution {
         self.moves.clear();
         self.moves
             .resize(alternatives.max(1) as usize, Move { thread, kind: MoveKind::Alternative });
-        self.pick(thread, |index: usize, _: &Move| index).map(|index: usize| index as u32)
+        self.pick(thread, |index, _| index).map(|index| index as u32)
     }
 
     /// Decides who runs after `current`, which has just arrived at a step, begun a wait, or ended.
@@ -312,7 +306,7 @@ impl Execution {
             .min(NEVER - 1);
         self.list_moves(current);
         if self.moves.is_empty() {
-            self.clock = match self.waits().map(|(_, wait): (usize, &Wait)| wait.deadline).min() {
+            self.clock = match self.waits().map(|(_, wait)| wait.deadline).min() {
                 None => return Err(End::Passed),
                 Some(NEVER) => return Err(End::Deadlock),
                 Some(deadline) => deadline,
@@ -322,11 +316,11 @@ impl Execution {
         if self.runners.len() >= self.most_steps {
             return Err(End::Livelock);
         }
-        let index: usize = self.pick(current, |_: usize, one: &Move| one.thread)?;
-        let chosen: Move = self.moves[index];
+        let index = self.pick(current, |_, one| one.thread)?;
+        let chosen = self.moves[index];
         self.preemptions += usize::from(chosen.is_forced());
         if chosen.kind == MoveKind::Preempt {
-            self.tell(|story: &mut Story| story.add(current, Deed::IsPreempted, None));
+            self.tell(|story| story.add(current, Deed::IsPreempted, None));
         }
         self.run(chosen);
         Ok(chosen.thread)
@@ -334,7 +328,7 @@ impl Execution {
 
     fn run(&mut self, Move { thread, kind }: Move) {
         self.runners.push(thread);
-        let actor: &mut Actor = &mut self.actors[thread];
+        let actor = &mut self.actors[thread];
         (actor.last_ran, actor.is_circling) = (self.runners.len(), false);
         self.has_woken_spuriously |= kind == MoveKind::SpuriousWakeUp;
         if let Some(story) = &mut self.story {
@@ -350,23 +344,23 @@ impl Execution {
     }
 
     pub(super) fn script(&self, kind: FailureKind) -> Script {
-        let runners = self.runners.iter().flat_map(|&thread: &usize| (thread as u32).to_le_bytes());
-        let fingerprint: u32 = hash(runners.chain([kind as u8]));
+        let runners = self.runners.iter().flat_map(|&thread| (thread as u32).to_le_bytes());
+        let fingerprint = hash(runners.chain([kind as u8]));
         Script { detours: self.detours.clone(), steps: self.runners.len(), fingerprint }
     }
 
     /// `None` if the schedule passed.
     pub(super) fn failure(&self, end: &End) -> Option<Failure> {
-        let kind: FailureKind = end.kind()?;
-        let untold: Story = Story::default();
-        let mut narrator: Narrator<'_> = Narrator::new(self.story.as_ref().unwrap_or(&untold));
-        let story: String = narrator.tell(end);
+        let kind = end.kind()?;
+        let untold = Story::default();
+        let mut narrator = Narrator::new(self.story.as_ref().unwrap_or(&untold));
+        let story = narrator.tell(end);
         let message: String = match end {
             End::Passed => return None,
             End::Panic(thread, message) => format!("{} panicked{message}", narrator.name(*thread)),
             End::Deadlock => self.waits().fold(
                 "deadlock: nobody is left to wake these threads".into(),
-                |text: String, (thread, wait): (usize, &Wait)| {
+                |text, (thread, wait)| {
                     format!("{text}\n  {}", narrator.stuck(thread, wait.reading))
                 },
             ),

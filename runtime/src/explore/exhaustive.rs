@@ -44,7 +44,7 @@ impl Strategy for Exhaustive {
     fn next_schedule(&mut self) -> bool {
         self.has_strayed |= self.depth < self.path.len();
         (self.depth, self.preemptions) = (0, 0);
-        while self.path.pop_if(|fork: &mut Fork| fork.taken + 1 == fork.allowed).is_some() {}
+        while self.path.pop_if(|fork| fork.taken + 1 == fork.allowed).is_some() {}
         match self.path.last_mut() {
             Some(fork) => fork.taken += 1,
             None if self.has_begun => return false,
@@ -57,16 +57,15 @@ impl Strategy for Exhaustive {
         if self.has_strayed {
             return None;
         }
-        let may_force: bool = self.preemptions < self.bound;
-        let allowed =
-            || (0..moves.len()).filter(|&index: &usize| may_force || !moves[index].is_forced());
-        let count: usize = allowed().count();
+        let may_force = self.preemptions < self.bound;
+        let allowed = || (0..moves.len()).filter(|&index| may_force || !moves[index].is_forced());
+        let count = allowed().count();
         self.bound_has_mattered |= count < moves.len();
         if self.depth == self.path.len() {
             self.path.push(Fork { taken: 0, allowed: count });
         }
-        let fork: Fork = Some(self.path[self.depth]).filter(|fork: &Fork| fork.allowed == count)?;
-        let index: usize = allowed().nth(fork.taken)?;
+        let fork = Some(self.path[self.depth]).filter(|fork| fork.allowed == count)?;
+        let index = allowed().nth(fork.taken)?;
         self.depth += 1;
         self.preemptions += usize::from(moves[index].is_forced());
         Some(index)

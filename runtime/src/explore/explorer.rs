@@ -97,12 +97,12 @@ pub fn replay(
     program: impl Fn() + Send + Sync + 'static,
 ) -> Result<Failure, ReplayError> {
     let script: Script = Script::parse(replay_string)?;
-    on_stage(Arc::new(program), |play: Player<'_>| {
-        let (execution, end): (Execution, End) =
+    on_stage(Arc::new(program), |play| {
+        let (execution, end) =
             play(Execution::new(Chooser::following(&script.detours), script.steps));
         execution
             .failure(&end)
-            .filter(|failure: &Failure| execution.script(failure.kind) == script)
+            .filter(|failure| execution.script(failure.kind) == script)
             .ok_or(ReplayError::Diverged)
     })
 }
@@ -154,16 +154,16 @@ impl Explorer {
     /// Where threads are not green.
     #[track_caller]
     pub fn run(self, program: impl Fn() + Send + Sync + 'static) -> Result<Report, Failure> {
-        let Explorer { strategy, most_steps }: Explorer = self;
-        on_stage(Arc::new(program), move |play: Player<'_>| {
+        let Explorer { strategy, most_steps } = self;
+        on_stage(Arc::new(program), move |play| {
             let mut schedules: u64 = 0;
-            let mut execution: Execution = Execution::new(Chooser::Strategy(strategy), most_steps);
+            let mut execution = Execution::new(Chooser::Strategy(strategy), most_steps);
             while execution.next_schedule() {
                 schedules += 1;
                 let end: End;
                 (execution, end) = play(execution);
                 if let Some(kind) = end.kind() {
-                    let failure: Option<Failure> = shrink(play, &execution, kind, most_steps)
+                    let failure = shrink(play, &execution, kind, most_steps)
                         .or_else(|| execution.failure(&end));
                     return Err(Failure { schedules, ..failure.expect("it failed") });
                 }
@@ -180,8 +180,7 @@ fn on_stage<R: Send>(
     program: Arc<dyn Fn() + Send + Sync>,
     explore: impl FnOnce(Player<'_>) -> R + Send,
 ) -> R {
-    let backend: &crate::Backend =
-        crate::backend().unwrap_or_else(|error: std::io::Error| panic!("{error}"));
+    let backend = crate::backend().unwrap_or_else(|error| panic!("{error}"));
     assert!(!crate::director::is_directed(), "an exploration cannot be started inside another");
     #[cfg(green)]
     if backend.is_green() {
@@ -192,19 +191,17 @@ fn on_stage<R: Send>(
         /// They are kept, since the threads of failed schedules stay in them.
         static UNUSED: Mutex<Vec<Runtime>> = Mutex::new(Vec::new());
         let unused = || UNUSED.lock().unwrap_or_else(PoisonError::into_inner);
-        let kept: Option<Runtime> = unused().pop();
-        let runtime: std::io::Result<Runtime> =
+        let kept = unused().pop();
+        let runtime =
             kept.map_or_else(|| Runtime::builder().workers(1).preemption(false).build(), Ok);
-        let runtime: Runtime = runtime.unwrap_or_else(|error: std::io::Error| panic!("{error}"));
-        let stage: Arc<Stage> = Stage::new(program);
+        let runtime = runtime.unwrap_or_else(|error| panic!("{error}"));
+        let stage = Stage::new(program);
         let run = std::panic::AssertUnwindSafe(|| {
             runtime.run(|| explore(&|execution: Execution| stage.play(execution)))
         });
-        let result: std::thread::Result<R> = std::panic::catch_unwind(run);
+        let result = std::panic::catch_unwind(run);
         unused().push(runtime);
-        return result.unwrap_or_else(|payload: Box<dyn std::any::Any + Send>| {
-            std::panic::resume_unwind(payload)
-        });
+        return result.unwrap_or_else(|payload| std::panic::resume_unwind(payload));
     }
     panic!("exploration needs green threads, but this process runs on {backend}")
 }

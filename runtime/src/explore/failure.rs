@@ -69,7 +69,7 @@ impl Failure {
 
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Failure { message, story, replay, schedules, .. }: &Failure = self;
+        let Failure { message, story, replay, schedules, .. } = self;
         if story.is_empty() {
             return write!(f, "schedule {schedules} failed, and cannot be repeated:\n\n{message}");
         }

@@ -41,13 +41,12 @@ impl Rut {
 
     /// Notes an operation, when the world has changed `version` times. True if others go first.
     pub(super) fn visit(&mut self, operation: Operation, object: usize, version: u64) -> bool {
-        let Some(visit) =
-            self.0.iter_mut().find(|visit: &&mut Visit| is_same(visit.operation, operation))
+        let Some(visit) = self.0.iter_mut().find(|visit| is_same(visit.operation, operation))
         else {
             self.0.push(Visit { operation, object, version, futile_returns: 0, returns: 0 });
             return false;
         };
-        let is_futile: bool = (visit.object, visit.version) == (object, version);
+        let is_futile = (visit.object, visit.version) == (object, version);
         (visit.object, visit.version) = (object, version);
         visit.futile_returns = if is_futile { visit.futile_returns + 1 } else { 0 };
         visit.returns += 1;

@@ -4,10 +4,9 @@
 
 use std::collections::HashMap;
 use std::fmt::Write;
-use std::ops::Range;
 
 use super::execution::End;
-use super::story::{Character, Deed, Line, Step, Story};
+use super::story::{Deed, Line, Step, Story};
 use crate::director::{Outcome, Value};
 use crate::label::{Nature, Reading, Site};
 
@@ -31,7 +30,7 @@ struct Row {
 }
 
 fn place(site: Option<Site>) -> String {
-    site.map(|site: Site| format!("{}:{}", site.file(), site.line())).unwrap_or_default()
+    site.map(|site| format!("{}:{}", site.file(), site.line())).unwrap_or_default()
 }
 
 impl Narrator<'_> {
@@ -40,7 +39,7 @@ impl Narrator<'_> {
     }
 
     pub(super) fn name(&self, thread: usize) -> String {
-        match self.story.cast.get(thread).and_then(|one: &Character| one.name.as_ref()) {
+        match self.story.cast.get(thread).and_then(|one| one.name.as_ref()) {
             Some(name) => name.escape_debug().to_string(),
             None if thread == 0 => "main".into(),
             None => format!("thread {thread}"),
@@ -52,12 +51,12 @@ impl Narrator<'_> {
         match (noun, address) {
             ("", 0) => String::new(),
             ("", _) => (self.story.cast.iter().take(self.introduced))
-                .rposition(|one: &Character| one.task == address)
-                .map_or(" a thread".into(), |thread: usize| format!(" {}", self.name(thread))),
+                .rposition(|one| one.task == address)
+                .map_or(" a thread".into(), |thread| format!(" {}", self.name(thread))),
             (_, 0) => format!(" '{}'", noun.escape_debug()),
             _ => {
-                let known: &mut HashMap<usize, usize> = self.objects.entry(noun).or_default();
-                let next: usize = known.len() + 1;
+                let known = self.objects.entry(noun).or_default();
+                let next = known.len() + 1;
                 format!(" {noun} #{}", known.entry(address).or_insert(next))
             }
         }
@@ -121,8 +120,8 @@ impl Narrator<'_> {
 
     /// For a thread that is left waiting at the end of the story.
     pub(super) fn stuck(&mut self, thread: usize, reading: Option<Reading>) -> String {
-        let deed: String = self.deed(self.story.describe_wait(thread, reading));
-        match reading.and_then(|reading: Reading| reading.site) {
+        let deed = self.deed(self.story.describe_wait(thread, reading));
+        match reading.and_then(|reading| reading.site) {
             None => format!("{} {deed}", self.name(thread)),
             site => format!("{} {deed} at {}", self.name(thread), place(site)),
         }
@@ -133,8 +132,8 @@ impl Narrator<'_> {
         let word = |line: &Line| (line.thread, self.deed(line.deed), line.site);
         let worded: Vec<(usize, String, Option<Site>)> = lines.iter().map(word).collect();
         let row = |run: &[(usize, String, Option<Site>)]| -> Row {
-            let (thread, deed, site): &(usize, String, Option<Site>) = &run[0];
-            let deed: String = match run.len() {
+            let (thread, deed, site) = &run[0];
+            let deed = match run.len() {
                 1 => deed.clone(),
                 times => format!("{deed} ({times} times)"),
             };
@@ -147,27 +146,26 @@ impl Narrator<'_> {
     pub(super) fn tell(&mut self, end: &End) -> String {
         // What follows the fatal panic is only its unwinding.
         let is_fatal = |line: &Line| matches!((line.deed, end), (Deed::Panics, End::Panic(thread, _)) if *thread == line.thread);
-        let lines: &[Line] = &self.story.lines;
-        let length: usize =
-            lines.iter().rposition(is_fatal).map_or(lines.len(), |last: usize| last + 1);
-        let mut rows: Vec<Row> = self.rows(&lines[..length]);
-        let closing: usize =
+        let lines = &self.story.lines;
+        let length = lines.iter().rposition(is_fatal).map_or(lines.len(), |last| last + 1);
+        let mut rows = self.rows(&lines[..length]);
+        let closing =
             if matches!(end, End::Livelock) { CLOSING_ROWS_OF_A_LIVELOCK } else { CLOSING_ROWS };
-        let middle: Range<usize> = OPENING_ROWS..rows.len().saturating_sub(closing);
-        let left_out: usize = if middle.len() > 1 { rows.drain(middle).count() } else { 0 };
-        let names: Vec<String> = rows.iter().map(|row: &Row| self.name(row.thread)).collect();
+        let middle = OPENING_ROWS..rows.len().saturating_sub(closing);
+        let left_out = if middle.len() > 1 { rows.drain(middle).count() } else { 0 };
+        let names: Vec<String> = rows.iter().map(|row| self.name(row.thread)).collect();
         let width = |text: &String| text.chars().count();
-        let name_width: usize = names.iter().map(width).max().unwrap_or(0);
-        let deed_width: usize = rows.iter().map(|row: &Row| width(&row.deed)).max().unwrap_or(0);
-        let (mut text, mut speaker): (String, Option<usize>) = (String::new(), None);
+        let name_width = names.iter().map(width).max().unwrap_or(0);
+        let deed_width = rows.iter().map(|row| width(&row.deed)).max().unwrap_or(0);
+        let (mut text, mut speaker) = (String::new(), None);
         for (index, Row { thread, deed, site }) in rows.iter().enumerate() {
             if index == OPENING_ROWS && left_out > 0 {
                 let _ = writeln!(text, "  ... {left_out} more lines ...");
                 speaker = None;
             }
-            let is_new: bool = speaker.replace(*thread) != Some(*thread);
-            let name: &str = if is_new { &names[index] } else { "" };
-            let row: String = format!("  {name:name_width$}  {deed:deed_width$}  {site}");
+            let is_new = speaker.replace(*thread) != Some(*thread);
+            let name = if is_new { &names[index] } else { "" };
+            let row = format!("  {name:name_width$}  {deed:deed_width$}  {site}");
             let _ = writeln!(text, "{}", row.trim_end());
         }
         text

@@ -42,18 +42,18 @@ impl Portfolio {
 impl Strategy for Portfolio {
     fn next_schedule(&mut self) -> bool {
         loop {
-            let may_go_on: bool = self.bound.is_none() || self.budget > 0;
+            let may_go_on = self.bound.is_none() || self.budget > 0;
             if may_go_on && self.current.next_schedule() {
                 self.budget = self.budget.saturating_sub(1);
                 return true;
             }
-            self.current = match self.bound.take().filter(|_: &usize| may_go_on) {
+            self.current = match self.bound.take().filter(|_| may_go_on) {
                 Some(bound) => {
                     self.coverage = self.current.coverage();
                     if self.coverage == Coverage::All {
                         return false;
                     }
-                    let next: usize = if bound < LAST_BOUND { bound + 1 } else { usize::MAX };
+                    let next = if bound < LAST_BOUND { bound + 1 } else { usize::MAX };
                     self.bound = Some(next);
                     Box::new(Exhaustive::up_to(next))
                 }

@@ -13,8 +13,8 @@ struct Dice(u64);
 impl Dice {
     fn roll(&mut self) -> u64 {
         self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
-        let mixed: u64 = (self.0 ^ (self.0 >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-        let mixed: u64 = (mixed ^ (mixed >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+        let mixed = (self.0 ^ (self.0 >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        let mixed = (mixed ^ (mixed >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
         mixed ^ (mixed >> 31)
     }
 
@@ -24,8 +24,7 @@ impl Dice {
 
     /// Now and then the index of a spurious wake-up, and otherwise how many moves come before those.
     fn spurious_or_count(&mut self, moves: &[Move]) -> Result<usize, usize> {
-        let ordinary: usize =
-            moves.iter().take_while(|one: &&Move| one.kind != MoveKind::SpuriousWakeUp).count();
+        let ordinary = moves.iter().take_while(|one| one.kind != MoveKind::SpuriousWakeUp).count();
         if ordinary < moves.len() && self.below(SPURIOUS_ODDS) == 0 {
             return Ok(ordinary + self.below(moves.len() - ordinary));
         }
@@ -34,7 +33,7 @@ impl Dice {
 }
 
 fn count_down(left: &mut u64) -> bool {
-    left.checked_sub(1).map(|fewer: u64| *left = fewer).is_some()
+    left.checked_sub(1).map(|fewer| *left = fewer).is_some()
 }
 
 /// Picks any thread at each step, with equal odds.
@@ -59,9 +58,7 @@ impl Strategy for Random {
 
     fn choose(&mut self, moves: &[Move]) -> Option<usize> {
         Some(
-            self.dice
-                .spurious_or_count(moves)
-                .unwrap_or_else(|ordinary: usize| self.dice.below(ordinary)),
+            self.dice.spurious_or_count(moves).unwrap_or_else(|ordinary| self.dice.below(ordinary)),
         )
     }
 }
@@ -92,7 +89,7 @@ impl Pct {
     /// Looks for bugs that need up to `depth` events in a given order; 3 is a common choice.
     #[must_use]
     pub fn new(seed: u64, depth: usize, schedules: u64) -> Pct {
-        let depth: usize = depth.min(GREATEST_DEPTH);
+        let depth = depth.min(GREATEST_DEPTH);
         Pct {
             dice: Dice(seed),
             left: schedules,
@@ -105,11 +102,11 @@ impl Pct {
     }
 
     fn highest(&mut self, moves: &[Move]) -> usize {
-        let threads: usize = moves.iter().map(|one: &Move| one.thread + 1).max().unwrap_or(0);
+        let threads = moves.iter().map(|one| one.thread + 1).max().unwrap_or(0);
         while self.ranks.len() < threads {
             self.ranks.push(self.dice.roll() | LOWEST_DRAWN_RANK);
         }
-        (0..moves.len()).max_by_key(|&index: &usize| self.ranks[moves[index].thread]).unwrap_or(0)
+        (0..moves.len()).max_by_key(|&index| self.ranks[moves[index].thread]).unwrap_or(0)
     }
 }
 
@@ -117,7 +114,7 @@ impl Strategy for Pct {
     fn next_schedule(&mut self) -> bool {
         self.longest = self.longest.max(std::mem::take(&mut self.step));
         self.ranks.clear();
-        self.drops = (1..self.depth).map(|_: usize| 1 + self.dice.below(self.longest)).collect();
+        self.drops = (1..self.depth).map(|_| 1 + self.dice.below(self.longest)).collect();
         count_down(&mut self.left)
     }
 
@@ -126,9 +123,9 @@ impl Strategy for Pct {
             return Some(self.dice.below(moves.len()));
         }
         self.step += 1;
-        Some(self.dice.spurious_or_count(moves).unwrap_or_else(|ordinary: usize| {
+        Some(self.dice.spurious_or_count(moves).unwrap_or_else(|ordinary| {
             if self.drops.contains(&self.step) {
-                let top: usize = self.highest(&moves[..ordinary]);
+                let top = self.highest(&moves[..ordinary]);
                 self.ranks[moves[top].thread] = LOWEST_DRAWN_RANK - self.step as u64;
             }
             self.highest(&moves[..ordinary])

@@ -75,15 +75,14 @@ impl Error for ReplayError {}
 pub(super) fn hash(bytes: impl IntoIterator<Item = u8>) -> u32 {
     bytes
         .into_iter()
-        .fold(0x811c_9dc5, |hash: u32, byte: u8| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193))
+        .fold(0x811c_9dc5, |hash, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193))
 }
 
 impl fmt::Display for Script {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let detour = |d: &Detour| -> String { format!("{}.{}.{}", d.thread, d.decision, d.target) };
-        let detours: String = self.detours.iter().map(detour).collect::<Vec<String>>().join("_");
-        let body: String =
-            format!("{PREFIX}{VERSION}:{detours}:{}:{:08x}", self.steps, self.fingerprint);
+        let detour = |d: &Detour| format!("{}.{}.{}", d.thread, d.decision, d.target);
+        let detours = self.detours.iter().map(detour).collect::<Vec<String>>().join("_");
+        let body = format!("{PREFIX}{VERSION}:{detours}:{}:{:08x}", self.steps, self.fingerprint);
         write!(f, "{body}:{:08x}", hash(body.bytes()))
     }
 }
@@ -92,9 +91,9 @@ impl Script {
     /// Allows for what copying from a terminal adds: white space anywhere, and quotes around it.
     pub(super) fn parse(text: &str) -> Result<Script, ReplayError> {
         let text: String = text.split_whitespace().collect();
-        let text: &str = text.trim_matches(['"', '\'', '`', '\u{feff}']);
+        let text = text.trim_matches(['"', '\'', '`', '\u{feff}']);
         let version: Option<u32> =
-            text.strip_prefix(PREFIX).and_then(|rest: &str| rest.split_once(':')?.0.parse().ok());
+            text.strip_prefix(PREFIX).and_then(|rest| rest.split_once(':')?.0.parse().ok());
         match version {
             Some(VERSION) => Script::parse_fields(text).ok_or(ReplayError::Damaged),
             Some(later) if later > VERSION => Err(ReplayError::UnknownVersion(later)),
@@ -107,11 +106,11 @@ impl Script {
             text.split(':').collect::<Vec<&str>>().try_into().ok()?;
         let detour = |text: &str| -> Option<Detour> {
             let numbers: Vec<usize> =
-                text.split('.').map(|n: &str| n.parse().ok()).collect::<Option<Vec<usize>>>()?;
+                text.split('.').map(|n| n.parse().ok()).collect::<Option<Vec<usize>>>()?;
             let [thread, decision, target]: [usize; 3] = numbers.try_into().ok()?;
             Some(Detour { thread, decision, target })
         };
-        let script: Script = Script {
+        let script = Script {
             detours: detours.split_terminator('_').map(detour).collect::<Option<Vec<Detour>>>()?,
             steps: steps.parse().ok()?,
             fingerprint: u32::from_str_radix(fingerprint, 16).ok()?,

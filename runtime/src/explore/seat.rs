@@ -13,7 +13,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use super::cue::Cue;
 use super::execution::{End, Execution, Polled, STEP_TIME, Wait};
-use super::story::{Deed, Step, Story};
+use super::story::{Deed, Step};
 use crate::director::{self, Action, Director, Link, Outcome};
 use crate::identity::own_task;
 use crate::label::{self, Nature, Reading, Site};
@@ -80,12 +80,12 @@ impl Stage {
 
     /// Runs the program once, in the caller's runtime.
     pub(super) fn play(self: &Arc<Stage>, mut execution: Execution) -> (Execution, End) {
-        let number: usize = execution.add_thread();
-        let cue: Arc<Cue> = Arc::new(Cue::new());
+        let number = execution.add_thread();
+        let cue = Arc::new(Cue::new());
         cue.give();
-        let wall_time: Nanos =
+        let wall_time =
             sys::nanos(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default());
-        let schedule: Arc<Schedule> = Arc::new(Schedule {
+        let schedule = Arc::new(Schedule {
             stage: Arc::clone(self),
             play: RefCell::new(Play {
                 execution: Some(execution),
@@ -98,8 +98,8 @@ impl Stage {
             clock: AtomicU64::new(0),
             clock_reads: AtomicU32::new(0),
         });
-        let seat: Link = Arc::new(Seat { schedule: Arc::clone(&schedule), number, cue });
-        let program: Program = Arc::clone(&self.program);
+        let seat = Arc::new(Seat { schedule: Arc::clone(&schedule), number, cue });
+        let program = Arc::clone(&self.program);
         thread::launch::expect_spawned(Builder::new().spawn(move || {
             director::attach(Box::new(seat));
             program();
@@ -127,9 +127,9 @@ impl Seat {
 
     /// Gives the next thread its cue, and says whether that is another thread.
     fn hand_over(&self, mut play: RefMut<'_, Play>) -> bool {
-        let execution: &mut Execution = play.execution();
+        let execution = play.execution();
         execution.clock = self.schedule.clock.load(Relaxed);
-        let next: Result<usize, End> = execution.decide(self.number);
+        let next = execution.decide(self.number);
         self.schedule.clock.store(execution.clock, Relaxed);
         self.schedule.clock_reads.store(0, Relaxed);
         match next {
@@ -147,7 +147,7 @@ impl Seat {
 
     fn finish(&self, mut play: RefMut<'_, Play>, end: End) {
         // A panic that leaves others waiting, or poisons their lock, is the cause of what follows.
-        let end: End = match (end, play.unwinding.drain(..).next()) {
+        let end = match (end, play.unwinding.drain(..).next()) {
             (end @ End::Nondeterminism, _) | (end, None) => end,
             (_, Some((thread, message))) => End::Panic(thread, message),
         };
@@ -166,7 +166,7 @@ impl Seat {
     /// Forgets a panic of this thread's that has been caught.
     fn recover(&self, play: &mut Play) {
         if !play.unwinding.is_empty() && !thread::panicking() {
-            play.unwinding.retain(|(thread, _): &(usize, String)| *thread != self.number);
+            play.unwinding.retain(|(thread, _)| *thread != self.number);
         }
     }
 
@@ -178,7 +178,7 @@ impl Seat {
 
     /// Really waits for a lock that is probably an outsider's. Returns whether that was right.
     fn wait_for_outsider(&self, parker: &Parker, word: usize) -> bool {
-        let own_statics: &Mutex<HashSet<usize>> = &self.schedule.stage.own_statics;
+        let own_statics = &self.schedule.stage.own_statics;
         if lock(own_statics).contains(&word) || !is_static(word) {
             return false;
         }
@@ -190,13 +190,13 @@ impl Director for Seat {
     fn begin(&self) {
         self.cue.wait();
         if self.number == 0 {
-            let task: usize = own_task().addr().get();
-            self.play().execution().tell(|story: &mut Story| story.introduce(None, task));
+            let task = own_task().addr().get();
+            self.play().execution().tell(|story| story.introduce(None, task));
         }
     }
 
     fn step(&self, action: &Action, object: usize, site: Option<Site>) {
-        let mut play: RefMut<'_, Play> = self.play();
+        let mut play = self.play();
         self.recover(&mut play);
         if play.execution().arrive_at(self.number, action, object, site, label::is_inside_label()) {
             self.take_turns(play);
@@ -205,8 +205,8 @@ impl Director for Seat {
 
     fn preface(&self, action: &Action, object: usize, site: Option<Site>) {
         if !label::is_inside_label() {
-            let step: Step = Step { action: *action, object, site };
-            self.play().execution().tell(|story: &mut Story| story.expect(self.number, step));
+            let step = Step { action: *action, object, site };
+            self.play().execution().tell(|story| story.expect(self.number, step));
         }
     }
 
@@ -215,19 +215,19 @@ impl Director for Seat {
     }
 
     fn block(&self, parker: &Parker, deadline: Nanos) -> bool {
-        let reading: Option<Reading> = label::read_own();
+        let reading = label::read_own();
         if let Some(Reading { innermost: (Nature::Foreign, word), .. }) = reading
             && self.wait_for_outsider(parker, word)
         {
             return true;
         }
         // SAFETY: we stay in this call until we are chosen.
-        let polled: Polled = unsafe { Polled::new(parker) };
-        let deadline: Nanos =
+        let polled = unsafe { Polled::new(parker) };
+        let deadline =
             if deadline == NEVER { NEVER } else { deadline.saturating_sub(self.schedule.began[0]) };
-        let mut play: RefMut<'_, Play> = self.play();
+        let mut play = self.play();
         // A scope catches its closure's panic only until it has waited.
-        if reading.is_none_or(|reading: Reading| reading.nature != Nature::Scope) {
+        if reading.is_none_or(|reading| reading.nature != Nature::Scope) {
             self.recover(&mut play);
         }
         play.execution().begin_wait(self.number, Wait { parker: polled, deadline, reading });
@@ -236,7 +236,7 @@ impl Director for Seat {
     }
 
     fn choose(&self, alternatives: u32) -> u32 {
-        let mut play: RefMut<'_, Play> = self.play();
+        let mut play = self.play();
         match play.execution().choose(self.number, alternatives) {
             Ok(chosen) => chosen,
             Err(end) => self.fail(play, end),
@@ -257,21 +257,21 @@ impl Director for Seat {
     }
 
     fn spawned(&self, child: &Task) -> Link {
-        let mut play: RefMut<'_, Play> = self.play();
-        let number: usize = play.execution().add_thread();
-        play.execution().tell(|story: &mut Story| {
+        let mut play = self.play();
+        let number = play.execution().add_thread();
+        play.execution().tell(|story| {
             story.introduce(child.name(), std::ptr::from_ref(child).addr());
             story.add(self.number, Deed::Spawns(number), child.spawned_at);
         });
-        let cue: Arc<Cue> = Arc::new(Cue::new());
+        let cue = Arc::new(Cue::new());
         play.cues.push(Arc::clone(&cue));
         Arc::new(Seat { schedule: Arc::clone(&self.schedule), number, cue })
     }
 
     fn note_panic(&self, description: String) {
-        let mut play: RefMut<'_, Play> = self.play();
-        play.execution().tell(|story: &mut Story| story.add(self.number, Deed::Panics, None));
-        play.unwinding.retain(|(thread, _): &(usize, String)| *thread != self.number);
+        let mut play = self.play();
+        play.execution().tell(|story| story.add(self.number, Deed::Panics, None));
+        play.unwinding.retain(|(thread, _)| *thread != self.number);
         play.unwinding.push((self.number, description));
     }
 
@@ -280,20 +280,20 @@ impl Director for Seat {
             return;
         }
         // This description is used only if the program has replaced our panic hook.
-        let text: Option<&str> = payload
+        let text = payload
             .downcast_ref::<String>()
             .map(String::as_str)
             .or(payload.downcast_ref::<&str>().copied());
-        let description: String = text.map(|text: &str| format!(":\n{text}")).unwrap_or_default();
-        let mut play: RefMut<'_, Play> = self.play();
-        if !play.unwinding.iter().any(|(thread, _): &(usize, String)| *thread == self.number) {
-            play.execution().tell(|story: &mut Story| story.add(self.number, Deed::Panics, None));
+        let description = text.map(|text| format!(":\n{text}")).unwrap_or_default();
+        let mut play = self.play();
+        if !play.unwinding.iter().any(|(thread, _)| *thread == self.number) {
+            play.execution().tell(|story| story.add(self.number, Deed::Panics, None));
         }
         self.fail(play, End::Panic(self.number, description));
     }
 
     fn end(&self) {
-        let mut play: RefMut<'_, Play> = self.play();
+        let mut play = self.play();
         self.recover(&mut play);
         play.execution().end_thread(self.number);
         self.hand_over(play);

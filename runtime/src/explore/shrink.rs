@@ -20,9 +20,9 @@ pub(super) fn shrink(
     kind: FailureKind,
     most_steps: usize,
 ) -> Option<Failure> {
-    let shrunk: (Execution, End) = drop_detours(play, failed, kind, most_steps)?;
-    let (execution, end): (Execution, End) = find_plainer(play, &shrunk.0, kind, most_steps)
-        .and_then(|plainer: Execution| drop_detours(play, &plainer, kind, most_steps))
+    let shrunk = drop_detours(play, failed, kind, most_steps)?;
+    let (execution, end) = find_plainer(play, &shrunk.0, kind, most_steps)
+        .and_then(|plainer| drop_detours(play, &plainer, kind, most_steps))
         .unwrap_or(shrunk);
     execution.failure(&end)
 }
@@ -37,27 +37,24 @@ fn drop_detours(
 ) -> Option<(Execution, End)> {
     let attempt = |detours: &[Detour]| -> Option<(Execution, End)> {
         Some(play(Execution::new(Chooser::following(detours), most_steps)))
-            .filter(|(_, end): &(Execution, End)| end.kind() == Some(kind))
+            .filter(|(_, end)| end.kind() == Some(kind))
     };
     let size = |execution: &Execution| -> (usize, usize) {
         (execution.preemptions, execution.detours.len())
     };
-    let mut best: (Execution, End) = attempt(&failed.detours)?;
+    let mut best = attempt(&failed.detours)?;
     let (mut length, mut start, mut has_shrunk): (usize, usize, bool) =
         (best.0.detours.len(), 0, false);
     for _ in 0..SHRINKING_RUNS {
-        let detours: &[Detour] = &best.0.detours;
+        let detours = &best.0.detours;
         if start >= detours.len() {
             if detours.is_empty() || (length == 1 && !has_shrunk) {
                 break;
             }
             (length, start, has_shrunk) = (length.div_ceil(2), 0, false);
         }
-        let fewer: Vec<Detour> =
-            [&detours[..start], &detours[detours.len().min(start + length)..]].concat();
-        match attempt(&fewer)
-            .filter(|(smaller, _): &(Execution, End)| size(smaller) < size(&best.0))
-        {
+        let fewer = [&detours[..start], &detours[detours.len().min(start + length)..]].concat();
+        match attempt(&fewer).filter(|(smaller, _)| size(smaller) < size(&best.0)) {
             Some(smaller) => (best, has_shrunk) = (smaller, true),
             None => start += length,
         }
@@ -73,10 +70,10 @@ fn find_plainer(
     kind: FailureKind,
     most_steps: usize,
 ) -> Option<Execution> {
-    let mut steps_left: usize = SEARCH_STEPS;
+    let mut steps_left = SEARCH_STEPS;
     for bound in 0..failed.preemptions + usize::from(failed.has_woken_spuriously) {
         let search: Box<dyn Strategy> = Box::new(NeverSpurious(Exhaustive::up_to(bound)));
-        let mut execution: Execution = Execution::new(Chooser::Strategy(search), most_steps);
+        let mut execution = Execution::new(Chooser::Strategy(search), most_steps);
         while execution.next_schedule() {
             let end: End;
             (execution, end) = play(execution);
@@ -97,6 +94,6 @@ impl Strategy for NeverSpurious {
     }
 
     fn choose(&mut self, moves: &[Move]) -> Option<usize> {
-        self.0.choose(moves.split(|one: &Move| one.kind == MoveKind::SpuriousWakeUp).next()?)
+        self.0.choose(moves.split(|one| one.kind == MoveKind::SpuriousWakeUp).next()?)
     }
 }

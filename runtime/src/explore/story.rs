@@ -82,27 +82,26 @@ impl Story {
     }
 
     pub(super) fn describe_wait(&self, thread: usize, reading: Option<Reading>) -> Deed {
-        let is_its_own = |step: &Step| {
-            reading.is_some_and(|r: Reading| (r.object, r.site) == (step.object, step.site))
-        };
-        let step: Option<Step> = self.cast.get(thread).and_then(|one: &Character| one.last);
+        let is_its_own =
+            |step: &Step| reading.is_some_and(|r| (r.object, r.site) == (step.object, step.site));
+        let step = self.cast.get(thread).and_then(|one| one.last);
         step.filter(is_its_own)
-            .and_then(|step: Step| Some(Deed::WaitsTo(step, step.action.verb_if_it_waits?)))
+            .and_then(|step| Some(Deed::WaitsTo(step, step.action.verb_if_it_waits?)))
             .unwrap_or(Deed::Waits(reading))
     }
 
     pub(super) fn waits(&mut self, thread: usize, reading: Option<Reading>) {
-        let deed: Deed = self.describe_wait(thread, reading);
+        let deed = self.describe_wait(thread, reading);
         if let Deed::WaitsTo(..) = deed {
-            self.lines.pop_if(|line: &mut Line| {
+            self.lines.pop_if(|line| {
                 line.thread == thread && matches!(line.deed, Deed::Does(..) | Deed::Wakes)
             });
         }
-        self.add(thread, deed, reading.and_then(|reading: Reading| reading.site));
+        self.add(thread, deed, reading.and_then(|reading| reading.site));
     }
 
     pub(super) fn wakes(&mut self, thread: usize, reading: Option<Reading>, was_woken: bool) {
-        let is_sleep: bool = reading.is_some_and(|r: Reading| r.nature == Nature::External);
+        let is_sleep = reading.is_some_and(|r| r.nature == Nature::External);
         match self.describe_wait(thread, reading) {
             _ if !was_woken && !is_sleep => self.add(thread, Deed::TimesOut, None),
             Deed::WaitsTo(step, verb) if verb != step.action.verb => {

@@ -2,15 +2,15 @@
 
 use libc::{c_int, clockid_t, timespec};
 
-use crate::director::{self, Director};
-use crate::sys::{Nanos, raw};
+use crate::director::{self};
+use crate::sys::raw;
 
 hooks! {
     fn clock_gettime(clock: clockid_t, time: *mut timespec) -> c_int {
-        let virtual_time: Option<Nanos> = director::with(|director: &dyn Director| {
+        let virtual_time = director::with(|director| {
             // Allocators read the coarse clocks, at moments that differ from run to run.
-            let which: usize = [libc::CLOCK_MONOTONIC, libc::CLOCK_REALTIME].iter().position(|&c: &clockid_t| c == clock)?;
-            let (elapsed, began): (Nanos, [Nanos; 2]) = director.clock();
+            let which = [libc::CLOCK_MONOTONIC, libc::CLOCK_REALTIME].iter().position(|&c| c == clock)?;
+            let (elapsed, began) = director.clock();
             Some(began[which].saturating_add(elapsed))
         })
         .flatten();

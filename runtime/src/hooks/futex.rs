@@ -15,7 +15,7 @@ use crate::inspect::standstill::FOREIGN_WAITERS;
 use crate::label::{Awaited, Nature, labelled};
 use crate::park::table::{self, BUCKETS, Key, Outcome};
 use crate::scheduler;
-use crate::sys::{NEVER, Nanos, raw};
+use crate::sys::{NEVER, raw};
 
 /// How many OS threads wait in the kernel on the words of each bucket.
 static OS_WAITERS: [AtomicU32; BUCKETS] = [const { AtomicU32::new(0) }; BUCKETS];
@@ -37,7 +37,7 @@ hooks! {
         }
         // SAFETY: the caller vouches for the call. An allocator may make one while it starts, when
         // looking up the next definition could allocate.
-        let result: c_long = unsafe {
+        let result = unsafe {
             if number == libc::SYS_futex && b as c_int & libc::FUTEX_PRIVATE_FLAG != 0 {
                 Futex([a, b, c, d, e, f]).perform()
             } else if syscall::HOOK.is_resolved() {
@@ -67,8 +67,8 @@ impl Futex {
     }
 
     unsafe fn perform(self) -> c_long {
-        let operation: c_int = self.0[1] as c_int & !libc::FUTEX_PRIVATE_FLAG;
-        let bits: u32 = self.0[5] as u32;
+        let operation = self.0[1] as c_int & !libc::FUTEX_PRIVATE_FLAG;
+        let bits = self.0[5] as u32;
         // SAFETY: as the caller promised.
         unsafe {
             match operation {
@@ -89,15 +89,15 @@ impl Futex {
     unsafe fn wait(self, is_absolute: bool) -> c_long {
         // SAFETY: the caller passes a word, and a timeout or null.
         unsafe {
-            let deadline: Option<Nanos> = match (self.0[3] as *const libc::timespec).as_ref() {
+            let deadline = match (self.0[3] as *const libc::timespec).as_ref() {
                 _ if !scheduler::can_switch() => None,
                 Some(timeout) => deadline_of(timeout, is_absolute),
                 None => Some(NEVER),
             };
             let Some(deadline) = deadline else {
-                let is_endless: usize = usize::from(self.0[3] == 0 && !scheduler::is_staff());
+                let is_endless = usize::from(self.0[3] == 0 && !scheduler::is_staff());
                 FOREIGN_WAITERS.fetch_add(is_endless, SeqCst);
-                let result: c_long = self.in_kernel_counted();
+                let result = self.in_kernel_counted();
                 FOREIGN_WAITERS.fetch_sub(is_endless, SeqCst);
                 return result;
             };
@@ -113,10 +113,10 @@ impl Futex {
     }
 
     unsafe fn in_kernel_counted(self) -> c_long {
-        let waiters: &AtomicU32 = &OS_WAITERS[Key::of_hook(self.word()).bucket()];
+        let waiters = &OS_WAITERS[Key::of_hook(self.word()).bucket()];
         waiters.fetch_add(1, SeqCst);
         // SAFETY: as the caller promised.
-        let result: c_long = unsafe { self.in_kernel() };
+        let result = unsafe { self.in_kernel() };
         waiters.fetch_sub(1, Relaxed);
         result
     }
@@ -128,15 +128,15 @@ impl Futex {
             // SAFETY: as the caller promised.
             return unsafe { self.in_kernel() };
         }
-        let key: Key = Key::of_hook(self.word());
+        let key = Key::of_hook(self.word());
         // The kernel wakes one even if it is asked for fewer.
         let most: usize = (self.0[2] as c_int).max(1) as usize;
-        let wake_green = |most: usize| -> usize { table::wake(key, most) };
+        let wake_green = |most: usize| table::wake(key, most);
         if OS_WAITERS[key.bucket()].load(Relaxed) == 0 && !MISCOUNTED.load(Relaxed) {
             return wake_green(most) as c_long;
         }
-        let wake_os = |most: usize| -> usize {
-            let mut call: Futex = self;
+        let wake_os = |most: usize| {
+            let mut call = self;
             call.0[2] = most;
             // SAFETY: a wake only names its word.
             unsafe { call.in_kernel() }.max(0) as usize
@@ -145,7 +145,7 @@ impl Futex {
         if OS_GOES_FIRST.fetch_not(Relaxed) {
             order.reverse();
         }
-        let woken: usize = order[0](most);
+        let woken = order[0](most);
         (woken + if woken < most { order[1](most - woken) } else { 0 }) as c_long
     }
 
@@ -153,7 +153,7 @@ impl Futex {
     unsafe fn on_two_words(self) -> c_long {
         MISCOUNTED.store(true, SeqCst);
         // SAFETY: as the caller promised.
-        let result: c_long = unsafe { self.in_kernel() };
+        let result = unsafe { self.in_kernel() };
         if result < 0 {
             return result;
         }

@@ -73,7 +73,7 @@ unsafe extern "C" fn in_forked_child() {
 pub(crate) fn check() -> Result<(), String> {
     // Also makes the linker keep the constructor.
     std::hint::black_box(&AT_LOAD);
-    match all().find(|hook: &&Hook| !hook.is_in_call_path()) {
+    match all().find(|hook| !hook.is_in_call_path()) {
         Some(hook) => Err(format!(
             "calls to {} do not reach fescue's hook, as when it is part of a shared library",
             hook.name.to_string_lossy()

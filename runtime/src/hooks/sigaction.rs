@@ -25,7 +25,7 @@ fn replace_handler(number: c_int, handler: sighandler_t, flags: c_int) -> sighan
     // SAFETY: all zeros is the default action.
     let mut new: libc::sigaction = unsafe { std::mem::zeroed() };
     (new.sa_sigaction, new.sa_flags) = (handler, flags);
-    replace_action(number, Some(new)).map_or(libc::SIG_ERR, |old: libc::sigaction| old.sa_sigaction)
+    replace_action(number, Some(new)).map_or(libc::SIG_ERR, |old| old.sa_sigaction)
 }
 
 hooks! {

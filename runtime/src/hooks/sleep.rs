@@ -15,9 +15,8 @@ use crate::sys::{self, Nanos};
 
 /// `None` for a time that the kernel would refuse.
 pub(super) fn deadline_of(time: &timespec, is_absolute: bool) -> Option<Nanos> {
-    let nanos: u32 =
-        u32::try_from(time.tv_nsec).ok().filter(|&nanos: &u32| nanos < 1_000_000_000)?;
-    let time: Duration = Duration::new(u64::try_from(time.tv_sec).ok()?, nanos);
+    let nanos = u32::try_from(time.tv_nsec).ok().filter(|&nanos| nanos < 1_000_000_000)?;
+    let time = Duration::new(u64::try_from(time.tv_sec).ok()?, nanos);
     Some(if is_absolute { sys::nanos(time) } else { sys::deadline_after(time) })
 }
 
@@ -32,7 +31,7 @@ fn sleep_or<R: From<u8>>(
         labelled(&SLEEP, 0, None, None, || block(&Parker::opened(), deadline));
         return R::from(0);
     }
-    let _no_ticks: Option<NoTicks> = NoTicks::if_on_worker();
+    let _no_ticks = NoTicks::if_on_worker();
     in_libc()
 }
 
@@ -41,7 +40,7 @@ fn sleep_or<R: From<u8>>(
 fn back_off() {
     const BACK_OFF: Nanos = 1_000;
     if !is_directed() && scheduler::spinning_can_help() {
-        let end: Nanos = sys::now() + BACK_OFF;
+        let end = sys::now() + BACK_OFF;
         while sys::now() < end {
             std::hint::spin_loop();
         }
@@ -50,12 +49,12 @@ fn back_off() {
 
 hooks! {
     fn clock_nanosleep(clock: clockid_t, flags: c_int, time: *const timespec, left: *mut timespec) -> c_int {
-        let is_absolute: bool = flags & libc::TIMER_ABSTIME != 0;
+        let is_absolute = flags & libc::TIMER_ABSTIME != 0;
         // Setting the wall clock does not affect a relative sleep on it.
-        let is_monotonic: bool = clock == libc::CLOCK_MONOTONIC || (clock == libc::CLOCK_REALTIME && !is_absolute);
+        let is_monotonic = clock == libc::CLOCK_MONOTONIC || (clock == libc::CLOCK_REALTIME && !is_absolute);
         // SAFETY: the caller keeps libc's contract.
         unsafe {
-            let deadline = || deadline_of(time.as_ref().filter(|_: &&timespec| is_monotonic)?, is_absolute);
+            let deadline = || deadline_of(time.as_ref().filter(|_| is_monotonic)?, is_absolute);
             sleep_or(deadline, || clock_nanosleep::next(clock, flags, time, left))
         }
     }

@@ -18,7 +18,7 @@ macro_rules! without_ticks {
         hooks! {$(
             fn $name($($argument: $type),*) -> $result {
                 super::io::note_other_wait();
-                let _no_ticks: Option<NoTicks> = NoTicks::$guard();
+                let _no_ticks = NoTicks::$guard();
                 // SAFETY: the caller keeps libc's contract.
                 unsafe { $name::next($($argument),*) }
             }

@@ -9,7 +9,6 @@ use std::ffi::{c_int, c_void};
 use std::sync::Arc;
 
 use super::thread_info::ThreadInfo;
-use crate::context::Registers;
 use crate::scheduler::copy_stack;
 
 unsafe extern "C" {
@@ -23,9 +22,8 @@ unsafe extern "C" {
 pub(super) fn add_to(threads: &mut [ThreadInfo]) {
     let mut known: HashMap<Vec<usize>, Arc<str>> = HashMap::new();
     let mut words: Vec<usize> = Vec::new();
-    for thread in threads.iter_mut().filter(|thread: &&mut ThreadInfo| thread.is_green) {
-        let Some(mut registers): Option<Registers> = copy_stack(&thread.thread.0, &mut words)
-        else {
+    for thread in threads.iter_mut().filter(|thread| thread.is_green) {
+        let Some(mut registers) = copy_stack(&thread.thread.0, &mut words) else {
             continue;
         };
         registers.relocate(&mut words);
@@ -54,13 +52,10 @@ fn return_addresses() -> Vec<usize> {
 
 /// Leaves out our own frames at the top, and the numbers, which would count them.
 fn tidy(trace: &str) -> String {
-    let theirs: &str =
-        trace.split_once("posing_frame\n").map_or(trace, |(_, rest): (&str, &str)| rest);
-    let tidy_line = |line: &str| -> String {
-        match line.trim_start().split_once(": ") {
-            Some((number, name)) if number.parse::<usize>().is_ok() => format!("{name}\n"),
-            _ => format!("    {}\n", line.trim_start()),
-        }
+    let theirs = trace.split_once("posing_frame\n").map_or(trace, |(_, rest)| rest);
+    let tidy_line = |line: &str| match line.trim_start().split_once(": ") {
+        Some((number, name)) if number.parse::<usize>().is_ok() => format!("{name}\n"),
+        _ => format!("    {}\n", line.trim_start()),
     };
     theirs.lines().map(tidy_line).collect()
 }

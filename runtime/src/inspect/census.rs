@@ -14,7 +14,7 @@ pub(super) fn everybody() -> impl Iterator<Item = Sighting> {
     os_waits::sightings()
         .into_iter()
         .chain(green)
-        .filter(move |one: &Sighting| !one.wait.is_some_and(is_explored))
+        .filter(move |one| !one.wait.is_some_and(is_explored))
 }
 
 /// Whether only another thread can end the wait.

@@ -27,7 +27,7 @@ struct Quoted<'a>(&'a str);
 impl fmt::Display for Quoted<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_char('"')?;
-        self.0.chars().try_for_each(|c: char| match c {
+        self.0.chars().try_for_each(|c| match c {
             _ if c.is_control() || "\"\\<>&".contains(c) => write!(f, "\\u{:04x}", u32::from(c)),
             _ => f.write_char(c),
         })?;
@@ -72,7 +72,7 @@ impl EventKind {
 
 impl ChromeTrace {
     pub(super) fn create(path: &Path) -> io::Result<ChromeTrace> {
-        let mut file: BufWriter<File> = BufWriter::new(File::create(path)?);
+        let mut file = BufWriter::new(File::create(path)?);
         write!(file, r#"[{{"ph":"M","name":"process_name","pid":1,"args":{{"name":"fescue"}}}}"#)?;
         file.flush()?;
         Ok(ChromeTrace {
@@ -84,18 +84,18 @@ impl ChromeTrace {
     }
 
     pub(super) fn write(&mut self, event: &Event, name: Option<&str>) -> io::Result<()> {
-        let track: usize = event.worker.map_or(0, |worker: usize| worker + 1);
+        let track = event.worker.map_or(0, |worker| worker + 1);
         if self.tracks.insert(track) {
             let title: String =
-                event.worker.map_or("other OS threads".into(), |w: usize| format!("worker {w}"));
+                event.worker.map_or("other OS threads".into(), |w| format!("worker {w}"));
             self.begin("M", "thread_name", track)?;
             write!(self.file, r#""args":{{"name":"{title}"}}}}"#)?;
         }
-        let (number, word): (u64, &str) = (event.thread.number(), event.kind.word());
+        let (number, word) = (event.thread.number(), event.kind.word());
         if let Some(Turn { start, end, .. }) = self.pairing.feed(event) {
             self.begin("X", name.unwrap_or(&format!("thread {number}")), track)?;
             write!(self.file, r#""ts":{},"dur":{},"#, Micros(start), Micros(end - start))?;
-            let reason: Quoted<'_> = Quoted(event.kind.reason().unwrap_or_default());
+            let reason = Quoted(event.kind.reason().unwrap_or_default());
             write!(
                 self.file,
                 r#""args":{{"thread":{number},"ended by":"{word}","reason":{reason}}}}}"#
@@ -104,7 +104,7 @@ impl ChromeTrace {
             event.kind,
             EventKind::Spawn { .. } | EventKind::Unpark { .. } | EventKind::Steal
         ) {
-            let by: String = event.kind.agent().map_or("null".into(), |by: u64| by.to_string());
+            let by: String = event.kind.agent().map_or("null".into(), |by| by.to_string());
             self.begin("i", word, track)?;
             write!(
                 self.file,

@@ -14,9 +14,8 @@ use super::chrome::ChromeTrace;
 use super::recording::{Event, Recording};
 use crate::identity::ThreadId;
 use crate::lane::{self, Count, EventKind, Note};
-use crate::sighting::Sighting;
 use crate::sys::{self, Nanos};
-use crate::task::{Task, TaskRef};
+use crate::task::Task;
 
 const INTERVAL: Duration = Duration::from_millis(10);
 
@@ -61,14 +60,14 @@ pub(crate) fn remember_name(task: &Task) {
 /// subscriber wants scheduler events.
 pub(crate) fn trace_if_asked() -> io::Result<()> {
     let path: PathBuf = env::var_os("FESCUE_TRACE").unwrap_or_default().into();
-    let has_subscriber: bool = tracing::enabled!(target: TARGET, tracing::Level::TRACE);
+    let has_subscriber = tracing::enabled!(target: TARGET, tracing::Level::TRACE);
     if path.as_os_str().is_empty() && !has_subscriber {
         return Ok(());
     }
-    let mut listeners: MutexGuard<'_, Listeners> = lock(&LISTENERS);
+    let mut listeners = lock(&LISTENERS);
     if !path.as_os_str().is_empty() && !listeners.has_opened_file {
-        let file: ChromeTrace = ChromeTrace::create(&path).map_err(|error: io::Error| {
-            let message: String =
+        let file = ChromeTrace::create(&path).map_err(|error| {
+            let message =
                 format!("FESCUE_TRACE is {path:?}, which cannot be written: {error}; name another file, or unset it");
             io::Error::new(error.kind(), message)
         })?;
@@ -84,11 +83,11 @@ fn finish_file_at_exit() {
     static OWNER: LazyLock<u32> = LazyLock::new(std::process::id);
     extern "C" fn finish() {
         if *OWNER == std::process::id() {
-            let mut listeners: MutexGuard<'_, Listeners> = lock(&LISTENERS);
+            let mut listeners = lock(&LISTENERS);
             // The exiting thread's thread-locals, which a subscriber may need, are gone.
             listeners.has_subscriber = false;
             listeners.collect();
-            listeners.use_file(|_: Nanos, file: &mut ChromeTrace| file.finish());
+            listeners.use_file(|_, file| file.finish());
             listeners.file = None;
         }
     }
@@ -104,27 +103,27 @@ pub(super) struct Tape(u64);
 
 impl Tape {
     pub(super) fn start() -> Tape {
-        let mut listeners: MutexGuard<'_, Listeners> = lock(&LISTENERS);
+        let mut listeners = lock(&LISTENERS);
         listeners.tapes_made += 1;
-        let serial: u64 = listeners.tapes_made;
+        let serial = listeners.tapes_made;
         listeners.recordings.insert(serial, (sys::real_now(), Recording::default()));
         listeners.update();
         Tape(serial)
     }
 
     pub(super) fn stop(self) -> Recording {
-        let mut listeners: MutexGuard<'_, Listeners> = lock(&LISTENERS);
+        let mut listeners = lock(&LISTENERS);
         listeners.collect();
-        let mut recording: Recording = listeners.recordings.remove(&self.0).unwrap_or_default().1;
+        let mut recording = listeners.recordings.remove(&self.0).unwrap_or_default().1;
         drop(listeners);
-        recording.events.sort_by_key(|event: &Event| event.time);
+        recording.events.sort_by_key(|event| event.time);
         recording
     }
 }
 
 impl Drop for Tape {
     fn drop(&mut self) {
-        let mut listeners: MutexGuard<'_, Listeners> = lock(&LISTENERS);
+        let mut listeners = lock(&LISTENERS);
         listeners.recordings.remove(&self.0);
         listeners.update();
     }
@@ -133,7 +132,7 @@ impl Drop for Tape {
 fn collect_while_wanted() {
     loop {
         std::thread::sleep(INTERVAL);
-        let mut listeners: MutexGuard<'_, Listeners> = lock(&LISTENERS);
+        let mut listeners = lock(&LISTENERS);
         if !lane::is_tracing() {
             listeners.has_collector = false;
             return;
@@ -145,8 +144,7 @@ fn collect_while_wanted() {
 impl Listeners {
     /// Turns the lanes on or off, to suit who listens.
     fn update(&mut self) {
-        let is_wanted: bool =
-            self.file.is_some() || self.has_subscriber || !self.recordings.is_empty();
+        let is_wanted = self.file.is_some() || self.has_subscriber || !self.recordings.is_empty();
         if is_wanted == lane::is_tracing() {
             return;
         }
@@ -154,9 +152,7 @@ impl Listeners {
         lane::set_tracing(is_wanted);
         (self.dropped, self.spare) = (lane::total(Count::DroppedEvents), Vec::new());
         if is_wanted {
-            census::everybody()
-                .filter_map(|one: Sighting| one.task)
-                .for_each(|task: TaskRef| remember_name(&task));
+            census::everybody().filter_map(|one| one.task).for_each(|task| remember_name(&task));
             // Without a collector the lanes just fill up, and the loss is counted.
             self.has_collector = self.has_collector
                 || crate::scheduler::start_helper("fescue-trace", collect_while_wanted);
@@ -170,32 +166,30 @@ impl Listeners {
         let mut notes: Vec<(Option<usize>, Note)> = Vec::new();
         for (worker, lane) in lane::all() {
             self.spare = lane.collect(std::mem::take(&mut self.spare));
-            notes.extend(self.spare.drain(..).map(|note: Note| (worker, note)));
+            notes.extend(self.spare.drain(..).map(|note| (worker, note)));
         }
-        notes.sort_by_key(|(_, note): &(Option<usize>, Note)| note.at);
-        let forgettable: Vec<ThreadId> = std::mem::take(&mut self.exited);
+        notes.sort_by_key(|(_, note)| note.at);
+        let forgettable = std::mem::take(&mut self.exited);
         for (worker, note) in notes {
             self.pass_on(worker, note);
         }
-        forgettable.iter().for_each(|thread: &ThreadId| drop(lock(&NAMES).remove(thread)));
-        let dropped: u64 = lane::total(Count::DroppedEvents) - self.dropped;
+        forgettable.iter().for_each(|thread| drop(lock(&NAMES).remove(thread)));
+        let dropped = lane::total(Count::DroppedEvents) - self.dropped;
         if dropped > 0 {
             self.dropped += dropped;
-            self.recordings
-                .values_mut()
-                .for_each(|(_, all): &mut (Nanos, Recording)| all.dropped += dropped);
-            self.use_file(|began: Nanos, file: &mut ChromeTrace| {
+            self.recordings.values_mut().for_each(|(_, all)| all.dropped += dropped);
+            self.use_file(|began, file| {
                 file.note_dropped(dropped, Duration::from_nanos(sys::real_now() - began))
             });
             if self.has_subscriber {
                 tracing::warn!(target: TARGET, dropped, "events came faster than they could be collected");
             }
         }
-        self.use_file(|_: Nanos, file: &mut ChromeTrace| file.flush());
+        self.use_file(|_, file| file.flush());
     }
 
     fn pass_on(&mut self, worker: Option<usize>, Note { at, thread, kind }: Note) {
-        let name: Option<Box<str>> = lock(&NAMES).get(&thread).cloned();
+        let name = lock(&NAMES).get(&thread).cloned();
         let since = |began: Nanos| -> Option<Event> {
             Some(Event { time: Duration::from_nanos(at.checked_sub(began)?), worker, thread, kind })
         };
@@ -205,12 +199,11 @@ impl Listeners {
                 recording.names.entry(thread).or_insert_with(|| name.clone());
             }
         }
-        self.use_file(|began: Nanos, file: &mut ChromeTrace| {
-            since(began).map_or(Ok(()), |event: Event| file.write(&event, name.as_deref()))
+        self.use_file(|began, file| {
+            since(began).map_or(Ok(()), |event| file.write(&event, name.as_deref()))
         });
         if self.has_subscriber {
-            let (name, by, reason): (Option<&str>, Option<u64>, Option<&str>) =
-                (name.as_deref(), kind.agent(), kind.reason());
+            let (name, by, reason) = (name.as_deref(), kind.agent(), kind.reason());
             tracing::trace!(target: TARGET, at_ns = at, worker, thread = thread.number(), name, by, reason, "{}", kind.word());
         }
         if kind == EventKind::Exit && name.is_some() {
@@ -223,7 +216,7 @@ impl Listeners {
         if let Some((began, file)) = &mut self.file
             && let Err(error) = write(*began, file)
         {
-            let path: &PathBuf = &file.path;
+            let path = &file.path;
             sys::write_to_stderr(format!("fescue: the trace in {path:?} ends here: {error}; free some space, or set FESCUE_TRACE to another file\n").as_bytes());
             self.file = None;
         }

@@ -24,7 +24,7 @@ pub struct Counters {
 /// Reads the counters, which are always on.
 #[must_use]
 pub fn counters() -> Counters {
-    let (preemptions, parks): (u64, u64) = (total(Count::Preemptions), total(Count::Parks));
+    let (preemptions, parks) = (total(Count::Preemptions), total(Count::Parks));
     Counters {
         spawns: total(Count::Spawns),
         switches: preemptions + parks + total(Count::Yields) + total(Count::Exits),

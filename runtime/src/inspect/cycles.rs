@@ -34,38 +34,31 @@ enum Visit {
 pub(super) fn find(suspects: &[Sighting]) -> Vec<Vec<usize>> {
     let mut named_by: HashMap<usize, Vec<usize>> = HashMap::new();
     for (index, one) in suspects.iter().enumerate() {
-        addresses(one)
-            .into_iter()
-            .for_each(|at: usize| named_by.entry(at).or_default().push(index));
+        addresses(one).into_iter().for_each(|at| named_by.entry(at).or_default().push(index));
     }
     let awaited_by = |index: usize| -> std::slice::Iter<'_, usize> {
-        let address: Option<usize> =
-            suspects[index].wait.map(|wait: Reading| wait.holder.unwrap_or(wait.object));
-        address.and_then(|at: usize| named_by.get(&at)).map_or(&[][..], Vec::as_slice).iter()
+        let address = suspects[index].wait.map(|wait| wait.holder.unwrap_or(wait.object));
+        address.and_then(|at| named_by.get(&at)).map_or(&[][..], Vec::as_slice).iter()
     };
-    let mut visits: Vec<Visit> = vec![Visit::NotYet; suspects.len()];
+    let mut visits = vec![Visit::NotYet; suspects.len()];
     let mut rings: Vec<Vec<usize>> = Vec::new();
     // Depth first, without recursion: a chain of joins may be a million long.
     let mut path: Vec<(usize, std::slice::Iter<'_, usize>)> = Vec::new();
     for start in 0..suspects.len() {
-        let mut next: Option<usize> = Some(start);
+        let mut next = Some(start);
         loop {
-            match next.map(|index: usize| (index, visits[index])) {
+            match next.map(|index| (index, visits[index])) {
                 Some((index, Visit::NotYet)) => {
                     visits[index] = Visit::OnPath(path.len());
                     path.push((index, awaited_by(index)));
                 }
                 Some((_, Visit::OnPath(depth))) => {
-                    let ring: Vec<usize> =
-                        path.drain(depth..).map(|(index, _): (usize, _)| index).collect();
-                    ring.iter().for_each(|&index: &usize| visits[index] = Visit::Done);
+                    let ring: Vec<usize> = path.drain(depth..).map(|(index, _)| index).collect();
+                    ring.iter().for_each(|&index| visits[index] = Visit::Done);
                     rings.push(ring);
                 }
                 Some((_, Visit::Done)) => {}
-                None => path
-                    .pop()
-                    .into_iter()
-                    .for_each(|(index, _): (usize, _)| visits[index] = Visit::Done),
+                None => path.pop().into_iter().for_each(|(index, _)| visits[index] = Visit::Done),
             }
             let Some((_, others)) = path.last_mut() else { break };
             next = others.next().copied();

@@ -10,15 +10,13 @@ use std::panic::catch_unwind;
 use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 
 use super::census::{everybody, is_stuck};
-use super::thread_info::{ThreadInfo, WaitInfo, describe};
+use super::thread_info::{ThreadInfo, describe};
 use super::{cycles, dump};
-use crate::identity::Thread;
-use crate::label::Reading;
 use crate::park::os_waits;
+use crate::scheduler;
 use crate::settings::variable;
 use crate::sighting::Sighting;
 use crate::sys::{self, Nanos};
-use crate::{scheduler, task::TaskRef};
 
 pub(crate) const PATROL_INTERVAL: Nanos = 250_000_000;
 
@@ -61,7 +59,7 @@ impl fmt::Display for Deadlock {
             1 => write!(f, "deadlock: a thread waits for itself")?,
             count => write!(f, "deadlock: {count} threads wait for each other")?,
         }
-        self.threads.iter().try_for_each(|thread: &ThreadInfo| write!(f, "\n  {thread}"))
+        self.threads.iter().try_for_each(|thread| write!(f, "\n  {thread}"))
     }
 }
 
@@ -80,7 +78,7 @@ static CALLBACK: Mutex<Option<Callback>> = Mutex::new(None);
 /// });
 /// ```
 pub fn on_deadlock(callback: impl Fn(&Deadlock) + Send + Sync + 'static) {
-    let _earlier: Option<Callback> =
+    let _earlier =
         CALLBACK.lock().unwrap_or_else(PoisonError::into_inner).replace(Arc::new(callback));
 }
 
@@ -107,14 +105,14 @@ static POLICY: LazyLock<Policy> = LazyLock::new(|| policy().unwrap_or(Policy::Re
 
 /// Returns whether patrols are wanted.
 pub(crate) fn check_policy() -> io::Result<bool> {
-    policy().map(|_: Policy| *POLICY != Policy::Off)
+    policy().map(|_| *POLICY != Policy::Off)
 }
 
 /// One wait of one thread: its mark, and the serial and object of its label.
 type WaitId = (usize, Option<(u32, usize)>);
 
 fn wait_id(one: &Sighting) -> WaitId {
-    (one.mark, one.wait.map(|wait: Reading| (wait.serial, wait.object)))
+    (one.mark, one.wait.map(|wait| (wait.serial, wait.object)))
 }
 
 #[derive(Default)]
@@ -133,24 +131,24 @@ pub(crate) fn patrol(since: Nanos) -> Option<Nanos> {
         return None;
     }
     let attempt = || -> Option<Nanos> {
-        let began: Nanos = sys::now();
+        let began = sys::now();
         // Threads that keep getting in each other's way are spread out by their differing `since`.
-        let retry_at: Nanos = began + RETRY + since % RETRY;
+        let retry_at = began + RETRY + since % RETRY;
         let Ok(mut patrols) = PATROLS.try_lock() else { return Some(retry_at) };
         if patrols.last_began > since {
             return None;
         } else if began < patrols.resting_until {
             return Some(patrols.resting_until);
         }
-        let effort: Nanos = sys::own_effort();
-        let is_sure: bool = patrols.look();
+        let effort = sys::own_effort();
+        let is_sure = patrols.look();
         patrols.resting_until = sys::now() + (sys::own_effort() - effort) * REST_FACTOR;
         if is_sure {
             patrols.last_began = began;
         }
         (!is_sure).then_some(retry_at)
     };
-    catch_unwind(attempt).unwrap_or_else(|_: Box<dyn std::any::Any + Send>| std::process::abort())
+    catch_unwind(attempt).unwrap_or_else(|_| std::process::abort())
 }
 
 impl Patrols {
@@ -163,10 +161,10 @@ impl Patrols {
         };
         let suspects: Vec<Sighting> =
             everybody().inspect(note).filter(cycles::is_suspect).collect();
-        let mut has_cycle: bool = false;
+        let mut has_cycle = false;
         for ring in cycles::find(&suspects) {
             let ring: Vec<Sighting> =
-                ring.into_iter().map(|index: usize| suspects[index].clone()).collect();
+                ring.into_iter().map(|index| suspects[index].clone()).collect();
             // They were seen one by one. Two more looks that agree enclose a moment when all was so.
             if is_unchanged(&ring) && is_unchanged(&ring) {
                 has_cycle = true;
@@ -196,19 +194,16 @@ impl Patrols {
     }
 
     fn report(&mut self, stuck: &[Sighting], is_cycle: bool) {
-        if stuck.iter().all(|one: &Sighting| self.reported.contains(&wait_id(one))) {
+        if stuck.iter().all(|one| self.reported.contains(&wait_id(one))) {
             return;
         }
         self.reported.extend(stuck.iter().map(wait_id));
-        let mut threads: Vec<ThreadInfo> = describe(stuck);
+        let mut threads = describe(stuck);
         if is_cycle {
             // A scope's label does not say which of its threads is the one.
             for index in 0..threads.len() {
-                let next: Thread = threads[(index + 1) % threads.len()].thread.clone();
-                threads[index]
-                    .wait
-                    .iter_mut()
-                    .for_each(|wait: &mut WaitInfo| wait.holder = Some(next.clone()));
+                let next = threads[(index + 1) % threads.len()].thread.clone();
+                threads[index].wait.iter_mut().for_each(|wait| wait.holder = Some(next.clone()));
             }
         }
         deliver(Deadlock { threads, is_cycle });
@@ -216,11 +211,11 @@ impl Patrols {
 }
 
 fn is_unchanged(ring: &[Sighting]) -> bool {
-    let os_threads: Vec<Sighting> = os_waits::sightings();
-    ring.iter().all(|then: &Sighting| {
+    let os_threads = os_waits::sightings();
+    ring.iter().all(|then| {
         let is_same =
             |now: &Sighting| is_stuck(now) && now.mark == then.mark && now.wait == then.wait;
-        match then.task.clone().filter(|_: &TaskRef| then.is_green) {
+        match then.task.clone().filter(|_| then.is_green) {
             Some(task) => scheduler::sight(task).as_ref().is_some_and(is_same),
             None => os_threads.iter().any(is_same),
         }
@@ -233,10 +228,9 @@ fn deliver(deadlock: Deadlock) {
             std::process::abort();
         }
     };
-    let report: String = format!("\nfescue: {deadlock}\n");
-    let callback: Option<Callback> =
-        CALLBACK.lock().unwrap_or_else(PoisonError::into_inner).clone();
-    let is_taken: bool = callback.is_some_and(|callback: Callback| {
+    let report = format!("\nfescue: {deadlock}\n");
+    let callback = CALLBACK.lock().unwrap_or_else(PoisonError::into_inner).clone();
+    let is_taken: bool = callback.is_some_and(|callback| {
         let call = move || {
             let _ = catch_unwind(std::panic::AssertUnwindSafe(|| callback(&deadlock)));
             abort_if_asked();

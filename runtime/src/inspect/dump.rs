@@ -40,7 +40,7 @@ pub fn dump() -> Dump {
 #[must_use]
 pub fn dump_with_backtraces() -> Dump {
     #[cfg_attr(not(green), allow(unused_mut))]
-    let mut dump: Dump = dump();
+    let mut dump = dump();
     #[cfg(green)]
     super::backtrace::add_to(&mut dump.threads);
     dump
@@ -66,8 +66,7 @@ type Likeness<'a> =
     (Option<Site>, ThreadState, Priority, Option<(&'a str, Option<Site>)>, Option<&'a str>);
 
 fn likeness(thread: &ThreadInfo) -> Likeness<'_> {
-    let wait: Option<(&str, Option<Site>)> =
-        thread.wait().map(|wait: &WaitInfo| (wait.kind(), wait.location()));
+    let wait = thread.wait().map(|wait| (wait.kind(), wait.location()));
     (thread.spawned_at(), thread.state(), thread.priority(), wait, thread.backtrace())
 }
 
@@ -78,10 +77,8 @@ pub(super) fn write_groups(f: &mut fmt::Formatter<'_>, threads: &[ThreadInfo]) -
         by_likeness.entry(likeness(thread)).or_default().push(thread);
     }
     let mut groups: Vec<Vec<&ThreadInfo>> = by_likeness.into_values().collect();
-    groups.iter_mut().for_each(|group: &mut Vec<&ThreadInfo>| {
-        group.sort_by_key(|t: &&ThreadInfo| t.thread.0.id())
-    });
-    groups.sort_by_key(|group: &Vec<&ThreadInfo>| (group.len(), group[0].thread.0.id()));
+    groups.iter_mut().for_each(|group| group.sort_by_key(|t| t.thread.0.id()));
+    groups.sort_by_key(|group| (group.len(), group[0].thread.0.id()));
     for group in groups {
         if let [only] = group[..] {
             write!(f, "\n  {only}")?;
@@ -96,26 +93,20 @@ pub(super) fn write_groups(f: &mut fmt::Formatter<'_>, threads: &[ThreadInfo]) -
 }
 
 fn write_group(f: &mut fmt::Formatter<'_>, group: &[&ThreadInfo]) -> fmt::Result {
-    let named = |thread: &&ThreadInfo| -> String { Named(&thread.thread).to_string() };
-    let examples: String =
-        group.iter().take(EXAMPLES).map(named).collect::<Vec<String>>().join(", ");
-    let more: &str = if group.len() > EXAMPLES { ", ..." } else { "" };
+    let named = |thread: &&ThreadInfo| Named(&thread.thread).to_string();
+    let examples = group.iter().take(EXAMPLES).map(named).collect::<Vec<String>>().join(", ");
+    let more = if group.len() > EXAMPLES { ", ..." } else { "" };
     write!(f, "\n  {} threads ({examples}{more})", group.len())?;
     group[0].write_origin(f)?;
     let address = |thread: &ThreadInfo| -> Option<usize> { thread.wait().map(WaitInfo::address) };
     write!(f, "\n    each ")?;
-    group[0].write_activity(
-        f,
-        group.iter().all(|thread: &&ThreadInfo| address(thread) == address(group[0])),
-    )
+    group[0].write_activity(f, group.iter().all(|thread| address(thread) == address(group[0])))
 }
 
 impl fmt::Display for Dump {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let count = |state: ThreadState| {
-            self.threads.iter().filter(|t: &&ThreadInfo| t.state() == state).count()
-        };
-        let [running, ready, parked]: [usize; 3] =
+        let count = |state: ThreadState| self.threads.iter().filter(|t| t.state() == state).count();
+        let [running, ready, parked] =
             [ThreadState::Running, ThreadState::Ready, ThreadState::Parked].map(count);
         write!(
             f,

@@ -1,7 +1,7 @@
 //! Prints a dump when a signal comes.
 
 use std::io;
-use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
+use std::sync::{LazyLock, Mutex, PoisonError};
 
 use libc::c_int;
 
@@ -19,9 +19,8 @@ pub(super) extern "C" fn on_signal(_: c_int) {
 
 pub(super) fn bind(signal: c_int) -> io::Result<()> {
     static HAS_PRINTER: Mutex<bool> = Mutex::new(false);
-    let asked: &'static Bell = &ASKED;
-    let mut has_printer: MutexGuard<'_, bool> =
-        HAS_PRINTER.lock().unwrap_or_else(PoisonError::into_inner);
+    let asked = &ASKED;
+    let mut has_printer = HAS_PRINTER.lock().unwrap_or_else(PoisonError::into_inner);
     if !*has_printer {
         start_staff("fescue-dump".into(), signals::ALL, || {
             while asked.wait(NEVER) {
@@ -31,8 +30,7 @@ pub(super) fn bind(signal: c_int) -> io::Result<()> {
         })?;
         *has_printer = true;
     }
-    let action: libc::sigaction =
-        crate::signal::action(on_signal as *const () as usize, 0, libc::SA_RESTART);
+    let action = crate::signal::action(on_signal as *const () as usize, 0, libc::SA_RESTART);
     replace_action(signal, Some(action)).map(drop).ok_or_else(|| {
         crate::settings::invalid(format!(
             "signal {signal} cannot be caught; try SIGQUIT or SIGUSR1"

@@ -45,14 +45,11 @@ pub(super) struct Pairing {
 
 impl Pairing {
     pub(super) fn feed(&mut self, event: &Event) -> Option<Turn> {
-        let worker: usize = event.worker?;
+        let worker = event.worker?;
         match event.kind {
             EventKind::Run => self.running.insert(worker, *event).and(None),
             EventKind::Yield | EventKind::Preempt | EventKind::Park { .. } | EventKind::Exit => {
-                let run: Event = self
-                    .running
-                    .remove(&worker)
-                    .filter(|run: &Event| run.thread == event.thread)?;
+                let run = self.running.remove(&worker).filter(|run| run.thread == event.thread)?;
                 Some(Turn {
                     thread: run.thread,
                     worker,
@@ -87,8 +84,8 @@ impl Recording {
     /// recording began or ended is left out.
     #[must_use]
     pub fn turns(&self) -> Vec<Turn> {
-        let mut pairing: Pairing = Pairing::default();
-        self.events.iter().filter_map(|event: &Event| pairing.feed(event)).collect()
+        let mut pairing = Pairing::default();
+        self.events.iter().filter_map(|event| pairing.feed(event)).collect()
     }
 
     /// The name of a thread that appears in the events.
@@ -116,7 +113,7 @@ impl Recording {
 /// println!("{recording}");
 /// ```
 pub fn record<T>(f: impl FnOnce() -> T) -> (T, Recording) {
-    let tape: Tape = Tape::start();
-    let value: T = f();
+    let tape = Tape::start();
+    let value = f();
     (value, tape.stop())
 }

@@ -28,20 +28,19 @@ pub(super) enum Verdict {
 
 /// For a caller that has just found every listed thread stuck, `os_waiters` of them OS threads.
 pub(super) fn judge(os_waiters: usize) -> Verdict {
-    let all_accounted_for = |os_waiters: usize| -> bool {
+    let all_accounted_for = |os_waiters: usize| {
         // The directory has a link for each thread, and the two that every directory has.
-        let threads: u64 = fs::metadata(TASKS)
-            .map_or(u64::MAX, |tasks: fs::Metadata| tasks.nlink().wrapping_sub(2));
+        let threads = fs::metadata(TASKS).map_or(u64::MAX, |tasks| tasks.nlink().wrapping_sub(2));
         threads <= (staff_size() + FOREIGN_WAITERS.load(SeqCst) + os_waiters) as u64
     };
-    let is_plausible: bool = all_accounted_for(os_waiters) && !has_signal_handler();
+    let is_plausible = all_accounted_for(os_waiters) && !has_signal_handler();
     let Some(before) = is_plausible.then(other_os_threads).flatten() else { return Verdict::Alive };
     let all: Vec<Sighting> = everybody().collect();
-    let looks_stuck: bool = !all.is_empty()
+    let looks_stuck = !all.is_empty()
         && all.iter().all(is_stuck)
-        && all_accounted_for(all.iter().filter(|one: &&Sighting| !one.is_green).count());
-    let nothing_ran: bool = before.iter().all(|status: &String| status.contains("(sleeping)"))
-        && other_os_threads().is_some_and(|after: Vec<String>| after == before);
+        && all_accounted_for(all.iter().filter(|one| !one.is_green).count());
+    let nothing_ran = before.iter().all(|status| status.contains("(sleeping)"))
+        && other_os_threads().is_some_and(|after| after == before);
     match (nothing_ran, looks_stuck) {
         (true, true) => Verdict::Stuck(all),
         (false, true) => Verdict::Unsure,
@@ -51,13 +50,13 @@ pub(super) fn judge(os_waiters: usize) -> Verdict {
 
 /// For each other OS thread, its id, its state, and how often it has left a processor.
 fn other_os_threads() -> Option<Vec<String>> {
-    let own: String = raw::thread_id().to_string();
+    let own = raw::thread_id().to_string();
     let is_telling = |line: &&str| {
-        ["Pid:", "State:", "voluntary_", "nonvoluntary_"].iter().any(|p: &&str| line.starts_with(p))
+        ["Pid:", "State:", "voluntary_", "nonvoluntary_"].iter().any(|p| line.starts_with(p))
     };
     let mut all: Vec<String> = Vec::new();
     for entry in fs::read_dir(TASKS).ok()? {
-        let entry: fs::DirEntry = entry.ok()?;
+        let entry = entry.ok()?;
         if entry.file_name() != *own {
             let status: Vec<u8> = fs::read(entry.path().join("status")).unwrap_or_default();
             all.push(String::from_utf8_lossy(&status).lines().filter(is_telling).collect());
@@ -67,11 +66,10 @@ fn other_os_threads() -> Option<Vec<String>> {
 }
 
 fn has_signal_handler() -> bool {
-    let harmless: [usize; 3] =
-        [libc::SIG_DFL, libc::SIG_IGN, dump_signal::on_signal as *const () as usize];
+    let harmless = [libc::SIG_DFL, libc::SIG_IGN, dump_signal::on_signal as *const () as usize];
     // std handles these two, which only a running thread can cause.
     (1..=signals::LAST)
-        .filter(|signal: &i32| ![libc::SIGSEGV, libc::SIGBUS].contains(signal))
-        .filter_map(|signal: i32| replace_action(signal, None))
-        .any(|action: libc::sigaction| !harmless.contains(&action.sa_sigaction))
+        .filter(|signal| ![libc::SIGSEGV, libc::SIGBUS].contains(signal))
+        .filter_map(|signal| replace_action(signal, None))
+        .any(|action| !harmless.contains(&action.sa_sigaction))
 }

@@ -126,8 +126,7 @@ impl WaitInfo {
 
     /// Without `particulars`, it holds for all threads that wait at this line.
     pub(super) fn write(&self, f: &mut fmt::Formatter<'_>, particulars: bool) -> fmt::Result {
-        let holder: Option<Named<'_>> =
-            self.holder.as_ref().filter(|_: &&Thread| particulars).map(Named);
+        let holder = self.holder.as_ref().filter(|_| particulars).map(Named);
         match (self.reading.nature, &holder) {
             (Nature::Join, Some(holder)) => write!(f, "waits to join {holder}")?,
             (Nature::Join, None) => write!(f, "waits to join a thread")?,
@@ -159,7 +158,7 @@ pub(super) struct Named<'a>(pub(super) &'a Thread);
 impl fmt::Display for Named<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "thread {}", self.0.0.id())?;
-        self.0.name().map_or(Ok(()), |name: &str| write!(f, " '{}'", name.escape_debug()))
+        self.0.name().map_or(Ok(()), |name| write!(f, " '{}'", name.escape_debug()))
     }
 }
 
@@ -195,15 +194,13 @@ pub(super) fn describe(sightings: &[Sighting]) -> Vec<ThreadInfo> {
         by_address.extend([(one.mark, thread), (thread.0.as_ptr().addr().get(), thread)]);
     }
     let describe_one = |(one, thread): (&Sighting, &Thread)| -> ThreadInfo {
-        let wait: Option<WaitInfo> = one.wait.map(|reading: Reading| {
-            let holder: Option<usize> =
+        let wait = one.wait.map(|reading| {
+            let holder =
                 reading.holder.or((reading.nature == Nature::Join).then_some(reading.object));
-            let holder: Option<Thread> =
-                holder.and_then(|at: usize| by_address.get(&at).copied().cloned());
+            let holder = holder.and_then(|at| by_address.get(&at).copied().cloned());
             WaitInfo { reading, has_timeout: one.has_timeout, holder }
         });
-        let (is_green, state, priority): (bool, ThreadState, Priority) =
-            (one.is_green, one.state, thread.0.priority());
+        let (is_green, state, priority) = (one.is_green, one.state, thread.0.priority());
         ThreadInfo { thread: thread.clone(), is_green, state, priority, wait, backtrace: None }
     };
     sightings.iter().zip(&threads).map(describe_one).collect()
@@ -214,7 +211,7 @@ fn handle(one: &Sighting) -> Thread {
     Thread(one.task.clone().unwrap_or_else(|| {
         let name: Option<Box<str>> =
             (one.mark == MAIN_MARK.load(Ordering::Relaxed)).then(|| "main".into());
-        let [task]: [TaskRef; 1] = TaskRef::new(Birth { name, ..Birth::default() }, ());
+        let [task] = TaskRef::new(Birth { name, ..Birth::default() }, ());
         task
     }))
 }

@@ -27,31 +27,29 @@ impl Recording {
     #[must_use]
     pub fn timeline(&self, columns: usize) -> String {
         let (turns, columns): (Vec<Turn>, usize) = (self.turns(), columns.clamp(1, MOST_COLUMNS));
-        let Some(start) = turns.iter().map(|turn: &Turn| turn.start).min() else {
+        let Some(start) = turns.iter().map(|turn| turn.start).min() else {
             return "no green thread ran".into();
         };
-        let span: Duration =
-            turns.iter().map(|turn: &Turn| turn.end - start).max().unwrap_or_default();
-        let (mut rows, left_out): (Vec<Row>, usize) = busiest(&turns, columns);
+        let span = turns.iter().map(|turn| turn.end - start).max().unwrap_or_default();
+        let (mut rows, left_out) = busiest(&turns, columns);
         let column_of = |time: Duration| {
             (time - start).as_secs_f64() / span.as_secs_f64().max(1e-9) * columns as f64
         };
         for turn in &turns {
-            let Some(row) = rows.iter_mut().find(|row: &&mut Row| row.thread == turn.thread) else {
+            let Some(row) = rows.iter_mut().find(|row| row.thread == turn.thread) else {
                 continue;
             };
-            let (from, to): (f64, f64) = (column_of(turn.start), column_of(turn.end));
+            let (from, to) = (column_of(turn.start), column_of(turn.end));
             for column in (from as usize).min(columns - 1)..=(to as usize).min(columns - 1) {
                 row.cover[column] +=
                     (to.min(column as f64 + 1.0) - from.max(column as f64)).max(1e-6) as f32;
             }
         }
-        let names: Vec<String> = rows.iter().map(|row: &Row| self.row_name(row.thread)).collect();
-        let width: usize =
-            names.iter().map(|name: &String| name.chars().count()).max().unwrap_or(0);
-        let mut text: String = String::new();
+        let names: Vec<String> = rows.iter().map(|row| self.row_name(row.thread)).collect();
+        let width = names.iter().map(|name| name.chars().count()).max().unwrap_or(0);
+        let mut text = String::new();
         for (row, name) in rows.iter().zip(&names) {
-            let cells: String = row.cover.iter().map(|&share: &f32| shade(share)).collect();
+            let cells: String = row.cover.iter().map(|&share| shade(share)).collect();
             let _ = writeln!(text, "{name:>width$} {cells}");
         }
         let _ = write!(text, "{:width$} 0{:>rest$}", "", format!("{span:.1?}"), rest = columns - 1);
@@ -85,14 +83,14 @@ fn shade(share: f32) -> char {
 fn busiest(turns: &[Turn], columns: usize) -> (Vec<Row>, usize) {
     let mut by_thread: HashMap<ThreadId, Row> = HashMap::new();
     for &Turn { thread, start, end, .. } in turns {
-        let empty: Row = Row { thread, first_ran: start, total: Duration::ZERO, cover: Vec::new() };
+        let empty = Row { thread, first_ran: start, total: Duration::ZERO, cover: Vec::new() };
         by_thread.entry(thread).or_insert(empty).total += end - start;
     }
     let mut rows: Vec<Row> = by_thread.into_values().collect();
-    rows.sort_by_key(|row: &Row| std::cmp::Reverse(row.total));
-    let left_out: usize = rows.drain(rows.len().min(MOST_ROWS)..).count();
-    rows.sort_by_key(|row: &Row| row.first_ran);
-    rows.iter_mut().for_each(|row: &mut Row| row.cover.resize(columns, 0.0));
+    rows.sort_by_key(|row| std::cmp::Reverse(row.total));
+    let left_out = rows.drain(rows.len().min(MOST_ROWS)..).count();
+    rows.sort_by_key(|row| row.first_ran);
+    rows.iter_mut().for_each(|row| row.cover.resize(columns, 0.0));
     (rows, left_out)
 }
 

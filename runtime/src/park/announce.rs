@@ -16,7 +16,6 @@ use crate::label::{Awaited, labelled};
 use crate::local::Local;
 use crate::parker::Found;
 use crate::sys::{NEVER, Nanos, deadline_after};
-use crate::task::Task;
 
 static UNPARK: Awaited = Awaited::new("park");
 static SETPARK: Action = Action::new("calls setpark", "");
@@ -49,13 +48,13 @@ static CANCEL: Action = Action::new("cancels its setpark", "");
 #[track_caller]
 pub fn setpark() -> Announcement {
     step_at(&SETPARK, 0, Some(Location::caller()));
-    let local: &Local = Local::get();
+    let local = Local::get();
     assert!(
         !local.announced.load(Ordering::Relaxed),
         "this thread has already announced that it will park; use or drop that Announcement first"
     );
     local.announced.store(true, Ordering::Relaxed);
-    with_own_task(|task: &Task| task.announcement.open());
+    with_own_task(|task| task.announcement.open());
     Announcement(PhantomData)
 }
 
@@ -92,7 +91,7 @@ fn unannounced<R>(park: impl FnOnce() -> R) -> R {
 #[inline]
 #[track_caller]
 pub fn unpark(thread: &Thread) -> bool {
-    thread.unblock(|task: &Task| &task.announcement)
+    thread.unblock(|task| &task.announcement)
 }
 
 /// The promise to park that [`setpark`] returns. Dropping it takes the promise back.
@@ -115,7 +114,7 @@ impl Announcement {
     #[track_caller]
     pub fn park_timeout(self, timeout: Duration) -> bool {
         wait_until(|| deadline_after(timeout));
-        let was_unparked: bool = withdraw();
+        let was_unparked = withdraw();
         self.end();
         was_unparked
     }
@@ -125,7 +124,7 @@ impl Announcement {
     #[track_caller]
     pub fn cancel(self) -> bool {
         step_at(&CANCEL, 0, Some(Location::caller()));
-        let was_unparked: bool = withdraw();
+        let was_unparked = withdraw();
         self.end();
         was_unparked
     }
@@ -141,13 +140,13 @@ impl Announcement {
 #[track_caller]
 fn wait_until(deadline: impl FnOnce() -> Nanos) -> bool {
     step_at(&PARK, 0, Some(Location::caller()));
-    let wait = || with_own_task(|task: &Task| block(&task.announcement, deadline()));
+    let wait = || with_own_task(|task| block(&task.announcement, deadline()));
     labelled(&UNPARK, 0, None, Some(Location::caller()), wait)
 }
 
 #[inline]
 fn withdraw() -> bool {
-    with_own_task(|task: &Task| task.announcement.close() == Found::Nobody)
+    with_own_task(|task| task.announcement.close() == Found::Nobody)
 }
 
 impl Drop for Announcement {

@@ -3,7 +3,7 @@
 use std::ptr::NonNull;
 
 use super::os_waits;
-use crate::director::{self, Director};
+use crate::director::{self};
 use crate::local::NoPreempt;
 use crate::parker::{Found, Parker};
 use crate::scheduler;
@@ -15,9 +15,7 @@ use crate::task::Task;
 pub(crate) fn block(parker: &Parker, deadline: Nanos) -> bool {
     if parker.is_closed() || deadline == AT_ONCE {
         parker.is_closed()
-    } else if let Some(woken) =
-        director::with(|director: &dyn Director| director.block(parker, deadline))
-    {
+    } else if let Some(woken) = director::with(|director| director.block(parker, deadline)) {
         woken
     } else if scheduler::can_switch() {
         scheduler::suspend(parker, deadline);

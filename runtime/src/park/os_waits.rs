@@ -43,7 +43,7 @@ thread_local!(static IS_PATROLLING: Cell<bool> = const { Cell::new(false) });
 /// Blocks the OS thread until the open `parker` is closed (true) or `deadline` passes.
 #[inline(never)]
 pub(crate) fn sleep(parker: &Parker, deadline: Nanos) -> bool {
-    let local: &Local = Local::get();
+    let local = Local::get();
     if local.is_in_runtime() || scheduler::is_green() {
         return sleep_on(parker, deadline);
     }
@@ -52,7 +52,7 @@ pub(crate) fn sleep(parker: &Parker, deadline: Nanos) -> bool {
         // already queued for. The wake-up would go there, so this wait ends early and tries again.
         return sleep_on(parker, deadline.min(sys::now() + NESTED_WAIT));
     }
-    let wait: OsWait = OsWait {
+    let wait = OsWait {
         links: Links::new(),
         parker: parker.into(),
         label: local.label.load(Ordering::Relaxed),
@@ -65,7 +65,7 @@ pub(crate) fn sleep(parker: &Parker, deadline: Nanos) -> bool {
     if deadline == NEVER {
         patrol_until_woken(parker);
     }
-    let woken: bool = sleep_on(parker, deadline);
+    let woken = sleep_on(parker, deadline);
     // SAFETY: it was pushed above.
     unsafe { WAITS.lock(&NoPreempt::new()).remove(NonNull::from(&wait)) };
     woken
@@ -74,8 +74,8 @@ pub(crate) fn sleep(parker: &Parker, deadline: Nanos) -> bool {
 /// The intervals double, so that a long wait costs next to nothing, and yet a standstill is found
 /// whose last step nobody saw, such as the end of another OS thread.
 fn patrol_until_woken(parker: &Parker) {
-    let (mut since, mut interval): (Nanos, Nanos) = (sys::now(), PATROL_INTERVAL);
-    let mut next: Nanos = since + interval;
+    let (mut since, mut interval) = (sys::now(), PATROL_INTERVAL);
+    let mut next = since + interval;
     while !sleep_on(parker, next) {
         IS_PATROLLING.set(true);
         next = patrol(since).unwrap_or_else(|| {
@@ -89,15 +89,13 @@ fn patrol_until_woken(parker: &Parker) {
 pub(crate) fn sightings() -> Vec<Sighting> {
     let mut all: Vec<Sighting> = Vec::new();
     loop {
-        let needed: usize = {
-            let guard: NoPreempt = NoPreempt::new();
+        let needed = {
+            let guard = NoPreempt::new();
             let waits: &List<OsWait> = &WAITS.lock(&guard);
-            let needed: usize = waits.iter().count();
+            let needed = waits.iter().count();
             if needed <= all.capacity() {
                 // SAFETY: we hold the lock.
-                waits
-                    .iter()
-                    .for_each(|wait: NonNull<OsWait>| all.push(unsafe { sight(wait.as_ref()) }));
+                waits.iter().for_each(|wait| all.push(unsafe { sight(wait.as_ref()) }));
                 return all;
             }
             needed
@@ -111,13 +109,13 @@ pub(crate) fn sightings() -> Vec<Sighting> {
 unsafe fn sight(wait: &OsWait) -> Sighting {
     // SAFETY: as the caller promised.
     unsafe {
-        let is_woken: bool = wait.parker.as_ref().is_closed();
+        let is_woken = wait.parker.as_ref().is_closed();
         Sighting {
-            task: wait.task.map(|task: NonNull<Task>| TaskRef::share(task)),
+            task: wait.task.map(|task| TaskRef::share(task)),
             mark: wait.mark,
             is_green: false,
             state: if is_woken { ThreadState::Ready } else { ThreadState::Parked },
-            wait: label::read(wait.label).filter(|_: &label::Reading| !is_woken),
+            wait: label::read(wait.label).filter(|_| !is_woken),
             has_timeout: wait.has_timeout,
         }
     }

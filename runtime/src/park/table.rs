@@ -69,15 +69,13 @@ pub(crate) enum Outcome {
 }
 
 pub(crate) fn wait(key: Key, word: &AtomicU32, expected: u32, deadline: Nanos) -> Outcome {
-    let task: Option<NonNull<Task>> = Local::get().task();
+    let task = Local::get().task();
     // SAFETY: it is the calling thread's own task.
-    let priority: Priority =
-        task.map_or(Priority::Normal, |t: NonNull<Task>| unsafe { t.as_ref() }.priority());
-    let waiter: Waiter =
-        Waiter::new(key.0, task.map_or(ptr::null_mut(), NonNull::as_ptr), priority);
-    let bucket: &SpinLock<Waiters> = &TABLE.0[key.bucket()];
+    let priority = task.map_or(Priority::Normal, |t| unsafe { t.as_ref() }.priority());
+    let waiter = Waiter::new(key.0, task.map_or(ptr::null_mut(), NonNull::as_ptr), priority);
+    let bucket = &TABLE.0[key.bucket()];
     {
-        let guard: NoPreempt = NoPreempt::new();
+        let guard = NoPreempt::new();
         let waiters: &mut Waiters = &mut bucket.lock(&guard);
         if word.load(Ordering::Relaxed) != expected {
             return Outcome::Changed;
@@ -102,9 +100,9 @@ pub(crate) fn wake(key: Key, most: usize) -> usize {
         defer(key.bucket());
         return 0;
     }
-    let guard: NoPreempt = NoPreempt::new();
+    let guard = NoPreempt::new();
     let mut taken: List<Waiter> = List::new();
-    let count: usize = TABLE.0[key.bucket()].lock(&guard).take(key.0, most, &mut taken);
+    let count = TABLE.0[key.bucket()].lock(&guard).take(key.0, most, &mut taken);
     release(taken, &guard);
     count
 }
@@ -134,9 +132,9 @@ fn defer(bucket: usize) {
 /// Wakes everybody in the deferred buckets, which for most of them is a spurious wake-up.
 fn wake_deferred() {
     for (group, flags) in DEFERRED.iter().enumerate() {
-        let flags: u64 = flags.swap(0, Ordering::AcqRel);
-        for bit in (0..64).filter(|bit: &usize| flags & (1 << bit) != 0) {
-            let guard: NoPreempt = NoPreempt::new();
+        let flags = flags.swap(0, Ordering::AcqRel);
+        for bit in (0..64).filter(|bit| flags & (1 << bit) != 0) {
+            let guard = NoPreempt::new();
             let mut taken: List<Waiter> = List::new();
             TABLE.0[group * 64 + bit].lock(&guard).take_all(&mut taken);
             release(taken, &guard);
@@ -150,7 +148,7 @@ fn wake_deferred() {
 /// The caller must be the only thread of a forked child.
 #[cfg(green)]
 pub(crate) unsafe fn forget_all_waiters() {
-    let (start, size): (usize, usize) = (&raw const TABLE as usize, size_of::<Table>());
+    let (start, size) = (&raw const TABLE as usize, size_of::<Table>());
     // SAFETY: the table is whole pages that start out as zeros, to which this returns them. Locked
     // memory would refuse, but a child inherits no locks.
     unsafe {

@@ -73,8 +73,8 @@ impl<const SKIP: u32> Tree<SKIP> {
     /// The link that holds the queue of `hash`, or would.
     #[inline]
     fn find(&self, hash: usize) -> &Link {
-        let (mut link, mut path): (&Link, usize) = (&self.root, hash << SKIP);
-        while let Some(node) = link.get().filter(|&node: &NonNull<Waiter>| at(node).hash != hash) {
+        let (mut link, mut path) = (&self.root, hash << SKIP);
+        while let Some(node) = link.get().filter(|&node| at(node).hash != hash) {
             link = &at(node).children[path >> (usize::BITS - 1)];
             path <<= 1;
         }
@@ -84,13 +84,12 @@ impl<const SKIP: u32> Tree<SKIP> {
     /// Changes the queue of `hash`, and then makes its first waiter its node.
     #[inline]
     fn edit(&mut self, hash: usize, edit: impl FnOnce(&mut List<Waiter>)) {
-        let link: &Link = self.find(hash);
-        let old: Option<NonNull<Waiter>> = link.get();
+        let link = self.find(hash);
+        let old = link.get();
         // SAFETY: we have the tree to ourselves, and take no other reference to this queue.
-        let mut queue: List<Waiter> = old
-            .map_or(List::new(), |node: NonNull<Waiter>| unsafe { (*at(node).queue.get()).take() });
+        let mut queue = old.map_or(List::new(), |node| unsafe { (*at(node).queue.get()).take() });
         edit(&mut queue);
-        let new: Option<NonNull<Waiter>> = match (queue.front(), old) {
+        let new = match (queue.front(), old) {
             (Some(first), _) => {
                 // SAFETY: as above.
                 unsafe { *at(first).queue.get() = queue };
@@ -99,9 +98,7 @@ impl<const SKIP: u32> Tree<SKIP> {
             (None, Some(old)) => detach_leaf(at(old)),
             (None, None) => None,
         };
-        if let Some((old, new)) =
-            old.zip(new).filter(|(old, new): &(NonNull<Waiter>, NonNull<Waiter>)| old != new)
-        {
+        if let Some((old, new)) = old.zip(new).filter(|(old, new)| old != new) {
             at(new).children[0].set(at(old).children[0].take());
             at(new).children[1].set(at(old).children[1].take());
         }
@@ -115,12 +112,12 @@ impl<const SKIP: u32> Tree<SKIP> {
     /// that took it has closed its parker.
     #[inline]
     pub(super) unsafe fn push(&mut self, waiter: NonNull<Waiter>) {
-        let own: Priority = at(waiter).priority;
-        let goes_before_us = |other: &NonNull<Waiter>| -> bool { at(*other).priority >= own };
+        let own = at(waiter).priority;
+        let goes_before_us = |other: &NonNull<Waiter>| at(*other).priority >= own;
         at(waiter).is_queued.set(true);
-        self.edit(at(waiter).hash, |queue: &mut List<Waiter>| {
+        self.edit(at(waiter).hash, |queue| {
             // Either way, the search does not wade through the crowd of normal waiters.
-            let place: Option<NonNull<Waiter>> = if own > Priority::Normal {
+            let place = if own > Priority::Normal {
                 queue.iter().take_while(goes_before_us).last()
             } else {
                 queue.iter_backwards().find(goes_before_us)
@@ -135,10 +132,10 @@ impl<const SKIP: u32> Tree<SKIP> {
     /// # Safety
     /// `waiter` must be alive, and have been pushed on this tree.
     pub(super) unsafe fn remove(&mut self, waiter: NonNull<Waiter>) -> bool {
-        let was_queued: bool = at(waiter).is_queued.replace(false);
+        let was_queued = at(waiter).is_queued.replace(false);
         if was_queued {
             // SAFETY: it is in the queue of its hash.
-            self.edit(at(waiter).hash, |queue: &mut List<Waiter>| unsafe { queue.remove(waiter) });
+            self.edit(at(waiter).hash, |queue| unsafe { queue.remove(waiter) });
         }
         was_queued
     }
@@ -147,7 +144,7 @@ impl<const SKIP: u32> Tree<SKIP> {
     #[inline]
     pub(super) fn take(&mut self, hash: usize, most: usize, taken: &mut List<Waiter>) -> usize {
         let mut count: usize = 0;
-        self.edit(hash, |queue: &mut List<Waiter>| {
+        self.edit(hash, |queue| {
             while count < most
                 && let Some(waiter) = queue.pop_front()
             {
@@ -171,9 +168,9 @@ impl<const SKIP: u32> Tree<SKIP> {
 #[inline]
 fn detach_leaf(node: &Waiter) -> Option<NonNull<Waiter>> {
     fn a_child(node: &Waiter) -> Option<&Link> {
-        node.children.iter().find(|link: &&Link| link.get().is_some())
+        node.children.iter().find(|link| link.get().is_some())
     }
-    let mut link: &Link = a_child(node)?;
+    let mut link = a_child(node)?;
     while let Some(deeper) = a_child(at(link.get()?)) {
         link = deeper;
     }

@@ -6,7 +6,7 @@
 
 use std::cell::Cell;
 use std::io;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{Builder, JoinHandle};
 
@@ -20,8 +20,8 @@ use crate::control::State;
 use crate::local::NoPreempt;
 use crate::parker::Parker;
 use crate::settings::Settings;
-use crate::slot::{self, SignalStack};
-use crate::spin_lock::{SpinGuard, SpinLock, wait_until};
+use crate::slot::{self};
+use crate::spin_lock::{SpinLock, wait_until};
 use crate::sys::{self, NEVER, Nanos, raw, signals};
 use crate::task::{Task, TaskRef};
 
@@ -34,7 +34,7 @@ static TEARDOWN: SpinLock<()> = SpinLock::new(());
 
 /// Runs `use_it` on the scheduler of `task`, if that is a green thread that has not finished.
 pub(super) fn while_unfinished(task: &Task, guard: &NoPreempt, use_it: impl FnOnce(&Scheduler)) {
-    let _held: SpinGuard<'_, ()> = TEARDOWN.lock(guard);
+    let _held = TEARDOWN.lock(guard);
     let scheduler: *const Scheduler = task.green.scheduler.load(Ordering::Relaxed).cast();
     if !scheduler.is_null() && !task.green.is(State::Finished) {
         // SAFETY: it has an unfinished thread, so it cannot get past the lock that we hold.
@@ -99,34 +99,33 @@ pub(crate) fn start_staff(
     mask: u64,
     main: impl FnOnce() + Send + 'static,
 ) -> io::Result<JoinHandle<()>> {
-    let started: io::Result<JoinHandle<()>> =
-        Builder::new().name(name).stack_size(OS_STACK).spawn(move || {
-            signals::set_mask(mask);
-            raw::sharpen_timers();
-            IS_STAFF.set(true);
-            STAFF.fetch_add(1, Ordering::SeqCst);
-            // Unwinding would free what green threads still use.
-            if std::panic::catch_unwind(std::panic::AssertUnwindSafe(main)).is_err() {
-                std::process::abort();
-            }
-            STAFF.fetch_sub(1, Ordering::SeqCst);
-        });
+    let started = Builder::new().name(name).stack_size(OS_STACK).spawn(move || {
+        signals::set_mask(mask);
+        raw::sharpen_timers();
+        IS_STAFF.set(true);
+        STAFF.fetch_add(1, Ordering::SeqCst);
+        // Unwinding would free what green threads still use.
+        if std::panic::catch_unwind(std::panic::AssertUnwindSafe(main)).is_err() {
+            std::process::abort();
+        }
+        STAFF.fetch_sub(1, Ordering::SeqCst);
+    });
     started.map_err(sys::explain_thread_error)
 }
 
 impl Crew {
     pub(crate) fn start(settings: Settings, patrol: Option<Patrol>) -> io::Result<Crew> {
         refuse_if_orphaned()?;
-        let worker_mask: u64 =
+        let worker_mask =
             signals::mask() & !signals::bit(settings.signal) & !signals::bit(libc::SIGSEGV);
-        let scheduler: Arc<Scheduler> = Arc::new(Scheduler::new(settings)?);
-        let watches: Vec<Watch> = vec![Watch::BLANK; scheduler.stations.len()];
-        let starter: Arc<Starter> = Arc::new(Starter {
+        let scheduler = Arc::new(Scheduler::new(settings)?);
+        let watches = vec![Watch::BLANK; scheduler.stations.len()];
+        let starter = Arc::new(Starter {
             scheduler: Arc::clone(&scheduler),
             worker_mask,
             workers: Mutex::default(),
         });
-        let mut crew: Crew = Crew { starter: Arc::clone(&starter), staff: Vec::new() };
+        let mut crew = Crew { starter: Arc::clone(&starter), staff: Vec::new() };
         // The starter adds the other workers, so that a first `spawn` need not wait for them.
         starter.hire()?;
         let monitor = move || Monitor::new(&scheduler, watches).run();
@@ -142,9 +141,7 @@ impl Crew {
     }
 
     pub(crate) fn includes_caller(&self) -> bool {
-        with_current(|own: Option<&Scheduler>| {
-            own.is_some_and(|own: &Scheduler| std::ptr::eq(own, self.scheduler()))
-        })
+        with_current(|own| own.is_some_and(|own| std::ptr::eq(own, self.scheduler())))
     }
 
     /// Blocks the OS thread until every thread has finished (true) or `deadline` passes.
@@ -153,14 +150,14 @@ impl Crew {
         deadline: Nanos,
         sleep: fn(&Parker, Nanos) -> bool,
     ) -> bool {
-        let scheduler: &Scheduler = self.scheduler();
+        let scheduler = self.scheduler();
         scheduler.closing.store(true, Ordering::SeqCst);
         std::sync::atomic::fence(Ordering::SeqCst);
         loop {
             let stations = || scheduler.stations.iter().filter_map(std::sync::OnceLock::get);
             // In this order, a thread that is counted as finished is also counted as spawned.
-            let finished: u64 = stations().map(|s: &Arc<Station>| s.finished.get()).sum();
-            let spawned: u64 = stations().map(|s: &Arc<Station>| s.spawned.get()).sum();
+            let finished: u64 = stations().map(|s| s.finished.get()).sum();
+            let spawned: u64 = stations().map(|s| s.spawned.get()).sum();
             if finished == spawned + scheduler.outside.spawned.load(Ordering::Acquire) {
                 return true;
             } else if sys::now() >= deadline {
@@ -179,7 +176,7 @@ impl Crew {
 
 impl Drop for Crew {
     fn drop(&mut self) {
-        let scheduler: &Scheduler = &self.starter.scheduler;
+        let scheduler = &self.starter.scheduler;
         drop(TEARDOWN.lock(&NoPreempt::new()));
         wait_until(|| scheduler.outside.visitors.load(Ordering::Acquire) == 0);
         scheduler.stopping.store(true, Ordering::SeqCst);
@@ -205,16 +202,14 @@ impl Starter {
     }
 
     fn run(&self, patrol: Option<Patrol>) {
-        let scheduler: &Scheduler = &self.scheduler;
+        let scheduler = &self.scheduler;
         let mut round: Option<Round> = None;
         while !scheduler.is_stopping() {
             let has_retired = |(worker, _): &mut (usize, JoinHandle<()>)| {
                 scheduler.idle.status(*worker) == Status::Vacant
             };
-            self.workers()
-                .extract_if(.., has_retired)
-                .for_each(|(_, handle): (usize, JoinHandle<()>)| join(handle));
-            let trouble: Option<String> = match self.hire() {
+            self.workers().extract_if(.., has_retired).for_each(|(_, handle)| join(handle));
+            let trouble = match self.hire() {
                 Ok(true) => continue,
                 Ok(false) => self.shortage(),
                 Err(error) => Some(format!("a worker is missing, so threads may wait: {error}")),
@@ -225,19 +220,19 @@ impl Starter {
                 tracing::warn!("{trouble}");
                 raw::write_to_stderr(format!("fescue: {trouble}\n").as_bytes());
             }
-            round = patrol.and_then(|patrol: Patrol| self.advance(patrol, round));
-            scheduler.starter.wait(round.map_or(NEVER, |round: Round| round.at));
+            round = patrol.and_then(|patrol| self.advance(patrol, round));
+            scheduler.starter.wait(round.map_or(NEVER, |round| round.at));
         }
     }
 
     /// Patrols if that is due, and returns the round that is still to be made.
     fn advance(&self, patrol: Patrol, round: Option<Round>) -> Option<Round> {
-        let (is_patrolled, now): (&AtomicBool, Nanos) = (&self.scheduler.is_patrolled, sys::now());
+        let (is_patrolled, now) = (&self.scheduler.is_patrolled, sys::now());
         match round {
             Some(round) if now < round.at => return Some(round),
             Some(Round { since, .. }) => {
                 // If anything happens from here on, the monitor clears this and rings.
-                let since: Nanos = since.unwrap_or_else(|| {
+                let since = since.unwrap_or_else(|| {
                     is_patrolled.store(true, Ordering::SeqCst);
                     now
                 });
@@ -252,8 +247,8 @@ impl Starter {
     }
 
     fn shortage(&self) -> Option<String> {
-        let scheduler: &Scheduler = &self.scheduler;
-        let is_short: bool = scheduler.idle.number(Status::Blocked) as usize
+        let scheduler = &self.scheduler;
+        let is_short = scheduler.idle.number(Status::Blocked) as usize
             > scheduler.settings.max_spares
             && scheduler.idle.number(Status::Vacant) == 0
             && scheduler.has_spare_work();
@@ -270,20 +265,16 @@ impl Starter {
     fn hire(&self) -> io::Result<bool> {
         let Some(index) = self.scheduler.idle.hire(&NoPreempt::new()) else { return Ok(false) };
         // The index may have been given up since the last reaping.
-        let last_holder: Option<(usize, JoinHandle<()>)> = self
-            .workers()
-            .extract_if(.., |(worker, _): &mut (usize, JoinHandle<()>)| *worker == index)
-            .next();
-        last_holder.into_iter().for_each(|(_, handle): (usize, JoinHandle<()>)| join(handle));
-        let scheduler: Arc<Scheduler> = Arc::clone(&self.scheduler);
-        let station: Arc<Station> =
+        let last_holder = self.workers().extract_if(.., |(worker, _)| *worker == index).next();
+        last_holder.into_iter().for_each(|(_, handle)| join(handle));
+        let scheduler = Arc::clone(&self.scheduler);
+        let station =
             Arc::clone(scheduler.stations[index].get_or_init(|| Arc::new(Station::new(index))));
-        let started: io::Result<JoinHandle<()>> =
-            slot::signal_stack().and_then(|stack: SignalStack| {
-                let main = move || stack.serve(|| Worker::serve(scheduler, station, index));
-                start_staff(format!("fescue-{index}"), self.worker_mask, main)
-            });
-        let handle: JoinHandle<()> = started.inspect_err(|_: &io::Error| {
+        let started = slot::signal_stack().and_then(|stack| {
+            let main = move || stack.serve(|| Worker::serve(scheduler, station, index));
+            start_staff(format!("fescue-{index}"), self.worker_mask, main)
+        });
+        let handle = started.inspect_err(|_| {
             self.scheduler.idle.retire(index, &NoPreempt::new());
         })?;
         self.workers().push((index, handle));

@@ -5,7 +5,6 @@
 //! state and that read lies the locked instruction that takes it off a queue, so one of the two sees
 //! the other. A ready thread has no such barrier, so for those the kernel makes one.
 
-use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
 use crate::context::{self, Registers};
@@ -28,7 +27,7 @@ pub(super) fn wait_for_inspector(control: &Control) {
 
 /// Runs `read`, which must not allocate, while `task` cannot get out of a switch.
 fn holding<R>(task: &TaskRef, read: impl FnOnce(&Control) -> R) -> R {
-    let _guard: NoPreempt = NoPreempt::new();
+    let _guard = NoPreempt::new();
     while task.green.held.swap(true, SeqCst) {
         wait_for_inspector(&task.green);
     }
@@ -47,22 +46,22 @@ pub(crate) fn sight(task: TaskRef) -> Option<Sighting> {
     if task.has_ended() {
         return None;
     }
-    let mut sighting: Sighting = holding(&task, |control: &Control| {
-        let state: ThreadState = match control.state() {
+    let mut sighting = holding(&task, |control| {
+        let state = match control.state() {
             State::Parked => ThreadState::Parked,
             State::Unborn | State::Ready => ThreadState::Ready,
             State::Running | State::Finished => ThreadState::Running,
         };
-        let mark: usize = match control.context.thread_pointer() {
+        let mark = match control.context.thread_pointer() {
             0 => 0,
             theirs => theirs - (context::thread_pointer() - label::own_mark()),
         };
-        let mut sighting: Sighting =
+        let mut sighting =
             Sighting { task: None, mark, is_green: true, state, wait: None, has_timeout: false };
         if state == ThreadState::Parked {
             // SAFETY: a parked thread has begun, its mark is its `Local`, and we hold it in its wait.
             unsafe {
-                let local: &Local = &*(mark as *const Local);
+                let local = &*(mark as *const Local);
                 sighting.wait = label::read(local.label.load(Relaxed));
                 sighting.has_timeout = local.has_timer.load(Relaxed);
             }
@@ -78,15 +77,13 @@ pub(crate) fn sight(task: TaskRef) -> Option<Sighting> {
 pub(crate) fn copy_stack(task: &TaskRef, words: &mut Vec<usize>) -> Option<Registers> {
     loop {
         words.clear();
-        let (registers, needed): (Registers, usize) = holding(task, |control: &Control| {
-            let has_begun: bool = control.context.thread_pointer() != 0;
-            let is_still: bool = control.is(State::Parked)
+        let (registers, needed) = holding(task, |control| {
+            let has_begun = control.context.thread_pointer() != 0;
+            let is_still = control.is(State::Parked)
                 || (raw::barrier_on_all_threads() && control.is(State::Ready));
-            let registers: Registers =
-                (has_begun && is_still).then(|| control.context.registers())?;
-            let frames: Range<usize> = Some(control.slot().frames())
-                .filter(|f: &Range<usize>| f.contains(&registers.rsp))?;
-            let needed: usize = (frames.end - registers.rsp) / size_of::<usize>();
+            let registers = (has_begun && is_still).then(|| control.context.registers())?;
+            let frames = Some(control.slot().frames()).filter(|f| f.contains(&registers.rsp))?;
+            let needed = (frames.end - registers.rsp) / size_of::<usize>();
             if needed <= words.capacity() {
                 // SAFETY: the stack is mapped and there is room. Other threads may be writing to
                 // values that they borrow from it, so it is read by an instruction, not as Rust data.

@@ -66,7 +66,7 @@ impl Idle {
             counts: AtomicU32::new(0),
             target: target as u32,
             sleepers: SpinLock::new(Sleepers { stack, watcher: None }),
-            statuses: (0..capacity).map(|_: usize| AtomicU8::new(Status::Vacant as u8)).collect(),
+            statuses: (0..capacity).map(|_| AtomicU8::new(Status::Vacant as u8)).collect(),
             tally: [capacity as u32, 0, 0, 0, 0].map(AtomicU32::new),
             extent: AtomicUsize::new(0),
             alarm: AtomicU64::new(NO_ALARM),
@@ -111,7 +111,7 @@ impl Idle {
     /// A guess, without a fence, at whether [`Idle::summon`] would wake anybody.
     #[inline]
     pub(crate) fn might_answer(&self) -> bool {
-        let counts: u32 = self.counts.load(Relaxed);
+        let counts = self.counts.load(Relaxed);
         counts.is_multiple_of(AWAKE) && counts / AWAKE < self.target
     }
 
@@ -131,7 +131,7 @@ impl Idle {
     }
 
     fn refusal(&self) -> Option<Summons> {
-        let counts: u32 = self.counts.load(SeqCst);
+        let counts = self.counts.load(SeqCst);
         if !counts.is_multiple_of(AWAKE) {
             Some(Summons::Covered)
         } else {
@@ -146,14 +146,14 @@ impl Idle {
     }
 
     fn end_watch(&self, worker: usize, sleepers: &mut Sleepers) {
-        if sleepers.watcher.take_if(|watcher: &mut usize| *watcher == worker).is_some() {
+        if sleepers.watcher.take_if(|watcher| *watcher == worker).is_some() {
             self.alarm.store(NO_ALARM, Relaxed);
         }
     }
 
     /// Refuses once half the workers search: more would only fight over the same work.
     pub(crate) fn start_searching(&self) -> bool {
-        let allowed: bool = 2 * (self.counts.load(Relaxed) % AWAKE) < self.target;
+        let allowed = 2 * (self.counts.load(Relaxed) % AWAKE) < self.target;
         if allowed {
             self.counts.fetch_add(SEARCHING, SeqCst);
         }
@@ -162,7 +162,7 @@ impl Idle {
 
     /// Returns true to the last searcher, which must then summon another if more work waits.
     pub(crate) fn stop_searching(&self) -> bool {
-        let was_last: bool = self.counts.fetch_sub(SEARCHING, SeqCst) % AWAKE == 1;
+        let was_last = self.counts.fetch_sub(SEARCHING, SeqCst) % AWAKE == 1;
         fence(SeqCst);
         was_last
     }
@@ -177,7 +177,7 @@ impl Idle {
         guard: &NoPreempt,
     ) -> u64 {
         let sleepers: &mut Sleepers = &mut self.sleepers.lock(guard);
-        let was_awake: bool = self.status(worker) == Status::Awake;
+        let was_awake = self.status(worker) == Status::Awake;
         self.counts.fetch_sub(u32::from(was_awake) * AWAKE + u32::from(searching), SeqCst);
         self.set_status(worker, Status::Asleep, sleepers);
         if was_awake {
@@ -186,7 +186,7 @@ impl Idle {
             sleepers.stack.push_front(worker);
         }
         fence(SeqCst);
-        let earliest: u64 = earliest_timer();
+        let earliest = earliest_timer();
         if earliest >= self.alarm() || !self.has_room() {
             return NO_ALARM;
         }
@@ -200,7 +200,7 @@ impl Idle {
         let sleepers: &mut Sleepers = &mut self.sleepers.lock(guard);
         self.end_watch(worker, sleepers);
         if self.status(worker) == Status::Asleep && self.has_room() {
-            sleepers.stack.retain(|&other: &usize| other != worker);
+            sleepers.stack.retain(|&other| other != worker);
             self.rouse(worker, sleepers);
         }
         self.status(worker) == Status::Awake
@@ -227,17 +227,17 @@ impl Idle {
 
     /// How many more usable workers there are than the target plus one spare in reserve.
     pub(crate) fn surplus(&self) -> i64 {
-        let usable: [Status; 3] = [Status::Starting, Status::Asleep, Status::Awake];
-        i64::from(usable.map(|status: Status| self.number(status)).iter().sum::<u32>())
+        let usable = [Status::Starting, Status::Asleep, Status::Awake];
+        i64::from(usable.map(|status| self.number(status)).iter().sum::<u32>())
             - i64::from(self.target + 1)
     }
 
     /// Gives out an index for a new worker, if one is needed and allowed.
     pub(crate) fn hire(&self, guard: &NoPreempt) -> Option<usize> {
         let sleepers: &mut Sleepers = &mut self.sleepers.lock(guard);
-        let worker: usize = (0..self.statuses.len())
-            .find(|&worker: &usize| self.status(worker) == Status::Vacant)
-            .filter(|_: &usize| self.surplus() < 0)?;
+        let worker = (0..self.statuses.len())
+            .find(|&worker| self.status(worker) == Status::Vacant)
+            .filter(|_| self.surplus() < 0)?;
         self.set_status(worker, Status::Starting, sleepers);
         self.extent.fetch_max(worker + 1, Release);
         Some(worker)
@@ -251,12 +251,11 @@ impl Idle {
             Status::Asleep if self.surplus() > 0 => {}
             _ => return false,
         }
-        sleepers.stack.retain(|&other: &usize| other != worker);
+        sleepers.stack.retain(|&other| other != worker);
         self.end_watch(worker, sleepers);
         self.set_status(worker, Status::Vacant, sleepers);
-        let last: Option<usize> =
-            (0..self.extent()).rfind(|&w: &usize| self.status(w) != Status::Vacant);
-        self.extent.store(last.map_or(0, |last: usize| last + 1), Release);
+        let last = (0..self.extent()).rfind(|&w| self.status(w) != Status::Vacant);
+        self.extent.store(last.map_or(0, |last| last + 1), Release);
         true
     }
 }

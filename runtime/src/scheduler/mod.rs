@@ -102,13 +102,13 @@ struct Outside {
 
 impl Scheduler {
     fn new(settings: Settings) -> io::Result<Scheduler> {
-        let capacity: usize = settings.workers + settings.max_spares;
+        let capacity = settings.workers + settings.max_spares;
         Ok(Scheduler {
             default_stack: SizeClass::fitting(settings.stack_size)?,
             shared: Shared::new(),
             idle: Idle::new(settings.workers, capacity),
-            stations: (0..capacity).map(|_: usize| OnceLock::new()).collect(),
-            timers: (0..settings.workers).map(|_: usize| Timers::new()).collect(),
+            stations: (0..capacity).map(|_| OnceLock::new()).collect(),
+            timers: (0..settings.workers).map(|_| Timers::new()).collect(),
             poller: OnceLock::new(),
             pager: Pager::new(),
             eager: AtomicBool::new(true),
@@ -141,13 +141,13 @@ impl Scheduler {
 
     fn stations_that_are(&self, status: Status) -> impl Iterator<Item = (usize, &Station)> {
         (0..self.idle.extent())
-            .filter(move |&worker: &usize| self.idle.status(worker) == status)
-            .filter_map(|worker: usize| Some((worker, self.station(worker)?)))
+            .filter(move |&worker| self.idle.status(worker) == status)
+            .filter_map(|worker| Some((worker, self.station(worker)?)))
     }
 
     /// Sees to it that a worker looks for work. False if all that may run are busy.
     fn summon(&self, guard: &NoPreempt) -> bool {
-        let summons: Summons = self.idle.summon(guard);
+        let summons = self.idle.summon(guard);
         if let Summons::Ring(worker) = summons {
             self.ring(worker);
         }
@@ -167,9 +167,7 @@ impl Scheduler {
     /// Whether there is work for one more worker.
     fn has_spare_work(&self) -> bool {
         self.shared.most_urgent().is_some()
-            || self
-                .stations_that_are(Status::Awake)
-                .any(|(_, s): (usize, &Station)| s.has_backlog())
+            || self.stations_that_are(Status::Awake).any(|(_, s)| s.has_backlog())
     }
 
     fn earliest_timer(&self) -> Nanos {
@@ -177,8 +175,8 @@ impl Scheduler {
     }
 
     fn fire_timers(&self, now: Nanos, guard: &NoPreempt) -> Batch {
-        let mut due: Batch = Batch::new();
-        self.timers.iter().for_each(|timers: &Timers| timers.fire(now, &mut due, guard));
+        let mut due = Batch::new();
+        self.timers.iter().for_each(|timers| timers.fire(now, &mut due, guard));
         due
     }
 
@@ -190,14 +188,14 @@ impl Scheduler {
 /// Whether the caller is a green thread.
 #[inline]
 pub(crate) fn is_green() -> bool {
-    let local: &Local = Local::get();
+    let local = Local::get();
     !local.worker.load(Ordering::Relaxed).is_null() && local.task().is_some()
 }
 
 /// Whether the caller is a green thread that may leave its worker just now.
 #[inline]
 pub(crate) fn can_switch() -> bool {
-    let local: &Local = Local::get();
+    let local = Local::get();
     // A worker's own loop is always in the runtime, so this leaves only green threads.
     !local.worker.load(Ordering::Relaxed).is_null()
         && local.may_switch()
@@ -207,7 +205,7 @@ pub(crate) fn can_switch() -> bool {
 /// Calls `use_it` with the calling green thread's scheduler.
 #[inline]
 pub(crate) fn with_current<R>(use_it: impl FnOnce(Option<&Scheduler>) -> R) -> R {
-    use_it(Local::get().task().filter(|_| is_green()).map(|task: ptr::NonNull<Task>| {
+    use_it(Local::get().task().filter(|_| is_green()).map(|task| {
         // SAFETY: a scheduler outlives its threads, and the reference ends with the call.
         unsafe { &*task.as_ref().green.scheduler.load(Ordering::Relaxed).cast() }
     }))
@@ -218,11 +216,11 @@ fn with_worker<R>(use_it: impl FnOnce(&Worker) -> R) -> Option<R> {
 }
 
 pub(crate) fn worker_index() -> Option<usize> {
-    with_worker(|worker: &Worker| worker.index)
+    with_worker(|worker| worker.index)
 }
 
 pub(crate) fn worker_count() -> usize {
-    with_worker(|worker: &Worker| worker.scheduler.settings.workers).unwrap_or_else(processors)
+    with_worker(|worker| worker.scheduler.settings.workers).unwrap_or_else(processors)
 }
 
 /// Whether another thread may be running just now. Threads that wait here are no reason to park
@@ -242,7 +240,7 @@ static UNFORKED: WipedOnFork = WipedOnFork(AtomicBool::new(false));
 pub(crate) fn prepare() {
     preempt::prepare();
     UNFORKED.0.store(true, Ordering::Relaxed);
-    let page: [usize; 3] =
+    let page =
         [&raw const UNFORKED as usize, size_of::<WipedOnFork>(), libc::MADV_WIPEONFORK as usize];
     // SAFETY: nothing else is on that page. If the kernel refuses, `orphan` still covers `fork`.
     unsafe { crate::sys::raw::syscall(libc::SYS_madvise, page) };

@@ -19,7 +19,6 @@ use super::watch::Watch;
 use crate::control::Batch;
 use crate::lane::{Count, OUTSIDE};
 use crate::local::NoPreempt;
-use crate::settings::Settings;
 use crate::sys::{self, NEVER, Nanos, probe};
 
 /// The longest time between two looks, which bounds how long a blocked worker goes unnoticed.
@@ -112,22 +111,20 @@ impl<'a> Monitor<'a> {
     }
 
     pub(super) fn run(&mut self) {
-        let scheduler: &Scheduler = self.scheduler;
+        let scheduler = self.scheduler;
         sys::raw::ask_to_run_promptly();
         while !scheduler.is_stopping() {
             scheduler.pager.run_errand();
             self.await_imminent_timer();
-            let all_settled: bool = self.look(&NoPreempt::new());
-            let is_quiet = || -> bool {
+            let all_settled = self.look(&NoPreempt::new());
+            let is_quiet = || {
                 scheduler.idle.awake() == 0
                     && scheduler.idle.number(Status::Asleep) > 0
-                    && scheduler
-                        .stations_that_are(Status::Blocked)
-                        .all(|(_, s): (usize, &Station)| s.load() == 0)
+                    && scheduler.stations_that_are(Status::Blocked).all(|(_, s)| s.load() == 0)
             };
-            let rested_at: Nanos = self.rested_at();
-            let next_look: Nanos = self.next_look.max(rested_at);
-            let deadline: Nanos = if all_settled && is_quiet() { NEVER } else { next_look };
+            let rested_at = self.rested_at();
+            let next_look = self.next_look.max(rested_at);
+            let deadline = if all_settled && is_quiet() { NEVER } else { next_look };
             if scheduler.is_patrolled.swap(false, SeqCst) {
                 scheduler.starter.ring();
             }
@@ -139,20 +136,20 @@ impl<'a> Monitor<'a> {
 
     /// The earliest timer, unless a sleeping worker watches for it.
     fn own_timer(&self) -> Nanos {
-        let earliest: Nanos = self.scheduler.earliest_timer();
+        let earliest = self.scheduler.earliest_timer();
         if earliest < self.scheduler.idle.alarm() { earliest } else { NEVER }
     }
 
     /// The earliest time to plan a look for. A thread that wakes before it has slept as long as it
     /// ran is in debt to the kernel, which leaves it behind a busy worker for milliseconds.
     fn rested_at(&self) -> Nanos {
-        let now: Nanos = sys::now();
+        let now = sys::now();
         now + (2 * (now - self.now)).clamp(SHORTEST_REST, LONGEST_REST)
     }
 
     /// Lets one look serve for two, so that the timer is not held up by the rest between them.
     fn await_imminent_timer(&self) {
-        let (timer, now): (Nanos, Nanos) = (self.own_timer(), sys::now());
+        let (timer, now) = (self.own_timer(), sys::now());
         if (now..now + IMMINENT).contains(&timer) && now >= self.next_look {
             sys::futex_wait(&AtomicU32::new(0), 0, timer.max(now + SHORTEST_REST));
         }
@@ -160,7 +157,7 @@ impl<'a> Monitor<'a> {
 
     /// Returns whether no blocked worker needs another look.
     fn look(&mut self, guard: &NoPreempt) -> bool {
-        let scheduler: &Scheduler = self.scheduler;
+        let scheduler = self.scheduler;
         self.now = sys::now();
         self.next_look = self.now + self.pace();
         self.deliver(scheduler.pager.collect_threads(), guard);
@@ -178,13 +175,13 @@ impl<'a> Monitor<'a> {
             self.next_eager = self.now + EAGERNESS_PERIOD;
             scheduler.eager.store(true, Relaxed);
         }
-        let mut demand: Option<Demand> = self.unmet_demand(guard);
+        let mut demand = self.unmet_demand(guard);
         for (worker, station) in scheduler.stations_that_are(Status::Awake) {
             self.watch_awake(worker, station, demand.as_mut(), guard);
         }
-        let is_starved: bool = demand.is_some() && scheduler.idle.has_room();
+        let is_starved = demand.is_some() && scheduler.idle.has_room();
         self.starved_since = is_starved.then(|| self.starved_since.unwrap_or(self.now));
-        let should_warn: bool = is_starved && !scheduler.has_warned.load(Relaxed);
+        let should_warn = is_starved && !scheduler.has_warned.load(Relaxed);
         if scheduler.idle.surplus() < 0 && (should_warn || !self.is_at_cap()) {
             scheduler.starter.ring();
         }
@@ -225,24 +222,19 @@ impl<'a> Monitor<'a> {
 
     /// Summons a worker for whatever waits, and describes it if there is none to be had.
     fn unmet_demand(&self, guard: &NoPreempt) -> Option<Demand> {
-        let scheduler: &Scheduler = self.scheduler;
+        let scheduler = self.scheduler;
         let awake = || scheduler.stations_that_are(Status::Awake);
-        let is_for_all: bool = scheduler.has_spare_work();
-        let keeps_one_waiting = |(worker, station): (usize, &Station)| -> bool {
+        let is_for_all = scheduler.has_spare_work();
+        let keeps_one_waiting = |(worker, station): (usize, &Station)| {
             station.load() > 0 && station.turn() == self.watches[worker].turn
         };
         ((is_for_all || awake().any(keeps_one_waiting)) && !scheduler.summon(guard)).then(|| {
             Demand {
                 is_for_all,
-                urgent: scheduler
-                    .shared
-                    .most_urgent()
-                    .map(|r: Rank| (r, scheduler.shared.waiting(r))),
-                least_running: awake()
-                    .filter_map(|(_, s): (usize, &Station)| s.turn().rank())
-                    .max(),
+                urgent: scheduler.shared.most_urgent().map(|r| (r, scheduler.shared.waiting(r))),
+                least_running: awake().filter_map(|(_, s)| s.turn().rank()).max(),
                 is_patient: scheduler.shared.most_urgent() >= Some(Rank::Spent)
-                    && awake().all(|(_, s): (usize, &Station)| s.load() == 0),
+                    && awake().all(|(_, s)| s.load() == 0),
             }
         })
     }
@@ -254,17 +246,17 @@ impl<'a> Monitor<'a> {
         demand: Option<&mut Demand>,
         guard: &NoPreempt,
     ) {
-        let (turn, now): (Turn, Nanos) = (station.turn(), self.now);
-        let mut watch: Watch = self.watches[worker];
+        let (turn, now) = (station.turn(), self.now);
+        let mut watch = self.watches[worker];
         if turn != watch.turn {
-            let follows_tick: bool =
+            let follows_tick =
                 turn.count() == watch.turn.count() + 1 && station.gate.verdict() == Verdict::Taken;
             watch.restart(follows_tick, now, self.pace() / 2);
         }
         watch.turn = turn;
         if turn.rank().is_some() {
-            let should_give_way: bool =
-                demand.is_some_and(|d: &mut Demand| self.should_give_way(&mut watch, station, d));
+            let should_give_way =
+                demand.is_some_and(|d| self.should_give_way(&mut watch, station, d));
             self.examine(worker, station, &mut watch, should_give_way, guard);
             self.look_again_at(watch.since.saturating_add(self.scheduler.settings.slice));
         }
@@ -275,7 +267,7 @@ impl<'a> Monitor<'a> {
         if !self.scheduler.settings.preemption {
             return false;
         }
-        let has_own_work: bool = station.load() > 0;
+        let has_own_work = station.load() > 0;
         if let Some((rank, waiting @ 1..)) = &mut demand.urgent
             && watch.turn.gives_way_to(*rank)
             && watch.turn.rank() == demand.least_running
@@ -283,10 +275,10 @@ impl<'a> Monitor<'a> {
             *waiting -= 1;
             return true;
         }
-        let settings: &Settings = &self.scheduler.settings;
-        let is_among_peers: bool = demand.is_patient && watch.turn.rank() == Some(Rank::Spent);
-        let slice: Nanos = if is_among_peers { settings.long_slice } else { settings.slice };
-        let is_used_up: bool = watch.has_used_up(slice, station.os_thread.load(Relaxed), self.now);
+        let settings = &self.scheduler.settings;
+        let is_among_peers = demand.is_patient && watch.turn.rank() == Some(Rank::Spent);
+        let slice = if is_among_peers { settings.long_slice } else { settings.slice };
+        let is_used_up = watch.has_used_up(slice, station.os_thread.load(Relaxed), self.now);
         (has_own_work && watch.turn.gives_way_to(Rank::Normal))
             || (is_used_up && (has_own_work || demand.is_for_all))
     }
@@ -300,21 +292,19 @@ impl<'a> Monitor<'a> {
         should_give_way: bool,
         guard: &NoPreempt,
     ) {
-        let verdict: Option<Verdict> = watch.ticked_at.map(|_: Nanos| station.gate.verdict());
-        let pause: Nanos =
-            if verdict == Some(Verdict::InLibc) { SHORTEST_PERIOD } else { self.period };
-        let next_tick: Nanos = watch.ticked_at.map_or(0, |at: Nanos| at + pause);
-        let wants_tick: bool = should_give_way && self.now >= next_tick;
+        let verdict = watch.ticked_at.map(|_| station.gate.verdict());
+        let pause = if verdict == Some(Verdict::InLibc) { SHORTEST_PERIOD } else { self.period };
+        let next_tick = watch.ticked_at.map_or(0, |at| at + pause);
+        let wants_tick = should_give_way && self.now >= next_tick;
         if self.now >= watch.next_probe || (wants_tick && !watch.asleep) {
-            let was_asleep: bool = watch.asleep;
+            let was_asleep = watch.asleep;
             watch.probe(station.os_thread.load(Relaxed), self.now, wants_tick);
             watch.next_probe =
                 self.now + if watch.asleep { BLOCKING_PATIENCE } else { self.pace() };
             watch.overdue_from = (should_give_way && verdict != Some(Verdict::Hinted))
                 .then(|| watch.overdue_from.unwrap_or(watch.processor_time));
-            let is_stuck: bool = watch
-                .overdue_from
-                .is_some_and(|from: Nanos| watch.processor_time > from + STUCK_PATIENCE);
+            let is_stuck =
+                watch.overdue_from.is_some_and(|from| watch.processor_time > from + STUCK_PATIENCE);
             if ((was_asleep && watch.asleep) || is_stuck) && station.turn() == watch.turn {
                 watch.overdue_from = None;
                 return self.rescue(worker, station, guard);
@@ -333,14 +323,14 @@ impl<'a> Monitor<'a> {
 
     fn tick(&self, kind: Tick, station: &Station, turn: Turn) {
         if self.scheduler.settings.preemption && station.turn() == turn {
-            let os_thread: c_int = station.os_thread.load(Relaxed);
+            let os_thread = station.os_thread.load(Relaxed);
             station.gate.send(kind, turn, os_thread, self.scheduler.settings.signal);
         }
     }
 
     /// Has another worker stand in for one that is blocked.
     fn rescue(&mut self, worker: usize, station: &Station, guard: &NoPreempt) {
-        let scheduler: &Scheduler = self.scheduler;
+        let scheduler = self.scheduler;
         scheduler.idle.mark_blocked(worker, guard);
         OUTSIDE.count_shared(Count::BlockedWorkers);
         station.post(notice::BLOCKED);
@@ -354,17 +344,17 @@ impl<'a> Monitor<'a> {
 
     /// Returns whether all blocked workers have settled.
     fn watch_blocked(&mut self, guard: &NoPreempt) -> bool {
-        let scheduler: &Scheduler = self.scheduler;
+        let scheduler = self.scheduler;
         let blocked = || scheduler.stations_that_are(Status::Blocked);
         let mut on_rota: Option<usize> = None;
         if self.now >= self.next_on_rota {
-            let indices = || blocked().map(|(worker, _): (usize, &Station)| worker);
-            on_rota = indices().find(|&worker: &usize| worker > self.rota).or(indices().next());
+            let indices = || blocked().map(|(worker, _)| worker);
+            on_rota = indices().find(|&worker| worker > self.rota).or(indices().next());
             (self.rota, self.next_on_rota) = (on_rota.unwrap_or(0), self.now + self.period);
         }
-        let mut all_settled: bool = true;
+        let mut all_settled = true;
         for (worker, station) in blocked() {
-            let watch: &Watch = &self.watches[worker];
+            let watch = &self.watches[worker];
             if on_rota == Some(worker) || (!watch.settled && self.now >= watch.next_probe) {
                 self.probe_blocked(worker, station, on_rota == Some(worker), guard);
             }
@@ -384,8 +374,8 @@ impl<'a> Monitor<'a> {
         is_on_rota: bool,
         guard: &NoPreempt,
     ) {
-        let (turn, os_thread): (Turn, c_int) = (station.turn(), station.os_thread.load(Relaxed));
-        let watch: &mut Watch = &mut self.watches[worker];
+        let (turn, os_thread) = (station.turn(), station.os_thread.load(Relaxed));
+        let watch = &mut self.watches[worker];
         watch.probe(os_thread, self.now, true);
         watch.next_probe = self.now + self.period;
         watch.settled = watch.asleep;
@@ -403,10 +393,10 @@ impl<'a> Monitor<'a> {
     /// Whether work waits for a spare that is not coming, and `os_thread` should be taken out of its
     /// call instead: the holder of the C lock that it, or the starter, waits for may be preempted.
     fn needs_last_resort(&self, os_thread: c_int) -> bool {
-        let Some(starved_for) = self.starved_since.map(|since: Nanos| self.now - since) else {
+        let Some(starved_for) = self.starved_since.map(|since| self.now - since) else {
             return false;
         };
-        let starter_is_stuck: bool = !self.is_at_cap() && starved_for > STUCK_STARTER_PATIENCE;
+        let starter_is_stuck = !self.is_at_cap() && starved_for > STUCK_STARTER_PATIENCE;
         let may_interrupt = |call: c_long| {
             call == libc::SYS_futex || (starter_is_stuck && RESTARTED.contains(&call))
         };

@@ -60,14 +60,14 @@ impl Pager {
     pub(super) fn wait(&self, deadline: Nanos, reconsider: impl FnOnce() -> Nanos) {
         self.is_dormant.store(deadline == NEVER, SeqCst);
         self.wake_at.store(deadline, SeqCst);
-        let sooner: Nanos = reconsider();
+        let sooner = reconsider();
         self.wake_at.fetch_min(sooner, SeqCst);
         self.bell.wait(deadline.min(sooner));
     }
 
     pub(super) fn leave_thread(&self, thread: Runnable) {
-        let task: NonNull<Task> = thread.into_raw();
-        let _ = self.threads.fetch_update(Release, Relaxed, |older: *mut Task| {
+        let task = thread.into_raw();
+        let _ = self.threads.fetch_update(Release, Relaxed, |older| {
             // SAFETY: the thread is ours until the update succeeds.
             unsafe { task.as_ref() }.green.place.set(older as usize);
             Some(task.as_ptr())
@@ -76,11 +76,11 @@ impl Pager {
     }
 
     pub(super) fn collect_threads(&self) -> Batch {
-        let mut all: Batch = Batch::new();
-        let mut newest: *mut Task = self.threads.swap(ptr::null_mut(), Acquire);
+        let mut all = Batch::new();
+        let mut newest = self.threads.swap(ptr::null_mut(), Acquire);
         while let Some(task) = NonNull::new(newest) {
             // SAFETY: `leave_thread` gave up its `Runnable`, and the swap made the chain ours.
-            let thread: Runnable = unsafe { Runnable::from_raw(task) };
+            let thread = unsafe { Runnable::from_raw(task) };
             newest = thread.green.place.get() as *mut Task;
             all.push(thread);
         }
@@ -88,7 +88,7 @@ impl Pager {
     }
 
     pub(super) fn run_errand(&self) {
-        let errand: *mut () = self.errand.swap(ptr::null_mut(), AcqRel);
+        let errand = self.errand.swap(ptr::null_mut(), AcqRel);
         if !errand.is_null() {
             // SAFETY: only `leave_to_monitor` stores anything but null, and it stores a `fn()`.
             unsafe { std::mem::transmute::<*mut (), fn()>(errand)() }

@@ -40,7 +40,7 @@ impl Payoff {
     }
 
     pub(super) fn note_steal(&self, victim: &Station) {
-        let (at, victims_turn): (Nanos, Turn) = (sys::now(), victim.turn());
+        let (at, victims_turn) = (sys::now(), victim.turn());
         self.steal.set(Some(Steal { at, victim: victim.index, victims_turn }));
     }
 
@@ -48,8 +48,8 @@ impl Payoff {
     pub(super) fn should_steal(&self, scheduler: &Scheduler, now: Nanos) -> bool {
         if let Some(Steal { at, victim, victims_turn }) = self.steal.take() {
             // A victim that does not switch would not have run them, so it needs all the help.
-            let has_switched = |victim: &Station| -> bool { victim.turn() != victims_turn };
-            let is_poor: bool =
+            let has_switched = |victim: &Station| victim.turn() != victims_turn;
+            let is_poor =
                 now - at < WORTH_A_STEAL && scheduler.station(victim).is_some_and(has_switched);
             self.poor_steals.set(if is_poor { self.poor_steals.get() + 1 } else { 0 });
         }

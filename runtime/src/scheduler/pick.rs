@@ -4,14 +4,13 @@
 //! slice; the worker's own threads, oldest first, by turns with the shared ones; threads that used
 //! up their slice; lower priorities. A rank that has been passed over for too long gets one slice.
 
-use std::cell::{Cell, LazyCell};
+use std::cell::LazyCell;
 use std::ops::RangeInclusive;
 use std::sync::atomic::Ordering;
 
 use super::queue::Queue;
 use super::rank::Rank;
-use super::shared::Shared;
-use super::station::{RING_SIZE, Station, notice};
+use super::station::{RING_SIZE, notice};
 use super::worker::Worker;
 use crate::control::{Batch, Runnable};
 use crate::sys::{self, AT_ONCE, NEVER, Nanos};
@@ -52,9 +51,9 @@ impl Worker {
     /// The thread to run next, of rank `last` or more urgent unless another is overdue.
     #[inline(always)]
     pub(super) fn pick(&self, last: Rank) -> Option<Choice> {
-        let station: &Station = &self.station;
+        let station = &self.station;
         if station.notices.load(Ordering::Relaxed) != 0 {
-            let overdue: Option<Choice> = self.attend();
+            let overdue = self.attend();
             if overdue.is_some() || self.surplus.get() {
                 return overdue;
             }
@@ -129,8 +128,8 @@ impl Worker {
         if let Some(released) = self.take_released() {
             return Some(released);
         }
-        let station: &Station = &self.station;
-        let nursery: &Queue = &station.nursery;
+        let station = &self.station;
+        let nursery = &station.nursery;
         if (nursery.is_empty() || nursery.first_place() > station.ring.taken())
             && let Some(thread) = station.pop_ring()
         {
@@ -143,7 +142,7 @@ impl Worker {
     /// returns one to run at once.
     #[inline(never)]
     fn take_turns_with_shared(&self) -> Option<Runnable> {
-        let (shared, station): (&Shared, &Station) = (&self.scheduler.shared, &self.station);
+        let (shared, station) = (&self.scheduler.shared, &self.station);
         if !self.shared_is_next.replace(true) && station.load() > 0 {
             return None;
         }
@@ -153,14 +152,12 @@ impl Worker {
         if station.nursery.len() < BATCH {
             self.adopt(shared.arrivals.take(share(&shared.arrivals), &self.guard));
         }
-        let woken: &Queue = shared.of(Rank::Normal);
-        let room: usize = (RING_SIZE / 2).saturating_sub(station.ring.len());
+        let woken = shared.of(Rank::Normal);
+        let room = (RING_SIZE / 2).saturating_sub(station.ring.len());
         if room == 0 {
             return woken.pop(&self.guard);
         }
-        woken
-            .take(share(woken).min(room), &self.guard)
-            .for_each(|thread: Runnable| self.push_back(thread));
+        woken.take(share(woken).min(room), &self.guard).for_each(|thread| self.push_back(thread));
         None
     }
 
@@ -168,16 +165,16 @@ impl Worker {
     fn take_less_urgent(&self, last: Rank) -> Option<Choice> {
         self.scheduler.shared.most_urgent()?;
         // Threads that wait at another worker are more urgent than those left here.
-        let stolen: Option<Runnable> = self.steal_backlog().then(|| self.take_own()).flatten();
+        let stolen = self.steal_backlog().then(|| self.take_own()).flatten();
         stolen
-            .map(|thread: Runnable| Choice::of(thread, Rank::Normal))
+            .map(|thread| Choice::of(thread, Rank::Normal))
             .or_else(|| self.take_shared(Rank::Normal..=last))
     }
 
     #[inline(never)]
     fn take_shared(&self, ranks: RangeInclusive<Rank>) -> Option<Choice> {
-        Rank::ALL.into_iter().filter(|rank: &Rank| ranks.contains(rank)).find_map(|rank: Rank| {
-            let thread: Runnable = self.scheduler.shared.of(rank).pop(&self.guard)?;
+        Rank::ALL.into_iter().filter(|rank| ranks.contains(rank)).find_map(|rank| {
+            let thread = self.scheduler.shared.of(rank).pop(&self.guard)?;
             self.passed_over[rank as usize].set(None);
             Some(Choice::of(thread, rank))
         })
@@ -186,7 +183,7 @@ impl Worker {
     #[inline(never)]
     fn serve_own_timers(&self) {
         if self.timers().earliest() != NEVER {
-            let mut due: Batch = Batch::new();
+            let mut due = Batch::new();
             self.timers().fire(sys::now(), &mut due, &self.guard);
             self.take_in(due);
         }
@@ -195,7 +192,7 @@ impl Worker {
     #[inline(never)]
     pub(super) fn serve_poller(&self) {
         if let Some(poller) = self.scheduler.unattended_poller() {
-            let ready: Batch = poller.poll(&mut self.events.borrow_mut(), &self.guard);
+            let ready = poller.poll(&mut self.events.borrow_mut(), &self.guard);
             self.take_in(ready);
         }
         self.release_postponed();
@@ -205,7 +202,7 @@ impl Worker {
     pub(super) fn take_in(&self, due: Batch) {
         if !due.is_empty() {
             super::trace::waits_ended(&due, &self.guard);
-            due.for_each(|thread: Runnable| self.requeue(thread));
+            due.for_each(|thread| self.requeue(thread));
             self.end_chain();
             self.share_backlog();
         }
@@ -218,9 +215,9 @@ impl Worker {
     }
 
     fn age_chain(&self) {
-        let finished: u64 = self.station.finished.get();
-        let is_fork_join: bool = self.finished_by_last_slice.replace(finished) != finished;
-        let age: u32 = self.chain_age.replace(self.chain_age.get() + 1);
+        let finished = self.station.finished.get();
+        let is_fork_join = self.finished_by_last_slice.replace(finished) != finished;
+        let age = self.chain_age.replace(self.chain_age.get() + 1);
         if age >= if is_fork_join { FORK_JOIN_SLICES } else { 1 } {
             self.end_chain();
         }
@@ -229,7 +226,7 @@ impl Worker {
     /// Acts on the monitor's notices, and returns a thread that must go first because of them.
     #[cold]
     fn attend(&self) -> Option<Choice> {
-        let notices: u32 = self.station.notices.swap(0, Ordering::SeqCst);
+        let notices = self.station.notices.swap(0, Ordering::SeqCst);
         if notices & notice::BLOCKED != 0 {
             if !self.scheduler.idle.readmit(self.index, &self.guard) {
                 self.surplus.set(true);
@@ -249,43 +246,43 @@ impl Worker {
         }
         if notices & notice::SLICE == 0 {
             // Many of them may each need only a moment more.
-            let is_owed: bool = notices == notice::OWED && !self.scheduler.shared.has_urgent();
+            let is_owed = notices == notice::OWED && !self.scheduler.shared.has_urgent();
             return is_owed
                 .then(|| self.take(Rank::Spent))
                 .flatten()
-                .inspect(|_: &Choice| self.station.post(notice::OWED));
+                .inspect(|_| self.station.post(notice::OWED));
         }
         self.age_chain();
         if !self.station.postponed.is_empty() {
             self.serve_poller();
         }
-        self.take_overdue().map(|choice: Choice| Choice { protected: true, ..choice })
+        self.take_overdue().map(|choice| Choice { protected: true, ..choice })
     }
 
     /// Counts a slice against each rank that waits behind the running one, and serves the first
     /// that has waited long enough.
     fn take_overdue(&self) -> Option<Choice> {
-        let running: Rank = self.station.turn().rank()?;
-        let now: LazyCell<Nanos> = LazyCell::new(sys::now);
+        let running = self.station.turn().rank()?;
+        let now = LazyCell::new(sys::now);
         let mut overdue: Option<Rank> = None;
         for rank in Rank::ALL {
-            let own: usize = if rank == Rank::Normal { self.station.load() } else { 0 };
-            let waits: bool = rank > running && own + self.scheduler.shared.waiting(rank) > 0;
-            let passed_over: &Cell<Option<(u32, Nanos)>> = &self.passed_over[rank as usize];
-            let (slices, since): (u32, Nanos) = match passed_over.take() {
+            let own = if rank == Rank::Normal { self.station.load() } else { 0 };
+            let waits = rank > running && own + self.scheduler.shared.waiting(rank) > 0;
+            let passed_over = &self.passed_over[rank as usize];
+            let (slices, since) = match passed_over.take() {
                 _ if !waits => continue,
                 Some((slices, since)) => (slices + 1, since),
                 None => (1, *now),
             };
             passed_over.set(Some((slices, since)));
             // By the clock, since on a crowded machine short slices last far longer than they should.
-            let is_starving: bool =
+            let is_starving =
                 slices >= LEAST_PRIORITY_PATIENCE && *now - since >= PRIORITY_PATIENCE;
             if is_starving || (rank == running.last_peer() && slices >= SPENT_PATIENCE) {
                 overdue.get_or_insert(rank);
             }
         }
-        let rank: Rank = overdue?;
+        let rank = overdue?;
         self.passed_over[rank as usize].set(None);
         if rank == Rank::Spent {
             self.station.post(notice::OWED);
@@ -296,16 +293,16 @@ impl Worker {
     /// A blocked worker may be waiting for a C lock whose holder is ready, at any rank. So those who
     /// stand in for blocked workers serve the ranks in turn.
     fn take_in_rotation(&self) -> Option<Choice> {
-        let last: usize = self.scheduler.rotation.load(Ordering::Relaxed);
+        let last = self.scheduler.rotation.load(Ordering::Relaxed);
         let mut ranks = Rank::ALL.into_iter().cycle().skip(last + 1).take(Rank::ALL.len());
-        let choice: Choice = ranks.find_map(|rank: Rank| self.take(rank))?;
+        let choice = ranks.find_map(|rank| self.take(rank))?;
         self.scheduler.rotation.store(choice.rank as usize, Ordering::Relaxed);
         Some(choice)
     }
 
     fn take(&self, rank: Rank) -> Option<Choice> {
         if rank == Rank::Normal {
-            self.take_normal().map(|thread: Runnable| Choice::of(thread, rank))
+            self.take_normal().map(|thread| Choice::of(thread, rank))
         } else {
             self.take_shared(rank..=rank)
         }

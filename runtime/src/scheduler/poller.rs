@@ -68,13 +68,13 @@ pub(super) struct Poller {
 /// # Errors
 /// The error number, if a descriptor cannot be waited on: `EPERM` for a regular file.
 pub(crate) fn wait_for_io(interests: &[Interest], deadline: Nanos) -> Result<bool, c_int> {
-    with_current(|scheduler: Option<&Scheduler>| {
-        let poller: &Poller = scheduler.expect("the caller is green").start_poller()?;
-        let parker: Parker = Parker::opened();
-        let task: NonNull<Task> = Local::get().task().expect("a green thread has a task");
+    with_current(|scheduler| {
+        let poller = scheduler.expect("the caller is green").start_poller()?;
+        let parker = Parker::opened();
+        let task = Local::get().task().expect("a green thread has a task");
         poller.waiting.fetch_add(1, SeqCst);
         let mut listed: usize = 0;
-        let armed: Result<(), c_int> = interests.iter().try_for_each(|interest: &Interest| {
+        let armed = interests.iter().try_for_each(|interest| {
             interest.waiter.set(Some((NonNull::from(&parker), task)));
             listed += 1;
             // SAFETY: nothing here unwinds, so it is removed below, before it or the parker goes.
@@ -101,9 +101,9 @@ impl Scheduler {
         if let Some(poller) = self.poller.get() {
             return Ok(poller);
         }
-        let poller: Poller = Poller {
+        let poller = Poller {
             epoll: Epoll::new()?,
-            lists: (0..LISTS).map(|_: usize| SpinLock::new(List::new())).collect(),
+            lists: (0..LISTS).map(|_| SpinLock::new(List::new())).collect(),
             waiting: AtomicUsize::new(0),
             listener: AtomicUsize::new(NO_LISTENER),
         };
@@ -113,7 +113,7 @@ impl Scheduler {
     /// The poller, if threads wait on it and no worker listens.
     #[inline]
     pub(super) fn unattended_poller(&self) -> Option<&Poller> {
-        let is_unattended = |poller: &&Poller| -> bool {
+        let is_unattended = |poller: &&Poller| {
             poller.waiting.load(SeqCst) > 0 && poller.listener.load(SeqCst) == NO_LISTENER
         };
         self.poller.get().filter(is_unattended)
@@ -124,8 +124,8 @@ impl Scheduler {
 fn interests_in(list: &List<Interest>, descriptor: c_int) -> impl Iterator<Item = &Interest> {
     list.iter()
         // SAFETY: an interest stays in place while it is listed.
-        .map(|interest: NonNull<Interest>| unsafe { interest.as_ref() })
-        .filter(move |interest: &&Interest| interest.descriptor == descriptor)
+        .map(|interest| unsafe { interest.as_ref() })
+        .filter(move |interest| interest.descriptor == descriptor)
 }
 
 impl Poller {
@@ -138,12 +138,11 @@ impl Poller {
     /// # Safety
     /// It must be unlisted, and stay in place with its parker until it is removed.
     unsafe fn add(&self, interest: &Interest) -> Result<(), c_int> {
-        let guard: NoPreempt = NoPreempt::new();
+        let guard = NoPreempt::new();
         let list: &mut List<Interest> = &mut self.list(interest.descriptor).lock(&guard);
         // SAFETY: as the caller promised.
         unsafe { list.push_back(interest.into()) };
-        let events: u32 = interests_in(list, interest.descriptor)
-            .fold(0, |all: u32, one: &Interest| all | one.events);
+        let events = interests_in(list, interest.descriptor).fold(0, |all, one| all | one.events);
         // Under the lock, or a narrower set of events could overwrite a wider.
         self.epoll.arm_once(interest.descriptor, events)
     }
@@ -168,8 +167,7 @@ impl Poller {
         }
         // Pairs with `Scheduler::ring`: either we see that we have been woken, or the waker sees us.
         fence(SeqCst);
-        let found: &[epoll_event] =
-            if still_asleep() { self.epoll.wait(events, deadline) } else { &[] };
+        let found = if still_asleep() { self.epoll.wait(events, deadline) } else { &[] };
         self.listener.store(NO_LISTENER, SeqCst);
         self.collect(found, guard)
     }
@@ -182,12 +180,10 @@ impl Poller {
     }
 
     fn collect(&self, events: &[epoll_event], guard: &NoPreempt) -> Batch {
-        let mut ready: Batch = Batch::new();
+        let mut ready = Batch::new();
         for descriptor in events.iter().filter_map(Epoll::descriptor_of) {
             let list: &List<Interest> = &self.list(descriptor).lock(guard);
-            for (parker, task) in
-                interests_in(list, descriptor).filter_map(|i: &Interest| i.waiter.get())
-            {
+            for (parker, task) in interests_in(list, descriptor).filter_map(|i| i.waiter.get()) {
                 // SAFETY: the thread needs this lock before it lets its parker go, and if it was
                 // committed, it is now ours to resume.
                 unsafe {

@@ -5,12 +5,12 @@
 //! Such a thread goes behind all that a later poll finds, since one of those may be its peer. The
 //! worker polls when it has nothing else to run, every so many switches, and once a slice.
 
-use super::pick::{BATCH, Choice};
+use super::pick::BATCH;
 use super::rank::Rank;
 use super::station::Station;
 use super::switch::{Reason, own_rank, switch};
 use super::worker::Worker;
-use crate::control::{Batch, Runnable};
+use crate::control::Runnable;
 use crate::local::NoPreempt;
 use crate::task::Task;
 
@@ -27,12 +27,11 @@ pub(super) struct Released {
 /// Lets the ready threads of normal rank run first, wherever preemption could have. The caller has
 /// seen that it [can switch](super::can_switch).
 pub(crate) fn postpone() {
-    let mut guard: NoPreempt = NoPreempt::new();
-    let worker: &Worker = Worker::of(&guard);
-    let may_be_preempted: bool =
-        worker.scheduler.settings.preemption && guard.local().hints.get() == 0;
+    let mut guard = NoPreempt::new();
+    let worker = Worker::of(&guard);
+    let may_be_preempted = worker.scheduler.settings.preemption && guard.local().hints.get() == 0;
     if may_be_preempted && own_rank(&guard) == Rank::Normal {
-        let next: Option<Choice> = worker.pick(Rank::Normal);
+        let next = worker.pick(Rank::Normal);
         if next.is_some() || worker.surplus.get() {
             switch(&mut guard, next, Some(Reason::Postponed));
         }
@@ -63,7 +62,7 @@ impl Worker {
     /// A postponed thread whose turn has come, or a new one that goes before it.
     #[inline(always)]
     pub(super) fn take_released(&self) -> Option<Runnable> {
-        let released: Released = self.released.get();
+        let released = self.released.get();
         (released.count > 0 && self.station.ring.taken() >= released.place)
             .then(|| self.take_next_of(released))
             .flatten()
@@ -79,17 +78,17 @@ impl Worker {
         }
         // Each stack has a page table of its own, which the kernel's work pushes out of the caches.
         let warm_up = |second: &Task| second.green.context.prefetch();
-        let thread: Option<Runnable> = self.station.postponed.pop_and_peek(warm_up, &self.guard);
+        let thread = self.station.postponed.pop_and_peek(warm_up, &self.guard);
         // Thieves may have taken the rest.
-        let count: usize = if thread.is_some() { released.count - 1 } else { 0 };
+        let count = if thread.is_some() { released.count - 1 } else { 0 };
         self.released.set(Released { count, unstarted: 0, ..released });
         thread
     }
 
     pub(super) fn steal_postponed(&self, victim: &Station) -> bool {
-        let half: usize = victim.postponed.len().div_ceil(2).min(BATCH);
-        let stolen: Batch = victim.postponed.take(half, &self.guard);
-        let any: bool = !stolen.is_empty();
+        let half = victim.postponed.len().div_ceil(2).min(BATCH);
+        let stolen = victim.postponed.take(half, &self.guard);
+        let any = !stolen.is_empty();
         self.station.postponed.extend(stolen, 0, &self.guard);
         any
     }

@@ -3,8 +3,6 @@
 //! Each tick is aimed at one turn, and is sent only through the worker's gate. The handler never
 //! switches: it makes the thread call the trampoline, or notes that the tick is owed.
 
-use std::ops::Range;
-use std::ptr::NonNull;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 
@@ -18,7 +16,6 @@ use crate::context::{Interrupted, preemption_room, prepare_trampoline};
 use crate::local::{Local, NoPreempt, Pinned};
 use crate::spin_lock::wait_until;
 use crate::sys::{raw, signals};
-use crate::task::Task;
 use crate::tls::glibc;
 
 /// Marks a signal as a tick, in a field that nobody else fills in.
@@ -66,7 +63,7 @@ pub(super) struct TickGate {
 
 impl TickGate {
     pub(super) fn new() -> TickGate {
-        let [state, kind, refusals, verdict]: [AtomicU8; 4] = [OPEN, 0, 0, 0].map(AtomicU8::new);
+        let [state, kind, refusals, verdict] = [OPEN, 0, 0, 0].map(AtomicU8::new);
         TickGate {
             state,
             is_unanswered: AtomicBool::new(false),
@@ -131,7 +128,7 @@ fn pinned_worker(_: &Pinned) -> Option<&Worker> {
 pub(crate) fn is_tick(info: &libc::siginfo_t) -> bool {
     // With its queue of signals full, the kernel delivers a signal but blanks its description.
     // SAFETY: a signal with that code has a sender field.
-    let is_blank: bool = info.si_code == libc::SI_USER && unsafe { info.si_pid() } == 0;
+    let is_blank = info.si_code == libc::SI_USER && unsafe { info.si_pid() } == 0;
     let awaits_tick = |worker: &Worker| worker.station.gate.is_unanswered.load(Relaxed);
     (info.si_code == libc::SI_QUEUE && info.si_errno == COOKIE)
         || (is_blank && pinned_worker(&Pinned::new()).is_some_and(awaits_tick))
@@ -139,13 +136,13 @@ pub(crate) fn is_tick(info: &libc::siginfo_t) -> bool {
 
 /// Handles a tick. The caller is the signal's handler, and `interrupted` is what it interrupted.
 pub(crate) fn on_tick(mut interrupted: Interrupted<'_>) {
-    let may_switch: bool = super::can_switch();
-    let pinned: Pinned = Pinned::new();
+    let may_switch = super::can_switch();
+    let pinned = Pinned::new();
     let Some(worker) = pinned_worker(&pinned) else { return };
-    let gate: &TickGate = &worker.station.gate;
+    let gate = &worker.station.gate;
     gate.is_unanswered.store(false, Relaxed);
     if gate.is_aimed_at(worker.station.turn()) {
-        let verdict: Verdict = judge(gate, may_switch, &interrupted);
+        let verdict = judge(gate, may_switch, &interrupted);
         gate.verdict.store(verdict as u8, Relaxed);
         if verdict == Verdict::Taken {
             // Released by `preempted`. Until then no other tick can divert the thread again.
@@ -159,29 +156,28 @@ pub(crate) fn on_tick(mut interrupted: Interrupted<'_>) {
 }
 
 fn judge(gate: &TickGate, may_switch: bool, interrupted: &Interrupted<'_>) -> Verdict {
-    let local: &Local = Local::get();
-    let can_divert: bool = may_switch
-        && local.task().is_some_and(|task: NonNull<Task>| {
+    let local = Local::get();
+    let can_divert = may_switch
+        && local.task().is_some_and(|task| {
             // SAFETY: it is the interrupted thread's own task.
-            let frames: Range<usize> = unsafe { task.as_ref() }.green.slot().frames();
-            let handler_frame: usize = std::ptr::from_ref(interrupted.0) as usize;
+            let frames = unsafe { task.as_ref() }.green.slot().frames();
+            let handler_frame = std::ptr::from_ref(interrupted.0) as usize;
             (frames.start + preemption_room()..frames.end).contains(&interrupted.stack_pointer())
                 && !frames.contains(&handler_frame)
         });
     if gate.kind.load(Relaxed) == Tick::OutOfCall as u8 {
         // A timed wait is not restarted but fails, and libc then waits again.
-        let was_waiting: bool =
-            interrupted.restarting_call().is_some() || interrupted.broke_a_call();
+        let was_waiting = interrupted.restarting_call().is_some() || interrupted.broke_a_call();
         return if can_divert && was_waiting { Verdict::Taken } else { Verdict::Pending };
     }
-    let is_hinted: bool = local.hints.get() > 0;
+    let is_hinted = local.hints.get() > 0;
     if is_hinted || !can_divert {
         if local.task().is_some() {
             local.owe(give_way_if_allowed);
         }
         return if is_hinted { Verdict::Hinted } else { Verdict::Pending };
     }
-    let refusals: u8 = gate.refusals.load(Relaxed);
+    let refusals = gate.refusals.load(Relaxed);
     if refusals < REFUSALS_IN_LIBC && glibc().has_code_at(interrupted.instruction()) {
         gate.refusals.store(refusals + 1, Relaxed);
         return Verdict::InLibc;
@@ -213,16 +209,15 @@ impl NoTicks {
     /// A child of `vfork` shares our memory but gets no ticks, and would never drop the guard.
     pub(crate) fn before_exec() -> Option<NoTicks> {
         let is_own = |worker: &Worker| raw::thread_id() == worker.station.os_thread.load(Relaxed);
-        let is_worker: bool = pinned_worker(&Pinned::new()).is_some_and(is_own);
+        let is_worker = pinned_worker(&Pinned::new()).is_some_and(is_own);
         is_worker.then(NoTicks::new).flatten()
     }
 
     fn new() -> Option<NoTicks> {
-        let pinned: Pinned = Pinned::new();
-        let worker: &Worker =
-            pinned_worker(&pinned).filter(|_: &&Worker| UNFORKED.0.load(Relaxed))?;
+        let pinned = Pinned::new();
+        let worker = pinned_worker(&pinned).filter(|_| UNFORKED.0.load(Relaxed))?;
         let shut = |state: u8| -> Option<u8> { (state != SENDING).then_some(SHUT) };
-        let mut before: Result<u8, u8> = Err(SENDING);
+        let mut before = Err(SENDING);
         wait_until(|| {
             before = worker.station.gate.state.fetch_update(AcqRel, Acquire, shut);
             before.is_ok()
@@ -238,9 +233,9 @@ impl NoTicks {
 impl Drop for NoTicks {
     fn drop(&mut self) {
         if let Some(pinned) = self.pinned.take()
-            && let Some(worker) = pinned_worker(&pinned).filter(|_: &&Worker| self.has_shut)
+            && let Some(worker) = pinned_worker(&pinned).filter(|_| self.has_shut)
         {
-            let gate: &TickGate = &worker.station.gate;
+            let gate = &worker.station.gate;
             gate.open();
             // Or a loop around such a call would keep its worker.
             if super::is_green() && gate.is_aimed_at(worker.station.turn()) {
@@ -253,5 +248,5 @@ impl Drop for NoTicks {
 
 /// For a signal handler on a worker: the thread pointer of the worker's own OS thread.
 pub(crate) fn home_thread_pointer() -> Option<usize> {
-    pinned_worker(&Pinned::new()).map(|worker: &Worker| worker.home.thread_pointer())
+    pinned_worker(&Pinned::new()).map(|worker| worker.home.thread_pointer())
 }

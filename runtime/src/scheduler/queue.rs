@@ -78,7 +78,7 @@ impl Queue {
 
     #[inline]
     pub(super) fn pop(&self, guard: &NoPreempt) -> Option<Runnable> {
-        self.pop_and_peek(|_: &Task| (), guard)
+        self.pop_and_peek(|_| (), guard)
     }
 
     /// Also shows `peek` the thread that is first from then on.
@@ -92,11 +92,11 @@ impl Queue {
             return None;
         }
         let threads: &mut List<Task> = &mut self.threads.lock(guard);
-        let first: NonNull<Task> = threads.front()?;
+        let first = threads.front()?;
         // SAFETY: the front is in this queue, which holds the `Runnable` of each of its threads.
         unsafe {
-            let taken: Runnable = self.unlink(threads, first);
-            threads.front().inspect(|second: &NonNull<Task>| peek(second.as_ref()));
+            let taken = self.unlink(threads, first);
+            threads.front().inspect(|second| peek(second.as_ref()));
             Some(taken)
         }
     }
@@ -111,9 +111,9 @@ impl Queue {
     ) -> Option<Runnable> {
         let threads: &mut List<Task> = &mut self.threads.lock(guard);
         // SAFETY: these are in this queue, which keeps them alive.
-        let is_chosen = |task: &NonNull<Task>| -> bool { chosen(unsafe { task.as_ref() }) };
-        threads.front().filter(|first: &NonNull<Task>| !is_chosen(first))?;
-        let (others, oldest): (usize, NonNull<Task>) =
+        let is_chosen = |task: &NonNull<Task>| chosen(unsafe { task.as_ref() });
+        threads.front().filter(|first| !is_chosen(first))?;
+        let (others, oldest) =
             threads.iter_backwards().take(few + 1).take_while(is_chosen).enumerate().last()?;
         // SAFETY: it was found in this queue.
         (others < few).then(|| unsafe { self.unlink(threads, oldest) })
@@ -121,7 +121,7 @@ impl Queue {
 
     /// Takes up to `most` of the oldest threads.
     pub(super) fn take(&self, most: usize, guard: &NoPreempt) -> Batch {
-        let mut batch: Batch = Batch::new();
+        let mut batch = Batch::new();
         if !self.is_empty() {
             let threads: &mut List<Task> = &mut self.threads.lock(guard);
             for _ in 0..most {
@@ -142,7 +142,7 @@ impl Queue {
         // SAFETY: the task is alive, and a scheduler keeps all its queues for as long as it lasts.
         unsafe {
             let holder = || -> *mut () { task.as_ref().green.queue.load(Relaxed) };
-            let queue: &Queue = holder().cast::<Queue>().as_ref()?;
+            let queue = holder().cast::<Queue>().as_ref()?;
             let threads: &mut List<Task> = &mut queue.threads.lock(guard);
             (holder() == queue.address()).then(|| queue.unlink(threads, task))
         }
@@ -154,7 +154,7 @@ impl Queue {
     unsafe fn unlink(&self, threads: &mut List<Task>, task: NonNull<Task>) -> Runnable {
         // SAFETY: the queue holds the `Runnable` of each of its threads, and gives this one up.
         unsafe {
-            let was_first: bool = threads.front() == Some(task);
+            let was_first = threads.front() == Some(task);
             threads.remove(task);
             if was_first && let Some(first) = threads.front() {
                 self.show_first(first.as_ref());

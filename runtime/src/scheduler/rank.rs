@@ -66,7 +66,7 @@ impl Turn {
 
     #[inline]
     pub(super) fn followed_by(self, rank: Option<Rank>, protected: bool) -> Turn {
-        let rank: u64 = rank.map_or(AT_HOME, |rank: Rank| rank as u64);
+        let rank = rank.map_or(AT_HOME, |rank| rank as u64);
         Turn(((self.count() + 1) * ONE_TURN) | rank | if protected { PROTECTED } else { 0 })
     }
 
@@ -92,6 +92,6 @@ impl Turn {
 
     /// Whether a ready thread of rank `other` should cut this turn short.
     pub(super) fn gives_way_to(self, other: Rank) -> bool {
-        self.0 & PROTECTED == 0 && self.rank().is_some_and(|own: Rank| other < own)
+        self.0 & PROTECTED == 0 && self.rank().is_some_and(|own| other < own)
     }
 }

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering;
 
 use super::idle::Status;
 use super::queue::Queue;
-use super::rank::{Rank, Turn};
+use super::rank::Rank;
 use super::station::{RING_SIZE, Station, notice};
 use super::worker::Worker;
 use super::{Scheduler, is_orphaned, switch};
@@ -31,7 +31,7 @@ impl Worker {
 
     #[inline]
     pub(super) fn push_back(&self, thread: Runnable) {
-        let task: NonNull<Task> = thread.into_raw();
+        let task = thread.into_raw();
         if !self.station.ring.push(task) {
             // SAFETY: the ring did not take it.
             self.overflow(unsafe { Runnable::from_raw(task) });
@@ -54,10 +54,10 @@ impl Worker {
     /// lands in the older half, so no thread is sent back to queue twice.
     #[cold]
     fn overflow(&self, thread: Runnable) {
-        let mut all: Batch = Batch::new();
-        std::iter::from_fn(|| self.station.pop_ring()).for_each(|one: Runnable| all.push(one));
+        let mut all = Batch::new();
+        std::iter::from_fn(|| self.station.pop_ring()).for_each(|one| all.push(one));
         all.push(thread);
-        all.by_ref().take(RING_SIZE / 2).for_each(|older: Runnable| self.push_back(older));
+        all.by_ref().take(RING_SIZE / 2).for_each(|older| self.push_back(older));
         self.scheduler.shared.of(Rank::Normal).extend(all, 0, &self.guard);
         self.scheduler.summon(&self.guard);
     }
@@ -80,7 +80,7 @@ impl Worker {
 
     /// Takes threads that have not begun into the nursery, and says whether there were any.
     pub(super) fn adopt(&self, unstarted: Batch) -> bool {
-        let any: bool = !unstarted.is_empty();
+        let any = !unstarted.is_empty();
         if any {
             self.station.nursery.extend(unstarted, self.station.ring.pushed(), &self.guard);
             self.report_if_blocked();
@@ -127,12 +127,12 @@ impl Scheduler {
         if self.summon(guard) {
             return;
         }
-        let own_turn: Option<Turn> = Worker::current(guard)
-            .filter(|worker: &&Worker| worker.scheduler.address() == self.address())
-            .map(|worker: &Worker| worker.station.turn());
+        let own_turn = Worker::current(guard)
+            .filter(|worker| worker.scheduler.address() == self.address())
+            .map(|worker| worker.station.turn());
         let is_outranked = |(_, station): (usize, &Station)| station.turn().gives_way_to(rank);
         if !self.settings.preemption {
-        } else if own_turn.is_some_and(|turn: Turn| turn.gives_way_to(rank.last_peer())) {
+        } else if own_turn.is_some_and(|turn| turn.gives_way_to(rank.last_peer())) {
             Local::get().owe(switch::give_way_if_allowed);
         } else if self.stations_that_are(Status::Awake).any(is_outranked) {
             self.pager.call_by(AT_ONCE);
@@ -147,7 +147,7 @@ impl Scheduler {
 #[inline]
 pub(crate) unsafe fn resume(task: NonNull<Task>, guard: &NoPreempt) {
     // SAFETY: that made the caller the owner of its stack.
-    let thread: Runnable = unsafe { Runnable::new(task, State::Parked) };
+    let thread = unsafe { Runnable::new(task, State::Parked) };
     if lane::is_tracing() {
         super::trace::unpark(&thread, guard);
     }
@@ -165,12 +165,12 @@ fn resume_elsewhere(thread: Runnable, guard: &NoPreempt) {
     if is_orphaned() {
         return;
     }
-    Scheduler::visit(thread, |scheduler: &Scheduler, thread: Runnable| {
+    Scheduler::visit(thread, |scheduler, thread| {
         if guard.is_nested() {
             // A signal handler has interrupted the runtime, which may hold any of its locks.
             scheduler.pager.leave_thread(thread);
         } else {
-            let rank: Rank = Rank::of(&thread);
+            let rank = Rank::of(&thread);
             scheduler.submit(thread, rank, guard);
         }
     });
@@ -180,7 +180,7 @@ fn resume_elsewhere(thread: Runnable, guard: &NoPreempt) {
 /// fork-join depth-first, on few stacks.
 #[inline]
 pub(crate) fn run_next(task: &TaskRef) {
-    let guard: NoPreempt = NoPreempt::new();
+    let guard = NoPreempt::new();
     if let Some(worker) = Worker::current(&guard)
         && worker.can_keep(task)
         && let is_first = worker.station.nursery.begins_with(task)
@@ -197,8 +197,8 @@ pub(crate) fn run_next(task: &TaskRef) {
 pub(crate) fn run_next_of_scope(scope: usize) {
     /// Bounds the search. A wider scope is served in the order of arrival.
     const WIDEST: usize = 16;
-    let guard: NoPreempt = NoPreempt::new();
-    let is_member = |task: &Task| -> bool { task.scope.load(Ordering::Relaxed) == scope };
+    let guard = NoPreempt::new();
+    let is_member = |task: &Task| task.scope.load(Ordering::Relaxed) == scope;
     if let Some(worker) = Worker::current(&guard)
         && worker.station.nursery.len() > 1
         && worker.station.turn().has_normal_priority()
@@ -211,15 +211,15 @@ pub(crate) fn run_next_of_scope(scope: usize) {
 
 /// Acts on a change in the priority of `task`.
 pub(crate) fn reprioritise(task: &TaskRef) {
-    let guard: NoPreempt = NoPreempt::new();
-    let rank: Rank = Rank::of(task);
+    let guard = NoPreempt::new();
+    let rank = Rank::of(task);
     if let Some(worker) = Worker::current(&guard)
         && guard.local().task() == Some(task.as_ptr())
     {
         worker.station.set_turn(worker.station.turn().with_rank(rank));
         worker.scheduler.rebalance(&worker.station, &guard);
     } else if !is_orphaned() {
-        super::crew::while_unfinished(task, &guard, |scheduler: &Scheduler| {
+        super::crew::while_unfinished(task, &guard, |scheduler| {
             // SAFETY: we hold the task, and its scheduler is being kept alive.
             if let Some(thread) = unsafe { Queue::withdraw(task.as_ptr(), &guard) } {
                 scheduler.submit(thread, rank, &guard);

@@ -21,7 +21,7 @@ impl<T, const SIZE: usize> Ring<T, SIZE> {
         Ring {
             head: AtomicUsize::new(0),
             tail: AtomicUsize::new(0),
-            slots: std::array::from_fn(|_: usize| AtomicPtr::new(ptr::null_mut())),
+            slots: std::array::from_fn(|_| AtomicPtr::new(ptr::null_mut())),
         }
     }
 
@@ -39,14 +39,14 @@ impl<T, const SIZE: usize> Ring<T, SIZE> {
 
     #[inline]
     pub(crate) fn len(&self) -> usize {
-        let head: usize = self.taken();
+        let head = self.taken();
         self.pushed() - head
     }
 
     /// Returns false if the ring is full. Only the owner may push.
     #[inline]
     pub(crate) fn push(&self, item: NonNull<T>) -> bool {
-        let tail: usize = self.tail.load(Relaxed);
+        let tail = self.tail.load(Relaxed);
         if tail - self.taken() == SIZE {
             return false;
         }
@@ -57,9 +57,9 @@ impl<T, const SIZE: usize> Ring<T, SIZE> {
 
     #[inline]
     pub(crate) fn pop(&self) -> Option<NonNull<T>> {
-        let mut head: usize = self.taken();
+        let mut head = self.taken();
         while head != self.pushed() {
-            let item: *mut T = self.slots[head % SIZE].load(Relaxed);
+            let item = self.slots[head % SIZE].load(Relaxed);
             match self.head.compare_exchange(head, head + 1, AcqRel, Acquire) {
                 Ok(_) => return NonNull::new(item),
                 Err(now) => head = now,
@@ -71,16 +71,16 @@ impl<T, const SIZE: usize> Ring<T, SIZE> {
     /// Moves the older half of `victim` here, as far as there is room, and says whether there was
     /// any. Only the owner of this ring may steal into it.
     pub(crate) fn steal_from(&self, victim: &Self) -> bool {
-        let tail: usize = self.tail.load(Relaxed);
-        let room: usize = SIZE - (tail - self.taken());
+        let tail = self.tail.load(Relaxed);
+        let room = SIZE - (tail - self.taken());
         loop {
-            let head: usize = victim.taken();
+            let head = victim.taken();
             let count: usize = (victim.pushed() - head).div_ceil(2).min(room);
             if count == 0 {
                 return false;
             }
             for offset in 0..count {
-                let item: *mut T = victim.slots[(head + offset) % SIZE].load(Relaxed);
+                let item = victim.slots[(head + offset) % SIZE].load(Relaxed);
                 self.slots[(tail + offset) % SIZE].store(item, Relaxed);
             }
             if victim.head.compare_exchange(head, head + count, AcqRel, Relaxed).is_ok() {

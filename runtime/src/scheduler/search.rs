@@ -5,7 +5,6 @@ use super::pick::{BATCH, Choice};
 use super::rank::{Rank, Turn};
 use super::station::Station;
 use super::worker::Worker;
-use crate::control::Batch;
 use crate::lane::{self, Count};
 use crate::settings::processors;
 use crate::sys::{self, NEVER, Nanos};
@@ -52,12 +51,12 @@ impl Worker {
             return None;
         }
         self.searching.set(true);
-        let mut now: Nanos = sys::now();
+        let mut now = sys::now();
         if !self.payoff.should_steal(&self.scheduler, now) {
             return None;
         }
         // With one processor, nobody can make work while we wait for it.
-        let give_up: Nanos = now + if processors() > 1 { SEARCH_TIME } else { 0 };
+        let give_up = now + if processors() > 1 { SEARCH_TIME } else { 0 };
         let mut sighting: Option<Sighting<'_>> = None;
         loop {
             if !self.steal_backlog() {
@@ -71,14 +70,14 @@ impl Worker {
                     None => sighting = self.sight_lone_thread(now),
                 }
             }
-            let choice: Option<Choice> = self.look();
+            let choice = self.look();
             if choice.is_some() || self.surplus.get() {
                 return choice;
             }
             if now >= give_up && sighting.is_none() {
                 return None;
             }
-            let resume_at: Nanos = now + PAUSE;
+            let resume_at = now + PAUSE;
             while now < resume_at {
                 std::hint::spin_loop();
                 now = sys::now();
@@ -88,31 +87,31 @@ impl Worker {
 
     /// The other awake workers, in an order that differs from thief to thief and from turn to turn.
     fn victims(&self) -> impl Iterator<Item = &Station> {
-        let extent: usize = self.scheduler.idle.extent();
-        let start: usize = self.index + self.station.turn().count() as usize;
+        let extent = self.scheduler.idle.extent();
+        let start = self.index + self.station.turn().count() as usize;
         (0..extent)
-            .map(move |offset: usize| (start + offset) % extent)
-            .filter(|&other: &usize| other != self.index)
-            .filter(|&other: &usize| self.scheduler.idle.status(other) == Status::Awake)
-            .filter_map(|other: usize| self.scheduler.station(other))
+            .map(move |offset| (start + offset) % extent)
+            .filter(|&other| other != self.index)
+            .filter(|&other| self.scheduler.idle.status(other) == Status::Awake)
+            .filter_map(|other| self.scheduler.station(other))
     }
 
     fn sight_lone_thread(&self, at: Nanos) -> Option<Sighting<'_>> {
-        let victim: &Station = self.victims().find(|victim: &&Station| victim.load() > 0)?;
+        let victim = self.victims().find(|victim| victim.load() > 0)?;
         Some(Sighting { victim, turn: victim.turn(), at })
     }
 
     /// Takes about half the threads of a worker that has several waiting.
     pub(super) fn steal_backlog(&self) -> bool {
-        self.victims().any(|victim: &Station| victim.has_backlog() && self.steal_half(victim))
+        self.victims().any(|victim| victim.has_backlog() && self.steal_half(victim))
     }
 
     fn steal_half(&self, victim: &Station) -> bool {
         // Threads that have not begun have nothing in the victim's cache, and in a fork-join
         // computation the oldest stand for the most work.
-        let half: usize = victim.nursery.len().div_ceil(2).min(BATCH);
-        let unstarted: Batch = victim.nursery.take(half, &self.guard);
-        let has_stolen: bool = self.adopt(unstarted)
+        let half = victim.nursery.len().div_ceil(2).min(BATCH);
+        let unstarted = victim.nursery.take(half, &self.guard);
+        let has_stolen = self.adopt(unstarted)
             || self.station.ring.steal_from(&victim.ring)
             || self.steal_postponed(victim);
         self.report_if_blocked();

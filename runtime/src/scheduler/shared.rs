@@ -36,7 +36,7 @@ impl Shared {
     }
 
     pub(super) fn most_urgent(&self) -> Option<Rank> {
-        Rank::ALL.into_iter().find(|&rank: &Rank| self.waiting(rank) > 0)
+        Rank::ALL.into_iter().find(|&rank| self.waiting(rank) > 0)
     }
 
     pub(super) fn push(&self, thread: Runnable, rank: Rank, guard: &NoPreempt) {
@@ -46,7 +46,7 @@ impl Shared {
     /// Queues each of `threads` at the rank of its priority.
     pub(super) fn sort_in(&self, threads: Batch, guard: &NoPreempt) {
         for thread in threads {
-            let rank: Rank = Rank::of(&thread);
+            let rank = Rank::of(&thread);
             self.push(thread, rank, guard);
         }
     }

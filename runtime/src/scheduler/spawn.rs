@@ -3,8 +3,6 @@
 use std::io;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use super::pick::Choice;
-use super::queue::Queue;
 use super::rank::Rank;
 use super::switch::{Reason, switch, yield_now};
 use super::worker::Worker;
@@ -28,7 +26,7 @@ impl Scheduler {
     #[inline]
     pub(crate) fn reserve(&self, stack_size: Option<usize>) -> io::Result<Vacancy> {
         refuse_if_orphaned()?;
-        let class: SizeClass = stack_size.map_or(Ok(self.default_stack), SizeClass::fitting)?;
+        let class = stack_size.map_or(Ok(self.default_stack), SizeClass::fitting)?;
         match take_vacancy(class) {
             Some(vacancy) => vacancy.clean(),
             None => self.reserve_slowly(class),
@@ -37,8 +35,8 @@ impl Scheduler {
 
     #[cold]
     fn reserve_slowly(&self, class: SizeClass) -> io::Result<Vacancy> {
-        let crowd: usize = self.shared.arrivals.len();
-        if with_worker(|worker: &Worker| worker.station.nursery.len() >= CROWD) == Some(true) {
+        let crowd = self.shared.arrivals.len();
+        if with_worker(|worker| worker.station.nursery.len() >= CROWD) == Some(true) {
             if can_switch() && Local::get().hints.get() == 0 {
                 yield_now();
             }
@@ -62,9 +60,9 @@ impl Scheduler {
         task.green.context.begin_in(main);
         task.green.scheduler.store(self.address(), Ordering::Relaxed);
         // SAFETY: nobody else knows the task, and the slot is about to keep it alive.
-        let thread: Runnable = unsafe { Runnable::new(task.as_ptr(), State::Unborn) };
-        let guard: NoPreempt = NoPreempt::new();
-        let last_tenant: Option<TaskRef> = vacancy.let_to(task, &guard);
+        let thread = unsafe { Runnable::new(task.as_ptr(), State::Unborn) };
+        let guard = NoPreempt::new();
+        let last_tenant = vacancy.let_to(task, &guard);
         if lane::is_tracing() {
             super::trace::spawn(&thread, &guard);
         }
@@ -85,9 +83,8 @@ impl Scheduler {
     fn launch_shared(&self, thread: Runnable, guard: &NoPreempt) {
         self.outside.spawned.fetch_add(1, Ordering::Release);
         OUTSIDE.count_shared(Count::Spawns);
-        let rank: Rank = Rank::of(&thread);
-        let queue: &Queue =
-            if rank == Rank::Normal { &self.shared.arrivals } else { self.shared.of(rank) };
+        let rank = Rank::of(&thread);
+        let queue = if rank == Rank::Normal { &self.shared.arrivals } else { self.shared.of(rank) };
         queue.extend([thread], 0, guard);
         self.call_for(rank, guard);
     }
@@ -95,7 +92,7 @@ impl Scheduler {
 
 #[inline]
 fn take_vacancy(class: SizeClass) -> Option<Vacancy> {
-    let guard: NoPreempt = NoPreempt::new();
+    let guard = NoPreempt::new();
     match Worker::current(&guard) {
         Some(worker) => worker.slots.take(class, &guard),
         None => slot::take_shared(class, &guard),
@@ -108,7 +105,7 @@ fn take_vacancy(class: SizeClass) -> Option<Vacancy> {
 /// It must be the first thing that a green thread does.
 #[inline]
 pub(crate) unsafe fn begin_thread() {
-    let guard: NoPreempt = NoPreempt::adopt();
+    let guard = NoPreempt::adopt();
     Worker::of(&guard).complete_departure();
 }
 
@@ -121,7 +118,7 @@ pub(crate) unsafe fn finish_thread(mut guard: NoPreempt) -> ! {
     let Some(worker) = Worker::current(&guard) else { raw::exit_os_thread() };
     // A `longjmp` out of a hook may have left it shut.
     worker.station.gate.open();
-    let next: Option<Choice> = worker.pick_after_finish();
+    let next = worker.pick_after_finish();
     switch(&mut guard, next, Some(Reason::Finished));
     unreachable!("a finished thread was continued")
 }

@@ -116,34 +116,33 @@ impl Station {
     #[inline]
     pub(super) fn put_next(&self, thread: Runnable) -> Option<Runnable> {
         // Only the worker fills the place, so an empty one needs no locked instruction.
-        let displaced: Option<Runnable> = self.take_next();
+        let displaced = self.take_next();
         self.next.store(thread.into_raw().as_ptr(), Ordering::Release);
         displaced
     }
 
     #[inline]
     pub(super) fn take_next(&self) -> Option<Runnable> {
-        let taken: *mut Task =
-            self.has_next().then(|| self.next.swap(ptr::null_mut(), Ordering::AcqRel))?;
+        let taken = self.has_next().then(|| self.next.swap(ptr::null_mut(), Ordering::AcqRel))?;
         // SAFETY: the swap gives us alone the `Runnable` that `put_next` left.
-        NonNull::new(taken).map(|task: NonNull<Task>| unsafe { Runnable::from_raw(task) })
+        NonNull::new(taken).map(|task| unsafe { Runnable::from_raw(task) })
     }
 
     #[inline]
     pub(super) fn pop_ring(&self) -> Option<Runnable> {
         // SAFETY: the ring holds only what `Runnable::into_raw` gave, and hands each out once.
-        self.ring.pop().map(|task: NonNull<Task>| unsafe { Runnable::from_raw(task) })
+        self.ring.pop().map(|task| unsafe { Runnable::from_raw(task) })
     }
 
     /// Takes out the threads that wait here.
     pub(super) fn evacuate(&self, guard: &NoPreempt) -> Batch {
-        let mut all: Batch = Batch::new();
+        let mut all = Batch::new();
         let started = std::iter::from_fn(|| self.pop_ring()).take(RING_SIZE);
         for thread in self.take_next().into_iter().chain(started) {
             all.push(thread);
         }
         for queue in [&self.nursery, &self.postponed] {
-            queue.take(usize::MAX, guard).for_each(|thread: Runnable| all.push(thread));
+            queue.take(usize::MAX, guard).for_each(|thread| all.push(thread));
         }
         all
     }

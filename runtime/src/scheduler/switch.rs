@@ -7,7 +7,7 @@ use std::ptr::{self, NonNull};
 use std::sync::atomic::Ordering;
 
 use super::pick::Choice;
-use super::rank::{Rank, Turn};
+use super::rank::Rank;
 use super::timers::{Sleeper, Timers};
 use super::wheel::Timer;
 use super::worker::Worker;
@@ -19,7 +19,6 @@ use crate::local::{Local, NoPreempt};
 use crate::parker::Parker;
 use crate::sys::{self, NEVER, Nanos};
 use crate::task::Task;
-use crate::tls::ThreadBlock;
 
 /// A thread that keeps yielding with nobody to yield to waits for something elsewhere. Every so
 /// many times, its worker steals, or lets another OS thread have the processor.
@@ -45,31 +44,26 @@ pub(super) struct Departure {
 /// thread that leaves for `reason`, or the worker's own loop, which needs none.
 #[inline(always)]
 pub(super) fn switch(guard: &mut NoPreempt, next: Option<Choice>, reason: Option<Reason>) {
-    let (local, worker): (&Local, &Worker) = (guard.local(), Worker::of(guard));
+    let (local, worker) = (guard.local(), Worker::of(guard));
     debug_assert!(worker.departure.get().is_none(), "the last switch has not been completed");
     debug_assert_eq!(local.task().is_some(), reason.is_some());
     debug_assert!(reason.is_none() || !guard.is_nested(), "a thread switches inside the runtime");
-    worker.departure.set(
-        local
-            .task()
-            .zip(reason)
-            .map(|(task, reason): (NonNull<Task>, Reason)| Departure { task, reason }),
-    );
-    let turn: Turn = worker.station.turn();
+    worker.departure.set(local.task().zip(reason).map(|(task, reason)| Departure { task, reason }));
+    let turn = worker.station.turn();
     worker.station.set_turn(match &next {
         Some(next) => turn.followed_by(Some(next.rank), next.protected),
         None => turn.followed_by(None, false),
     });
-    continue_in(guard, next.map(|next: Choice| next.thread));
+    continue_in(guard, next.map(|next| next.thread));
 }
 
 /// The half of [`switch`] that is not inlined, so that every thread goes on at one address. Its
 /// arguments fit in registers.
 #[inline(never)]
 fn continue_in(guard: &mut NoPreempt, next: Option<Runnable>) {
-    let (local, worker): (&Local, &Worker) = (Local::get(), Worker::of(guard));
+    let (local, worker) = (Local::get(), Worker::of(guard));
     if lane::is_tracing() {
-        let reason: Option<Reason> = worker.departure.get().map(|own: Departure| own.reason);
+        let reason = worker.departure.get().map(|own| own.reason);
         trace::switch(worker, reason, next.as_deref());
     }
     let from: *const Context = match local.task() {
@@ -98,18 +92,18 @@ impl Worker {
     #[inline(always)]
     fn admit(&self, thread: Runnable, own_local: &Local) -> *const Context {
         thread.green.change(State::Ready, State::Running);
-        let task: NonNull<Task> = thread.into_raw();
+        let task = thread.into_raw();
         // SAFETY: its stack, block and control block are ours, and its `Local` lies as far from its
         // thread pointer as ours does from ours.
         unsafe {
-            let context: &Context = &task.as_ref().green.context;
-            let first_run: bool = context.thread_pointer() == 0;
+            let context = &task.as_ref().green.context;
+            let first_run = context.thread_pointer() == 0;
             if first_run {
-                let block: ThreadBlock = task.as_ref().green.slot().move_in(&self.slots);
+                let block = task.as_ref().green.slot().move_in(&self.slots);
                 context.settle(block.stack_top(), block.thread_pointer());
             }
-            let depth: usize = context::thread_pointer() - ptr::from_ref(own_local) as usize;
-            let local: &Local = &*((context.thread_pointer() - depth) as *const Local);
+            let depth = context::thread_pointer() - ptr::from_ref(own_local) as usize;
+            let local = &*((context.thread_pointer() - depth) as *const Local);
             if first_run {
                 local.task.store(task.as_ptr(), Ordering::Relaxed);
                 local.in_runtime.raise();
@@ -165,9 +159,9 @@ impl Worker {
 /// caller has seen that it [`can_switch`].
 #[inline]
 pub(crate) fn suspend(parker: &Parker, deadline: Nanos) {
-    let mut guard: NoPreempt = NoPreempt::new();
+    let mut guard = NoPreempt::new();
     if deadline == NEVER {
-        let next: Option<Choice> = Worker::of(&guard).pick(Rank::Lowest);
+        let next = Worker::of(&guard).pick(Rank::Lowest);
         switch(&mut guard, next, Some(Reason::Parked(parker.into())));
     } else {
         suspend_until(parker, deadline, &mut guard);
@@ -176,13 +170,13 @@ pub(crate) fn suspend(parker: &Parker, deadline: Nanos) {
 
 #[inline(never)]
 fn suspend_until(parker: &Parker, deadline: Nanos, guard: &mut NoPreempt) {
-    let task: NonNull<Task> = guard.local().task().expect("a green thread has a task");
-    let timer: Timer<Sleeper> = Timer::new(deadline, Sleeper { parker: parker.into(), task });
-    let worker: &Worker = Worker::of(guard);
+    let task = guard.local().task().expect("a green thread has a task");
+    let timer = Timer::new(deadline, Sleeper { parker: parker.into(), task });
+    let worker = Worker::of(guard);
     let timers: *const Timers = worker.timers();
     // SAFETY: nothing below unwinds, so the timer is cancelled before it goes.
     unsafe { worker.timers().start(&timer, guard) };
-    let next: Option<Choice> = worker.pick(Rank::Lowest);
+    let next = worker.pick(Rank::Lowest);
     if next.is_some() {
         worker.hand_timers_to_monitor(deadline);
     }
@@ -195,16 +189,16 @@ fn suspend_until(parker: &Parker, deadline: Nanos, guard: &mut NoPreempt) {
 
 #[inline]
 pub(super) fn own_rank(guard: &NoPreempt) -> Rank {
-    let task: NonNull<Task> = guard.local().task().expect("a green thread has a task");
+    let task = guard.local().task().expect("a green thread has a task");
     // SAFETY: it is the calling thread's own task.
     Rank::of(unsafe { task.as_ref() })
 }
 
 /// Lets other threads of the same or higher priority run. The caller has seen that it [`can_switch`].
 pub(crate) fn yield_now() {
-    let mut guard: NoPreempt = NoPreempt::new();
-    let (worker, rank): (&Worker, Rank) = (Worker::of(&guard), own_rank(&guard));
-    let next: Option<Choice> = worker.pick(rank.last_peer());
+    let mut guard = NoPreempt::new();
+    let (worker, rank) = (Worker::of(&guard), own_rank(&guard));
+    let next = worker.pick(rank.last_peer());
     if next.is_some() || worker.surplus.get() {
         return switch(&mut guard, next, Some(Reason::Yielded));
     }
@@ -218,21 +212,21 @@ pub(crate) fn yield_now() {
 
 /// Ends the calling green thread's turn against its will.
 pub(super) fn give_way(guard: &mut NoPreempt) {
-    let (worker, own): (&Worker, Rank) = (Worker::of(guard), own_rank(guard));
-    let running: Option<Rank> = worker.station.turn().rank();
-    let next: Option<Choice> = worker.pick(own.last_peer());
+    let (worker, own) = (Worker::of(guard), own_rank(guard));
+    let running = worker.station.turn().rank();
+    let next = worker.pick(own.last_peer());
     if next.is_none() && !worker.surplus.get() {
         return worker.renew_turn(own.last_peer());
     }
     // A thread that only makes way for a higher priority has not used up its slice.
-    let is_outranked: bool = next.as_ref().is_some_and(|next: &Choice| next.rank < own);
-    let rank: Rank = if is_outranked && running == Some(own) { own } else { own.last_peer() };
+    let is_outranked = next.as_ref().is_some_and(|next| next.rank < own);
+    let rank = if is_outranked && running == Some(own) { own } else { own.last_peer() };
     switch(guard, next, Some(Reason::Preempted(rank)));
 }
 
 /// Takes a tick that was put off, or puts it off again.
 pub(super) fn give_way_if_allowed() {
-    let local: &Local = Local::get();
+    let local = Local::get();
     if can_switch() && local.hints.get() == 0 {
         give_way(&mut NoPreempt::new());
     } else {

@@ -50,14 +50,14 @@ impl Timers {
     /// timer and parker must stay in place until [`Timers::cancel`].
     pub(super) unsafe fn start(&self, timer: &Timer<Sleeper>, guard: &NoPreempt) {
         // SAFETY: as the caller promised.
-        self.change(guard, |wheel: &mut Wheel<Sleeper>| unsafe { wheel.insert(timer.into()) });
+        self.change(guard, |wheel| unsafe { wheel.insert(timer.into()) });
     }
 
     /// # Safety
     /// `timer` must have been started here.
     pub(super) unsafe fn cancel(&self, timer: &Timer<Sleeper>, guard: &NoPreempt) {
         // SAFETY: as the caller promised.
-        self.change(guard, |wheel: &mut Wheel<Sleeper>| unsafe { wheel.remove(timer.into()) });
+        self.change(guard, |wheel| unsafe { wheel.remove(timer.into()) });
     }
 
     /// Adds the threads whose deadline has passed to `due`.
@@ -65,12 +65,12 @@ impl Timers {
         if self.earliest() > now {
             return;
         }
-        self.change(guard, |wheel: &mut Wheel<Sleeper>| {
+        self.change(guard, |wheel| {
             for timer in std::iter::from_fn(|| wheel.pop_due(now)).take(FIRED_AT_ONCE) {
                 // SAFETY: the thread cannot get past `cancel` while we hold the lock, and if
                 // `expire` says so, it is ours to resume.
                 unsafe {
-                    let Sleeper { parker, task }: Sleeper = timer.as_ref().value;
+                    let Sleeper { parker, task } = timer.as_ref().value;
                     if parker.as_ref().expire() {
                         due.push(Runnable::new(task, State::Parked));
                     }

@@ -1,23 +1,21 @@
 //! Notes the scheduler's events in the lanes. Callers have seen that a trace is on.
 
-use std::ptr::NonNull;
-
 use super::switch::Reason;
 use super::worker::Worker;
 use crate::control::Batch;
 use crate::identity::ThreadId;
-use crate::label::{self, Reading};
+use crate::label::{self};
 use crate::lane::{self, EventKind, Lane, OUTSIDE};
 use crate::local::NoPreempt;
 use crate::task::Task;
 
 fn own_id(guard: &NoPreempt) -> Option<ThreadId> {
     // SAFETY: a thread keeps its own task alive.
-    guard.local().task().map(|task: NonNull<Task>| ThreadId::of(unsafe { task.as_ref() }))
+    guard.local().task().map(|task| ThreadId::of(unsafe { task.as_ref() }))
 }
 
 fn own_lane(guard: &NoPreempt) -> &'static Lane {
-    Worker::current(guard).map_or(&OUTSIDE, |worker: &Worker| worker.lane)
+    Worker::current(guard).map_or(&OUTSIDE, |worker| worker.lane)
 }
 
 #[cold]
@@ -44,14 +42,14 @@ pub(super) fn waits_ended(threads: &Batch, guard: &NoPreempt) {
 
 #[cold]
 pub(super) fn switch(worker: &Worker, reason: Option<Reason>, next: Option<&Task>) {
-    let guard: &NoPreempt = &worker.guard;
-    let own: Option<ThreadId> = own_id(&NoPreempt::new());
+    let guard = &worker.guard;
+    let own = own_id(&NoPreempt::new());
     if let Some((own, reason)) = own.zip(reason) {
-        let kind: EventKind = match reason {
+        let kind = match reason {
             Reason::Yielded | Reason::Postponed => EventKind::Yield,
             Reason::Preempted(_) => EventKind::Preempt,
             Reason::Parked(_) => {
-                EventKind::Park { reason: label::read_own().map_or("", |wait: Reading| wait.noun) }
+                EventKind::Park { reason: label::read_own().map_or("", |wait| wait.noun) }
             }
             Reason::Finished => EventKind::Exit,
         };

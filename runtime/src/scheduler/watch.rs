@@ -47,12 +47,12 @@ impl Watch {
     /// Begins to watch a new turn. One that follows a tick of ours began then; of any other we know
     /// only that it has begun by `now`.
     pub(super) fn restart(&mut self, follows_tick: bool, now: Nanos, first_probe_after: Nanos) {
-        let Watch { processor_time, probed_at, ticked_at, .. }: Watch = *self;
-        let ticked_at: Option<Nanos> = ticked_at.filter(|_: &Nanos| follows_tick);
-        let since: Nanos = ticked_at.unwrap_or(now);
+        let Watch { processor_time, probed_at, ticked_at, .. } = *self;
+        let ticked_at = ticked_at.filter(|_| follows_tick);
+        let since = ticked_at.unwrap_or(now);
         *self = Watch {
             since,
-            first_processor_time: ticked_at.map(|_: Nanos| processor_time),
+            first_processor_time: ticked_at.map(|_| processor_time),
             next_probe: since + first_probe_after,
             processor_time,
             probed_at,
@@ -69,12 +69,12 @@ impl Watch {
     /// Whether the turn has lasted for `slice`, with a processor for half of that. By the clock
     /// alone, a brief thread would be taken for a hog whenever the kernel set its worker aside.
     pub(super) fn has_used_up(&mut self, slice: Nanos, os_thread: c_int, now: Nanos) -> bool {
-        let is_over: bool = now - self.since >= slice;
+        let is_over = now - self.since >= slice;
         if !is_over && self.first_processor_time.is_some() {
             return false;
         }
-        let time: Nanos = probe::processor_time(os_thread);
-        let used: Nanos = time.saturating_sub(*self.first_processor_time.get_or_insert(time));
+        let time = probe::processor_time(os_thread);
+        let used = time.saturating_sub(*self.first_processor_time.get_or_insert(time));
         // Zero means that the kernel will not say.
         is_over && (used >= slice / 2 || time == 0)
     }
@@ -86,12 +86,12 @@ impl Watch {
     /// sleeping from waiting for a processor; without that, a thread that has hardly run since the
     /// last probe is taken to sleep.
     pub(super) fn probe(&mut self, os_thread: c_int, now: Nanos, must_be_sure: bool) {
-        let time: Nanos = probe::processor_time(os_thread);
+        let time = probe::processor_time(os_thread);
         self.first_processor_time.get_or_insert(time);
-        let used: Nanos = time.saturating_sub(self.processor_time);
-        let elapsed: Nanos = now - self.probed_at;
-        let hardly_ran: bool = used <= elapsed / 4;
-        let ran_throughout: bool = !hardly_ran && used + MONITORS_SHARE >= elapsed;
+        let used = time.saturating_sub(self.processor_time);
+        let elapsed = now - self.probed_at;
+        let hardly_ran = used <= elapsed / 4;
+        let ran_throughout = !hardly_ran && used + MONITORS_SHARE >= elapsed;
         self.asleep = (self.settled && used == 0)
             || ((must_be_sure || !ran_throughout)
                 && probe::processor_time(os_thread) == time

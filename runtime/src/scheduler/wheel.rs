@@ -27,7 +27,7 @@ pub(super) struct Timer<T> {
 
 impl<T> Timer<T> {
     pub(super) fn new(deadline: Nanos, value: T) -> Timer<T> {
-        let tick: u64 = deadline.div_ceil(TICK).min(NEVER / TICK);
+        let tick = deadline.div_ceil(TICK).min(NEVER / TICK);
         Timer { links: Links::new(), tick, position: Cell::new(None), value }
     }
 }
@@ -65,11 +65,11 @@ impl<T> Wheel<T> {
     /// `timer` must be in no wheel, and stay alive and in place until it is popped or removed.
     pub(super) unsafe fn insert(&mut self, timer: NonNull<Timer<T>>) {
         // SAFETY: as the caller promised.
-        let entry: &Timer<T> = unsafe { timer.as_ref() };
-        let tick: u64 = entry.tick.max(self.elapsed);
-        let level: u32 = ((tick ^ self.elapsed) | 1).ilog2() / DIGIT_BITS;
-        let digit: usize = (tick >> (level * DIGIT_BITS)) as usize % BUCKETS;
-        let bucket: &mut Bucket<T> = &mut self.levels[level as usize][digit];
+        let entry = unsafe { timer.as_ref() };
+        let tick = entry.tick.max(self.elapsed);
+        let level = ((tick ^ self.elapsed) | 1).ilog2() / DIGIT_BITS;
+        let digit = (tick >> (level * DIGIT_BITS)) as usize % BUCKETS;
+        let bucket = &mut self.levels[level as usize][digit];
         bucket.earliest = if bucket.timers.is_empty() { tick } else { bucket.earliest.min(tick) };
         // SAFETY: as the caller promised.
         unsafe { bucket.timers.push_back(timer) };
@@ -84,8 +84,7 @@ impl<T> Wheel<T> {
     pub(super) unsafe fn remove(&mut self, timer: NonNull<Timer<T>>) {
         // SAFETY: as the caller promised.
         let Some((level, digit)) = unsafe { timer.as_ref() }.position.take() else { return };
-        let timers: &mut List<Timer<T>> =
-            &mut self.levels[usize::from(level)][usize::from(digit)].timers;
+        let timers = &mut self.levels[usize::from(level)][usize::from(digit)].timers;
         // SAFETY: its position says that it is in this list.
         unsafe { timers.remove(timer) };
         if timers.is_empty() {
@@ -94,7 +93,7 @@ impl<T> Wheel<T> {
     }
 
     fn first_bucket(&self) -> Option<(usize, usize)> {
-        let level: usize = self.occupied.iter().position(|&bits: &u64| bits != 0)?;
+        let level = self.occupied.iter().position(|&bits| bits != 0)?;
         Some((level, self.occupied[level].trailing_zeros() as usize))
     }
 
@@ -106,20 +105,17 @@ impl<T> Wheel<T> {
 
     pub(super) fn pop_due(&mut self, now: Nanos) -> Option<NonNull<Timer<T>>> {
         loop {
-            let (level, digit): (usize, usize) = self.first_bucket()?;
-            let bucket: &mut Bucket<T> = &mut self.levels[level][digit];
+            let (level, digit) = self.first_bucket()?;
+            let bucket = &mut self.levels[level][digit];
             if bucket.earliest > now / TICK {
                 return None;
             }
             self.elapsed = bucket.earliest;
             if level == 0 {
                 // SAFETY: it is in this wheel.
-                return bucket
-                    .timers
-                    .front()
-                    .inspect(|&due: &NonNull<Timer<T>>| unsafe { self.remove(due) });
+                return bucket.timers.front().inspect(|&due| unsafe { self.remove(due) });
             }
-            let mut coarse: List<Timer<T>> = bucket.timers.take();
+            let mut coarse = bucket.timers.take();
             self.occupied[level] &= !(1 << digit);
             while let Some(timer) = coarse.pop_front() {
                 // SAFETY: it has just left this wheel, so its owner still keeps it in place.

@@ -79,7 +79,7 @@ impl Worker {
     pub(super) fn serve(scheduler: Arc<Scheduler>, station: Arc<Station>, index: usize) {
         station.os_thread.store(raw::thread_id(), Ordering::Relaxed);
         station.gate.reset();
-        let worker: Worker = Worker {
+        let worker = Worker {
             scheduler,
             station,
             lane: Lane::take(),
@@ -112,13 +112,13 @@ impl Worker {
 
     #[inline]
     pub(super) fn timers(&self) -> &Timers {
-        let all: &[Timers] = &self.scheduler.timers;
+        let all = &self.scheduler.timers;
         all.get(self.index).unwrap_or_else(|| &all[self.index % all.len()])
     }
 
     /// Runs threads until there are none to be found.
     fn work(&self) {
-        let had_company: bool = self.scheduler.idle.awake() > 1;
+        let had_company = self.scheduler.idle.awake() > 1;
         self.payoff.note_wake();
         while let Some(choice) = self.find_work() {
             self.run(choice);
@@ -129,7 +129,7 @@ impl Worker {
     }
 
     fn run(&self, choice: Choice) {
-        let scheduler: &Scheduler = &self.scheduler;
+        let scheduler = &self.scheduler;
         if self.searching.take() && scheduler.idle.stop_searching() && scheduler.has_spare_work() {
             scheduler.summon(&self.guard);
         }
@@ -147,13 +147,12 @@ impl Worker {
 
     /// Sleeps until there may be work (true), or until this OS thread should end.
     fn rest(&self) -> bool {
-        let (scheduler, guard): (&Scheduler, &NoPreempt) = (&self.scheduler, &self.guard);
+        let (scheduler, guard) = (&self.scheduler, &self.guard);
         scheduler.shared.sort_in(self.station.evacuate(guard), guard);
         self.slots.flush(guard);
         self.surplus.set(false);
-        let earliest = || -> Nanos { scheduler.earliest_timer() };
-        let alarm: Nanos =
-            scheduler.idle.fall_asleep(self.index, self.searching.take(), earliest, guard);
+        let earliest = || scheduler.earliest_timer();
+        let alarm = scheduler.idle.fall_asleep(self.index, self.searching.take(), earliest, guard);
         // Another worker's backlog can be left to it and the monitor; shared work cannot.
         if scheduler.shared.most_urgent().is_some()
             || (scheduler.eager.load(Ordering::Relaxed) && scheduler.has_spare_work())
@@ -163,7 +162,7 @@ impl Worker {
         if scheduler.closing.load(Ordering::SeqCst) {
             scheduler.closer.ring();
         }
-        let woken: bool = self.sleep(alarm);
+        let woken = self.sleep(alarm);
         if woken {
             self.searching.set(true);
             self.station.post(notice::WOKEN);
@@ -173,11 +172,11 @@ impl Worker {
     }
 
     fn sleep(&self, mut alarm: Nanos) -> bool {
-        let (scheduler, guard): (&Scheduler, &NoPreempt) = (&self.scheduler, &self.guard);
-        let has_chores: bool = scheduler.idle.surplus() > 0 || slot::has_untrimmed_stacks();
-        let mut chores_at: Nanos = if has_chores { sys::now() + LINGER } else { NEVER };
+        let (scheduler, guard) = (&self.scheduler, &self.guard);
+        let has_chores = scheduler.idle.surplus() > 0 || slot::has_untrimmed_stacks();
+        let mut chores_at = if has_chores { sys::now() + LINGER } else { NEVER };
         while self.should_sleep() {
-            let ready: Batch = self.doze(alarm.min(chores_at));
+            let ready = self.doze(alarm.min(chores_at));
             if !ready.is_empty() {
                 self.wake_for(ready);
             } else if !self.should_sleep() || sys::now() < alarm.min(chores_at) {
@@ -208,7 +207,7 @@ impl Worker {
     fn doze(&self, deadline: Nanos) -> Batch {
         match self.scheduler.unattended_poller() {
             Some(poller) if self.scheduler.idle.has_room() => {
-                let events: &mut Events = &mut self.events.borrow_mut();
+                let events = &mut self.events.borrow_mut();
                 poller.listen(self.index, || self.should_sleep(), deadline, events, &self.guard)
             }
             _ => {

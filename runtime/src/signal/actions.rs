@@ -73,7 +73,7 @@ impl Entry {
 
 /// Tells the kernel, and returns what it had. `None` leaves the error in `errno`.
 pub(super) fn exchange(signal: c_int, new: Option<&libc::sigaction>) -> Option<libc::sigaction> {
-    let mut old: libc::sigaction = action(libc::SIG_DFL, 0, 0);
+    let mut old = action(libc::SIG_DFL, 0, 0);
     // SAFETY: both pointers are valid, and whoever made `new` vouches for its handler.
     (unsafe { real_sigaction(signal, new.map_or(ptr::null(), ptr::from_ref), &mut old) } == 0)
         .then_some(old)
@@ -83,13 +83,13 @@ pub(super) fn exchange(signal: c_int, new: Option<&libc::sigaction>) -> Option<l
 fn exclusively<R>(change: impl FnOnce(c_int) -> R) -> R {
     /// The process whose thread holds the lock. After a fork, that thread is gone.
     static HOLDER: AtomicI32 = AtomicI32::new(0);
-    let (_pinned, process): (Pinned, c_int) = (Pinned::new(), process_id());
-    let mask: u64 = signals::set_mask(signals::ALL);
-    let is_foreign: bool = ![0, process].contains(&OWNER.load(Acquire));
+    let (_pinned, process) = (Pinned::new(), process_id());
+    let mask = signals::set_mask(signals::ALL);
+    let is_foreign = ![0, process].contains(&OWNER.load(Acquire));
     if !is_foreign {
         wait_until(|| HOLDER.swap(process, AcqRel) != process);
     }
-    let result: R = change(process);
+    let result = change(process);
     if !is_foreign {
         HOLDER.store(0, Release);
     }
@@ -106,12 +106,12 @@ pub(crate) fn replace_action(
     signal: c_int,
     new: Option<libc::sigaction>,
 ) -> Option<libc::sigaction> {
-    exclusively(|process: c_int| {
+    exclusively(|process| {
         if OWNER.load(Relaxed) != process || !(1..=LAST).contains(&signal) {
             exchange(signal, new.as_ref())
         } else if is_reserved(signal) {
-            let old: libc::sigaction = entry(signal).get();
-            new.inspect(|new: &libc::sigaction| entry(signal).set(new));
+            let old = entry(signal).get();
+            new.inspect(|new| entry(signal).set(new));
             Some(old)
         } else {
             replace_wrapped(signal, new)
@@ -120,7 +120,7 @@ pub(crate) fn replace_action(
 }
 
 fn replace_wrapped(signal: c_int, mut new: Option<libc::sigaction>) -> Option<libc::sigaction> {
-    let before: libc::sigaction = entry(signal).get();
+    let before = entry(signal).get();
     if let Some(new) = &mut new
         && ![libc::SIG_DFL, libc::SIG_IGN, wrapper()].contains(&new.sa_sigaction)
     {
@@ -128,7 +128,7 @@ fn replace_wrapped(signal: c_int, mut new: Option<libc::sigaction>) -> Option<li
         // The wrapper's first and last instructions are outside its own protection.
         *new = action(wrapper(), bits_of(&new.sa_mask) | bit(tick_signal()), new.sa_flags);
     }
-    let mut old: libc::sigaction = exchange(signal, new.as_ref())?;
+    let mut old = exchange(signal, new.as_ref())?;
     if old.sa_sigaction == wrapper() {
         (old.sa_sigaction, old.sa_mask) = (before.sa_sigaction, before.sa_mask);
     }
@@ -137,14 +137,13 @@ fn replace_wrapped(signal: c_int, mut new: Option<libc::sigaction>) -> Option<li
 
 /// Installs the handlers for the reserved signals, and wraps those that the program already has.
 pub(super) fn take_over(tick_signal: c_int) {
-    exclusively(|process: c_int| {
+    exclusively(|process| {
         TICK_SIGNAL.store(tick_signal, Relaxed);
         OWNER.store(process, Release);
-        let flags: c_int = libc::SA_SIGINFO | libc::SA_ONSTACK | libc::SA_RESTART;
+        let flags = libc::SA_SIGINFO | libc::SA_ONSTACK | libc::SA_RESTART;
         // With all blocked, no handler of the program's can find a tick half handled.
-        let ours: libc::sigaction =
-            action(dispatch::on_reserved as *const () as sighandler_t, signals::ALL, flags);
-        for signal in (1..=LAST).filter(|&signal: &c_int| signals::ALL & bit(signal) != 0) {
+        let ours = action(dispatch::on_reserved as *const () as sighandler_t, signals::ALL, flags);
+        for signal in (1..=LAST).filter(|&signal| signals::ALL & bit(signal) != 0) {
             let Some(theirs) = exchange(signal, None) else { continue };
             if is_reserved(signal) {
                 entry(signal).set(&theirs);
@@ -162,9 +161,8 @@ pub(crate) fn give_back_in_child() {
         return;
     }
     for signal in 1..=LAST {
-        let theirs: libc::sigaction = entry(signal).get();
-        let is_wrapped =
-            || exchange(signal, None).is_some_and(|a: libc::sigaction| a.sa_sigaction == wrapper());
+        let theirs = entry(signal).get();
+        let is_wrapped = || exchange(signal, None).is_some_and(|a| a.sa_sigaction == wrapper());
         if is_reserved(signal) || (theirs.sa_sigaction != libc::SIG_DFL && is_wrapped()) {
             exchange(signal, Some(&theirs));
         }

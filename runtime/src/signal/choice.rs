@@ -1,7 +1,7 @@
 //! Settles which signal the process uses for ticks.
 
 use std::io;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, PoisonError};
 
 use libc::c_int;
 
@@ -20,12 +20,12 @@ const NAMED: [(&str, c_int); 6] = [
 ];
 
 fn is_suitable(signal: &c_int) -> bool {
-    NAMED.iter().any(|(_, named): &(&str, c_int)| named == signal)
+    NAMED.iter().any(|(_, named)| named == signal)
         || (libc::SIGRTMIN()..=libc::SIGRTMAX()).contains(signal)
 }
 
 fn accepts() -> String {
-    let names: String = NAMED.map(|(name, _): (&str, c_int)| format!("SIG{name}, ")).concat();
+    let names = NAMED.map(|(name, _)| format!("SIG{name}, ")).concat();
     format!(
         "{names}or a real-time signal's number from {} to {}",
         libc::SIGRTMIN(),
@@ -34,37 +34,35 @@ fn accepts() -> String {
 }
 
 fn parse(text: &str) -> Option<c_int> {
-    let text: String = text.to_ascii_uppercase();
-    let name: &str = text.strip_prefix("SIG").unwrap_or(&text);
-    let named: Option<&(&str, c_int)> =
-        NAMED.iter().find(|(known, _): &&(&str, c_int)| *known == name);
-    named.map(|&(_, signal): &(&str, c_int)| signal).or(text.parse().ok()).filter(is_suitable)
+    let text = text.to_ascii_uppercase();
+    let name = text.strip_prefix("SIG").unwrap_or(&text);
+    let named = NAMED.iter().find(|(known, _)| *known == name);
+    named.map(|&(_, signal)| signal).or(text.parse().ok()).filter(is_suitable)
 }
 
 /// `SIGALRM`, unless the program blocks or ignores it. Workers would unblock it, and so take the
 /// alarms that it means to collect with `sigwait` or `signalfd`; and a child would no longer
 /// inherit the ignoring. `SIGURG` is harmless by default.
 fn default_signal() -> c_int {
-    let is_blocked: bool = signals::mask() & signals::bit(libc::SIGALRM) != 0;
-    let is_ignored: bool = actions::exchange(libc::SIGALRM, None)
-        .is_some_and(|action: libc::sigaction| action.sa_sigaction == libc::SIG_IGN);
+    let is_blocked = signals::mask() & signals::bit(libc::SIGALRM) != 0;
+    let is_ignored = actions::exchange(libc::SIGALRM, None)
+        .is_some_and(|action| action.sa_sigaction == libc::SIG_IGN);
     if is_blocked || is_ignored { libc::SIGURG } else { libc::SIGALRM }
 }
 
 /// Installs the runtime's handlers if this is its first start, and returns the signal for ticks.
 pub(crate) fn take_over(wish: Option<c_int>) -> io::Result<c_int> {
     static CHOSEN: Mutex<Option<c_int>> = Mutex::new(None);
-    let mut chosen: MutexGuard<'_, Option<c_int>> =
-        CHOSEN.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut chosen = CHOSEN.lock().unwrap_or_else(PoisonError::into_inner);
     let refuse = |wish: c_int, why: String| -> io::Error {
         invalid(format!("RuntimeBuilder::preemption_signal was given {wish}, but {why}"))
     };
-    let signal: c_int = match (wish, *chosen) {
+    let signal = match (wish, *chosen) {
         (Some(wish), _) if !is_suitable(&wish) => {
             return Err(refuse(wish, format!("accepts {}", accepts())));
         }
         (Some(wish), Some(signal)) if wish != signal => {
-            let why: String = format!(
+            let why = format!(
                 "an earlier runtime chose {signal} for the whole process; set FESCUE_SIGNAL"
             );
             return Err(refuse(wish, why));

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
 use libc::{c_int, c_long, sighandler_t, siginfo_t};
 
-use super::actions::{Entry, action, entry, exchange, tick_signal};
+use super::actions::{action, entry, exchange, tick_signal};
 use super::overflow;
 use super::own_stack::on_interrupted_stack;
 use crate::context::Interrupted;
@@ -76,7 +76,7 @@ pub(super) unsafe extern "C-unwind" fn on_reserved(
 /// `handler` must be the program's handler for `signal`, and the rest what the kernel passed.
 unsafe fn call(handler: sighandler_t, signal: c_int, info: *mut siginfo_t, context: *mut c_void) {
     // On other threads a handler is free to `longjmp` away, so they keep no count of it.
-    let _pinned: Option<Pinned> = scheduler::is_green().then(Pinned::new);
+    let _pinned = scheduler::is_green().then(Pinned::new);
     type Handler = unsafe extern "C-unwind" fn(c_int, *mut siginfo_t, *mut c_void);
     // SAFETY: a handler that takes one argument ignores the registers that hold the other two.
     unsafe { std::mem::transmute::<sighandler_t, Handler>(handler)(signal, info, context) }
@@ -87,13 +87,12 @@ unsafe fn call(handler: sighandler_t, signal: c_int, info: *mut siginfo_t, conte
 /// # Safety
 /// The arguments must be what the kernel passed.
 unsafe fn pass_on(signal: c_int, info: *mut siginfo_t, context: *mut c_void) {
-    let theirs: &Entry = entry(signal);
-    let (handler, flags): (sighandler_t, c_int) =
-        (theirs.handler.load(Acquire), theirs.flags.load(Relaxed));
+    let theirs = entry(signal);
+    let (handler, flags) = (theirs.handler.load(Acquire), theirs.flags.load(Relaxed));
     // SAFETY: as the caller promised.
     let (code, mut interrupted): (c_int, Interrupted<'_>) =
         unsafe { ((*info).si_code, Interrupted(&mut *context.cast())) };
-    let is_fault: bool = signal == libc::SIGSEGV && code > 0;
+    let is_fault = signal == libc::SIGSEGV && code > 0;
     if handler == libc::SIG_DFL || handler == libc::SIG_IGN {
         if is_fault || (handler == libc::SIG_DFL && signal != libc::SIGURG) {
             // It arrives again, and ends the process, as soon as this handler returns.
@@ -107,16 +106,16 @@ unsafe fn pass_on(signal: c_int, info: *mut siginfo_t, context: *mut c_void) {
     }
     // Our own action restarts calls, which a program that uses `alarm` as a time-out does not want.
     if flags & libc::SA_RESTART == 0
-        && interrupted.restarting_call().is_some_and(|call: c_long| {
-            is_interruptible(call, interrupted.second_argument() as c_int)
-        })
+        && interrupted
+            .restarting_call()
+            .is_some_and(|call| is_interruptible(call, interrupted.second_argument() as c_int))
     {
         interrupted.break_call();
     }
-    let own: u64 = if flags & libc::SA_NODEFER == 0 { bit(signal) } else { 0 };
-    let ticks: u64 = if scheduler::is_green() { bit(tick_signal()) } else { 0 };
-    let theirs: u64 = theirs.mask.load(Relaxed) & signals::ALL;
-    let mask: u64 = bits_of(&interrupted.0.uc_sigmask) | theirs | own | ticks;
+    let own = if flags & libc::SA_NODEFER == 0 { bit(signal) } else { 0 };
+    let ticks = if scheduler::is_green() { bit(tick_signal()) } else { 0 };
+    let theirs = theirs.mask.load(Relaxed) & signals::ALL;
+    let mask = bits_of(&interrupted.0.uc_sigmask) | theirs | own | ticks;
     let handle = || {
         signals::set_mask(mask);
         // SAFETY: as the caller promised.

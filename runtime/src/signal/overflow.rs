@@ -4,9 +4,7 @@ use std::io::Write;
 
 use crate::identity::with_own_task;
 use crate::scheduler;
-use crate::slot::Stack;
 use crate::sys::raw::write_to_stderr;
-use crate::task::Task;
 
 /// Aborts if the fault that `info` describes lies in the guard of the calling green thread.
 pub(super) fn abort_if_overflow(info: &libc::siginfo_t) {
@@ -14,9 +12,9 @@ pub(super) fn abort_if_overflow(info: &libc::siginfo_t) {
         return;
     }
     // SAFETY: a fault that the kernel reports has an address.
-    let address: usize = unsafe { info.si_addr() } as usize;
-    with_own_task(|task: &Task| {
-        let stack: Stack = task.green.slot().stack();
+    let address = unsafe { info.si_addr() } as usize;
+    with_own_task(|task| {
+        let stack = task.green.slot().stack();
         if stack.guard().contains(&address) {
             report(task.name().unwrap_or("<unnamed>"), stack.class().bytes());
             std::process::abort();
@@ -26,8 +24,7 @@ pub(super) fn abort_if_overflow(info: &libc::siginfo_t) {
 
 /// Allocates nothing: the thread may have overflowed inside the allocator.
 fn report(name: &str, size: usize) {
-    let (amount, unit): (usize, &str) =
-        if size < 1 << 20 { (size >> 10, "KiB") } else { (size >> 20, "MiB") };
+    let (amount, unit) = if size < 1 << 20 { (size >> 10, "KiB") } else { (size >> 20, "MiB") };
     let mut buffer: [u8; 1024] = [0; 1024];
     let mut rest: &mut [u8] = &mut buffer;
     let _ = writeln!(
@@ -35,6 +32,6 @@ fn report(name: &str, size: usize) {
         "\ngreen thread '{name:.200}' overflowed its {amount} {unit} stack; raise it with \
          Builder::stack_size or RUST_MIN_STACK\nfatal runtime error: stack overflow, aborting"
     );
-    let unused: usize = rest.len();
+    let unused = rest.len();
     write_to_stderr(&buffer[..buffer.len() - unused]);
 }

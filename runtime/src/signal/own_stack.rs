@@ -4,7 +4,6 @@
 //! the kernel's frame. A handler that did not ask for it counts on the thread's whole stack.
 
 use std::arch::naked_asm;
-use std::ops::Range;
 use std::ptr;
 
 use crate::sys::raw::syscall;
@@ -23,15 +22,14 @@ pub(super) unsafe fn on_interrupted_stack(
 ) {
     extern "C-unwind" fn arrive(handle: &&dyn Fn()) {
         // The next signal would overwrite our frames there. The return from ours undoes this.
-        let off: libc::stack_t =
-            libc::stack_t { ss_sp: ptr::null_mut(), ss_flags: libc::SS_DISABLE, ss_size: 0 };
+        let off = libc::stack_t { ss_sp: ptr::null_mut(), ss_flags: libc::SS_DISABLE, ss_size: 0 };
         // SAFETY: the kernel only reads `off`.
         unsafe { syscall(libc::SYS_sigaltstack, [&raw const off as usize]) };
         handle();
         signals::set_mask(u64::MAX);
     }
-    let libc::stack_t { ss_sp, ss_size, .. }: libc::stack_t = alternate;
-    let alternate: Range<usize> = ss_sp as usize..ss_sp as usize + ss_size;
+    let libc::stack_t { ss_sp, ss_size, .. } = alternate;
+    let alternate = ss_sp as usize..ss_sp as usize + ss_size;
     if alternate.contains(&(&raw const handle as usize)) && !alternate.contains(&there) {
         // Even glibc's own signals would build their frame over ours while we change stacks.
         signals::set_mask(u64::MAX);

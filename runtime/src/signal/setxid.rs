@@ -28,7 +28,7 @@ static GLIBC_HANDLER: AtomicUsize = AtomicUsize::new(0);
 
 /// glibc installs its handler along with a process's second thread, which the self-check has made.
 pub(super) fn wrap_handler() {
-    let mut action: KernelAction = KernelAction::default();
+    let mut action = KernelAction::default();
     // SAFETY: the kernel reads or writes one `KernelAction`, whose new handler calls the old.
     unsafe {
         syscall(
@@ -53,8 +53,8 @@ pub(super) fn wrap_handler() {
 
 unsafe extern "C" fn on_setxid(signal: c_int, info: *mut siginfo_t, context: *mut c_void) {
     type Handler = unsafe extern "C" fn(c_int, *mut siginfo_t, *mut c_void);
-    let own: usize = thread_pointer();
-    let workers: usize = scheduler::home_thread_pointer().unwrap_or(own);
+    let own = thread_pointer();
+    let workers = scheduler::home_thread_pointer().unwrap_or(own);
     // SAFETY: the worker's own block is idle while a green thread runs on it, and nothing here
     // touches a thread-local until ours is back.
     unsafe {

@@ -27,7 +27,7 @@ use std::ptr;
 use std::sync::atomic::{AtomicPtr, Ordering};
 
 pub(crate) use pool::{SlotCache, has_untrimmed_stacks, take_shared, trim_some_stacks};
-pub(crate) use stack::{SignalStack, SizeClass, Stack, signal_stack};
+pub(crate) use stack::{SizeClass, Stack, signal_stack};
 
 use crate::list::{Linked, Links};
 use crate::local::NoPreempt;
@@ -81,11 +81,10 @@ pub(crate) struct Vacancy(&'static Slot);
 impl Vacancy {
     /// Makes a new slot. Allocates.
     pub(crate) fn make(class: SizeClass) -> io::Result<Vacancy> {
-        let (stack, serial): (Stack, usize) = Stack::map(class)?;
-        let Range { start, end }: Range<usize> = stack.usable();
+        let (stack, serial) = Stack::map(class)?;
+        let Range { start, end } = stack.usable();
         // SAFETY: the mapping is fresh and never unmapped, and its size allows for a block.
-        let block: ThreadBlock =
-            unsafe { ThreadBlock::new(start..end - serial % STAGGER_STEPS * CACHE_LINE) }?;
+        let block = unsafe { ThreadBlock::new(start..end - serial % STAGGER_STEPS * CACHE_LINE) }?;
         let slot: *mut Slot = Box::into_raw(Box::new(Slot {
             memory: Cell::new(Memory { stack, block, wear: Wear::Unused }),
             links: Links::new(),
@@ -105,7 +104,7 @@ impl Vacancy {
     /// Clears what the last thread left in the thread-locals of libraries. May allocate.
     #[inline]
     pub(crate) fn clean(self) -> io::Result<Vacancy> {
-        let memory: Memory = self.0.memory.get();
+        let memory = self.0.memory.get();
         if glibc().has_other_thread_locals() && memory.wear != Wear::Unused {
             // SAFETY: the slot is vacant, and a failure drops it for good.
             unsafe { memory.block.reset_all_modules() }?;
@@ -143,11 +142,11 @@ impl Slot {
             && other.memory.get().wear == Wear::Warm
             && !glibc().has_other_thread_locals()
         {
-            let own: Memory = self.memory.get();
-            let wear: Wear = if own.wear == Wear::Unused { Wear::Unused } else { Wear::Cold };
+            let own = self.memory.get();
+            let wear = if own.wear == Wear::Unused { Wear::Unused } else { Wear::Cold };
             self.memory.set(other.memory.replace(Memory { wear, ..own }));
         }
-        let block: ThreadBlock = self.memory.get().block;
+        let block = self.memory.get().block;
         // SAFETY: the block's last thread has finished, and the next has not begun.
         unsafe { block.reset_executable() };
         block
@@ -165,7 +164,7 @@ impl Slot {
 /// The present or last tenant of every slot. Drop them with preemption on.
 pub(crate) fn tenants() -> impl Iterator<Item = TaskRef> {
     // SAFETY: slots are never freed.
-    let newest: Option<&'static Slot> = unsafe { NEWEST.load(Ordering::Acquire).as_ref() };
-    std::iter::successors(newest, |slot: &&'static Slot| slot.older)
-        .filter_map(|slot: &'static Slot| slot.tenant.lock(&NoPreempt::new()).clone())
+    let newest = unsafe { NEWEST.load(Ordering::Acquire).as_ref() };
+    std::iter::successors(newest, |slot| slot.older)
+        .filter_map(|slot| slot.tenant.lock(&NoPreempt::new()).clone())
 }

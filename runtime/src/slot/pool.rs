@@ -2,14 +2,14 @@
 //!
 //! Both are last in, first out, so that few slots stay warm and few grow a `malloc` cache.
 
-use std::cell::{RefCell, RefMut};
+use std::cell::RefCell;
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::{SizeClass, Slot, Vacancy};
 use crate::list::List;
 use crate::local::NoPreempt;
-use crate::spin_lock::{SpinGuard, SpinLock};
+use crate::spin_lock::SpinLock;
 
 /// Enough for a typical burst of spawns to need no lock.
 const CACHE_LIMIT: usize = 256;
@@ -34,11 +34,11 @@ impl Pile {
 
     #[inline]
     fn pop(&mut self) -> Option<Vacancy> {
-        self.0.pop_front().map(|slot: NonNull<Slot>| Vacancy(forever(slot)))
+        self.0.pop_front().map(|slot| Vacancy(forever(slot)))
     }
 
     fn pop_oldest(&mut self) -> Option<Vacancy> {
-        self.0.pop_back().map(|slot: NonNull<Slot>| Vacancy(forever(slot)))
+        self.0.pop_back().map(|slot| Vacancy(forever(slot)))
     }
 
     fn put_on_top(&mut self, mut other: Pile) {
@@ -90,7 +90,7 @@ pub(crate) fn has_untrimmed_stacks() -> bool {
 /// Gives the kernel back the deep pages of a few vacant stacks.
 pub(crate) fn trim_some_stacks(guard: &NoPreempt) {
     UNTRIMMED.store(false, Ordering::Relaxed);
-    let mut budget: usize = TRIM_BATCH;
+    let mut budget = TRIM_BATCH;
     for pool in &POOLS {
         while budget > 0 {
             let Some(vacancy) = pool.lock(guard).untrimmed.pop_oldest() else { break };
@@ -120,11 +120,11 @@ impl SlotCache {
 
     #[inline]
     pub(crate) fn take(&self, class: SizeClass, guard: &NoPreempt) -> Option<Vacancy> {
-        let mut shelf: RefMut<'_, Shelf> = self.0[class.index()].borrow_mut();
+        let mut shelf = self.0[class.index()].borrow_mut();
         if shelf.count == 0 {
             shelf.refill(class, guard);
         }
-        shelf.pile.pop().inspect(|_: &Vacancy| shelf.count -= 1)
+        shelf.pile.pop().inspect(|_| shelf.count -= 1)
     }
 
     /// The slot that `take` would return.
@@ -135,8 +135,8 @@ impl SlotCache {
 
     #[inline]
     pub(crate) fn put(&self, vacancy: Vacancy, guard: &NoPreempt) {
-        let class: SizeClass = vacancy.0.stack().class();
-        let mut shelf: RefMut<'_, Shelf> = self.0[class.index()].borrow_mut();
+        let class = vacancy.0.stack().class();
+        let mut shelf = self.0[class.index()].borrow_mut();
         shelf.pile.push(vacancy);
         shelf.count += 1;
         if shelf.count > CACHE_LIMIT {
@@ -157,7 +157,7 @@ impl SlotCache {
 impl Shelf {
     #[cold]
     fn refill(&mut self, class: SizeClass, guard: &NoPreempt) {
-        let mut pool: SpinGuard<'_, Pool> = POOLS[class.index()].lock(guard);
+        let mut pool = POOLS[class.index()].lock(guard);
         for vacancy in std::iter::from_fn(|| pool.pop()).take(TRANSFER) {
             // SAFETY: we own the slot, so it is in no list, and slots are never freed.
             unsafe { self.pile.0.push_back(NonNull::from(vacancy.0)) };
@@ -167,7 +167,7 @@ impl Shelf {
 
     #[cold]
     fn spill(&mut self, class: SizeClass, guard: &NoPreempt) {
-        let mut oldest: Pile = Pile::new();
+        let mut oldest = Pile::new();
         for vacancy in std::iter::from_fn(|| self.pile.pop_oldest()).take(TRANSFER) {
             oldest.push(vacancy);
             self.count -= 1;

@@ -2,9 +2,7 @@
 
 use std::io;
 use std::ops::Range;
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
-use libc::{c_int, c_long};
+use std::sync::{Mutex, PoisonError};
 
 use crate::context::preemption_room;
 use crate::settings::{LARGEST_STACK, check_stack_size};
@@ -41,7 +39,7 @@ impl SizeClass {
     pub(super) const COUNT: usize = (LARGEST_STACK as usize / Self::SMALLEST).ilog2() as usize + 1;
 
     pub(crate) fn fitting(size: usize) -> io::Result<SizeClass> {
-        let size: usize = check_stack_size(size)?;
+        let size = check_stack_size(size)?;
         Ok(SizeClass((size.max(Self::SMALLEST).next_power_of_two() / Self::SMALLEST).ilog2() as u8))
     }
 
@@ -56,8 +54,8 @@ impl SizeClass {
 
     /// The address space of one slot.
     fn span(self) -> usize {
-        let stagger: usize = super::STAGGER_STEPS * super::CACHE_LINE;
-        let extras: usize = preemption_room() + glibc().room_for_block() + stagger;
+        let stagger = super::STAGGER_STEPS * super::CACHE_LINE;
+        let extras = preemption_room() + glibc().room_for_block() + stagger;
         GUARD + self.bytes() + extras.next_multiple_of(PAGE)
     }
 }
@@ -94,11 +92,11 @@ static SLABS: Mutex<Slabs> = Mutex::new(Slabs {
 impl Stack {
     /// Makes a stack of zeroed memory, and says how many of its class were made before it.
     pub(super) fn map(class: SizeClass) -> io::Result<(Stack, usize)> {
-        let mut slabs: MutexGuard<'_, Slabs> = SLABS.lock().unwrap_or_else(PoisonError::into_inner);
-        let span: usize = class.span();
-        let (mut uncut, serial): (Range<usize>, usize) = slabs.classes[class.index()].clone();
+        let mut slabs = SLABS.lock().unwrap_or_else(PoisonError::into_inner);
+        let span = class.span();
+        let (mut uncut, serial) = slabs.classes[class.index()].clone();
         if uncut.is_empty() {
-            let count: usize = serial.max(8).min(LARGEST_SLAB / span).max(1);
+            let count = serial.max(8).min(LARGEST_SLAB / span).max(1);
             uncut = map_slab(count * span).or_else(|| map_slab(span)).ok_or_else(out_of_space)?;
             slabs.classes[class.index()].0 = uncut.clone();
         }
@@ -125,7 +123,7 @@ impl Stack {
     /// # Safety
     /// Nothing may live on the stack.
     pub(super) unsafe fn trim(self, top: usize) {
-        let deep: Range<usize> = self.usable().start..(top - KEPT_WHEN_TRIMMED) & !(PAGE - 1);
+        let deep = self.usable().start..(top - KEPT_WHEN_TRIMMED) & !(PAGE - 1);
         // SAFETY: as the caller promised.
         unsafe {
             syscall(libc::SYS_madvise, [deep.start, deep.len(), libc::MADV_DONTNEED as usize])
@@ -138,8 +136,7 @@ impl Slabs {
     fn guard(&mut self, start: usize) -> io::Result<()> {
         if self.guards != Guards::Protection {
             // SAFETY: the pages are unused.
-            let result: c_long =
-                unsafe { syscall(libc::SYS_madvise, [start, GUARD, MADV_GUARD_INSTALL]) };
+            let result = unsafe { syscall(libc::SYS_madvise, [start, GUARD, MADV_GUARD_INSTALL]) };
             // An emulator may accept the advice and do nothing, so the first guard is tried out.
             if result == 0 && (self.guards == Guards::Markers || is_unreadable(start)) {
                 self.guards = Guards::Markers;
@@ -149,7 +146,7 @@ impl Slabs {
             }
             self.guards = Guards::Protection;
         }
-        let needed: usize = 2 * (self.protected + 1) + SPARE_MAPPINGS;
+        let needed = 2 * (self.protected + 1) + SPARE_MAPPINGS;
         if needed > self.mapping_limit {
             self.mapping_limit = mapping_limit();
         }
@@ -168,7 +165,7 @@ impl Slabs {
 
 fn mapping_limit() -> usize {
     const KERNEL_DEFAULT: usize = 65_530;
-    let text: String = std::fs::read_to_string("/proc/sys/vm/max_map_count").unwrap_or_default();
+    let text = std::fs::read_to_string("/proc/sys/vm/max_map_count").unwrap_or_default();
     text.trim().parse().unwrap_or(KERNEL_DEFAULT)
 }
 
@@ -183,19 +180,18 @@ fn protect(start: usize, length: usize) -> bool {
 }
 
 fn map(length: usize) -> Option<usize> {
-    let access: c_int = libc::PROT_READ | libc::PROT_WRITE;
-    let flags: c_int =
-        libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE | libc::MAP_STACK;
+    let access = libc::PROT_READ | libc::PROT_WRITE;
+    let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE | libc::MAP_STACK;
     // SAFETY: the kernel chooses an unused address.
-    let result: c_long = unsafe {
+    let result = unsafe {
         syscall(libc::SYS_mmap, [0, length, access as usize, flags as usize, usize::MAX, 0])
     };
     usize::try_from(result).ok()
 }
 
 fn map_slab(length: usize) -> Option<Range<usize>> {
-    let spare: usize = map(SPARE_ADDRESS_SPACE + length)?;
-    let start: usize = spare + SPARE_ADDRESS_SPACE;
+    let spare = map(SPARE_ADDRESS_SPACE + length)?;
+    let start = spare + SPARE_ADDRESS_SPACE;
     // SAFETY: both ranges lie in the fresh mapping.
     unsafe {
         syscall(libc::SYS_munmap, [spare, SPARE_ADDRESS_SPACE]);
@@ -209,13 +205,13 @@ fn exhausted(message: String) -> io::Error {
 }
 
 fn out_of_space() -> io::Error {
-    let is_limited = |resource: libc::__rlimit_resource_t| -> bool {
-        let mut limit: libc::rlimit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: 0 };
+    let is_limited = |resource: libc::__rlimit_resource_t| {
+        let mut limit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: 0 };
         // SAFETY: `limit` is writable.
         unsafe { libc::getrlimit(resource, &mut limit) };
         limit.rlim_cur != libc::RLIM_INFINITY
     };
-    let limit: &str = if is_limited(libc::RLIMIT_AS) {
+    let limit = if is_limited(libc::RLIMIT_AS) {
         "the limit on address space (RLIMIT_AS, `ulimit -v`) is reached; raise it"
     } else if is_limited(libc::RLIMIT_DATA) {
         "the limit on data (RLIMIT_DATA, `ulimit -d`) is reached; raise it"
@@ -232,16 +228,16 @@ fn out_of_space() -> io::Error {
 pub(crate) struct SignalStack(usize);
 
 pub(crate) fn signal_stack() -> io::Result<SignalStack> {
-    let stack: SignalStack = SignalStack(map(PAGE + SIGNAL_STACK).ok_or_else(out_of_space)?);
+    let stack = SignalStack(map(PAGE + SIGNAL_STACK).ok_or_else(out_of_space)?);
     protect(stack.0, PAGE).then_some(stack).ok_or_else(out_of_space)
 }
 
 impl SignalStack {
     /// Runs `work` with this as the calling OS thread's alternate stack.
     pub(crate) fn serve(&self, work: impl FnOnce()) {
-        let ours: libc::stack_t =
+        let ours =
             libc::stack_t { ss_sp: (self.0 + PAGE) as *mut _, ss_flags: 0, ss_size: SIGNAL_STACK };
-        let mut before: libc::stack_t = ours;
+        let mut before = ours;
         // SAFETY: the stack stays mapped until the former one is back; workers do not unwind.
         unsafe { libc::sigaltstack(&ours, &mut before) };
         work();

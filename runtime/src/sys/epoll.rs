@@ -19,7 +19,7 @@ impl Drop for Descriptor {
 }
 
 fn checked(result: c_long) -> Result<usize, c_int> {
-    usize::try_from(result).map_err(|_: std::num::TryFromIntError| -result as c_int)
+    usize::try_from(result).map_err(|_| -result as c_int)
 }
 
 pub(crate) struct Epoll {
@@ -29,9 +29,9 @@ pub(crate) struct Epoll {
 
 impl Epoll {
     pub(crate) fn new() -> Result<Epoll, c_int> {
-        let flags: usize = (libc::EFD_CLOEXEC | libc::EFD_NONBLOCK) as usize;
+        let flags = (libc::EFD_CLOEXEC | libc::EFD_NONBLOCK) as usize;
         // SAFETY: neither call takes a pointer.
-        let epoll: Epoll = unsafe {
+        let epoll = unsafe {
             Epoll {
                 instance: Descriptor(checked(syscall(
                     libc::SYS_epoll_create1,
@@ -40,7 +40,7 @@ impl Epoll {
                 interrupter: Descriptor(checked(syscall(libc::SYS_eventfd2, [0, flags]))?),
             }
         };
-        let event: epoll_event = epoll_event { events: libc::EPOLLIN as u32, u64: INTERRUPTION };
+        let event = epoll_event { events: libc::EPOLLIN as u32, u64: INTERRUPTION };
         epoll.control(libc::EPOLL_CTL_ADD, epoll.interrupter.0, event).map(|()| epoll)
     }
 
@@ -50,7 +50,7 @@ impl Epoll {
         descriptor: usize,
         event: epoll_event,
     ) -> Result<(), c_int> {
-        let arguments: [usize; 4] =
+        let arguments =
             [self.instance.0, operation as usize, descriptor, &raw const event as usize];
         // SAFETY: the kernel only reads the event.
         checked(unsafe { syscall(libc::SYS_epoll_ctl, arguments) }).map(drop)
@@ -58,7 +58,7 @@ impl Epoll {
 
     /// Asks for one event when `descriptor` is ready for any of `events`, which it may be already.
     pub(crate) fn arm_once(&self, descriptor: c_int, events: u32) -> Result<(), c_int> {
-        let event: epoll_event = epoll_event {
+        let event = epoll_event {
             events: events | libc::EPOLLONESHOT as u32,
             u64: u64::from(descriptor as u32),
         };
@@ -73,7 +73,7 @@ impl Epoll {
     }
 
     fn take<'a>(&self, events: &'a mut [epoll_event], milliseconds: c_int) -> &'a [epoll_event] {
-        let arguments: [usize; 4] =
+        let arguments =
             [self.instance.0, events.as_mut_ptr() as usize, events.len(), milliseconds as usize];
         // SAFETY: the kernel writes at most that many events.
         match checked(unsafe { syscall(libc::SYS_epoll_wait, arguments) }) {
@@ -102,12 +102,12 @@ impl Epoll {
     ) -> &'a [epoll_event] {
         if deadline != NEVER {
             // `epoll_wait` counts in milliseconds, and its finer successor needs Linux 5.11.
-            let left: Nanos = deadline.saturating_sub(now());
-            let mut timeout: libc::timespec = libc::timespec {
+            let left = deadline.saturating_sub(now());
+            let mut timeout = libc::timespec {
                 tv_sec: (left / 1_000_000_000) as _,
                 tv_nsec: (left % 1_000_000_000) as _,
             };
-            let mut entry: libc::pollfd =
+            let mut entry =
                 libc::pollfd { fd: self.instance.0 as c_int, events: libc::POLLIN, revents: 0 };
             // SAFETY: both pointers are to our own values.
             if unsafe {
@@ -118,7 +118,7 @@ impl Epoll {
             }
         }
         let found: &[epoll_event] = self.take(events, if deadline == NEVER { -1 } else { 0 });
-        if found.iter().any(|event: &epoll_event| Epoll::descriptor_of(event).is_none()) {
+        if found.iter().any(|event| Epoll::descriptor_of(event).is_none()) {
             self.transfer_count(libc::SYS_read);
         }
         found

@@ -14,7 +14,7 @@ const NANOS_PER_SECOND: Nanos = 1_000_000_000;
 /// Without green threads there are no hooks to avoid.
 #[cfg(not(green))]
 unsafe fn syscall(number: libc::c_long, arguments: [usize; 6]) {
-    let [a, b, c, d, e, f]: [usize; 6] = arguments;
+    let [a, b, c, d, e, f] = arguments;
     // SAFETY: the caller vouches for the call.
     unsafe { libc::syscall(number, a, b, c, d, e, f) };
 }
@@ -26,7 +26,7 @@ fn zero_time() -> libc::timespec {
 
 #[inline]
 pub(crate) fn now() -> Nanos {
-    let mut time: libc::timespec = zero_time();
+    let mut time = zero_time();
     // SAFETY: `time` is writable, and this clock always exists.
     unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC, &mut time) };
     time.tv_sec as Nanos * NANOS_PER_SECOND + time.tv_nsec as Nanos
@@ -34,12 +34,12 @@ pub(crate) fn now() -> Nanos {
 
 /// Blocks the OS thread while `word` holds `expected`, until `deadline`. May return early.
 pub(crate) fn futex_wait(word: &AtomicU32, expected: u32, deadline: Nanos) {
-    let mut time: libc::timespec = zero_time();
+    let mut time = zero_time();
     time.tv_sec = (deadline / NANOS_PER_SECOND).min(i32::MAX as Nanos) as _;
     time.tv_nsec = (deadline % NANOS_PER_SECOND) as _;
     let timeout: *const libc::timespec = if deadline == NEVER { ptr::null() } else { &time };
-    let operation: usize = (libc::FUTEX_WAIT_BITSET | libc::FUTEX_PRIVATE_FLAG) as usize;
-    let (address, any): (usize, usize) = (word.as_ptr() as usize, u32::MAX as usize);
+    let operation = (libc::FUTEX_WAIT_BITSET | libc::FUTEX_PRIVATE_FLAG) as usize;
+    let (address, any) = (word.as_ptr() as usize, u32::MAX as usize);
     // SAFETY: the kernel only reads the word and the timeout, which outlive the call.
     unsafe {
         syscall(libc::SYS_futex, [address, operation, expected as usize, timeout as usize, 0, any])
@@ -48,7 +48,7 @@ pub(crate) fn futex_wait(word: &AtomicU32, expected: u32, deadline: Nanos) {
 
 /// Wakes the OS thread that waits on `word`, which may have been freed.
 pub(crate) fn futex_wake(word: *const AtomicU32) {
-    let operation: usize = (libc::FUTEX_WAKE | libc::FUTEX_PRIVATE_FLAG) as usize;
+    let operation = (libc::FUTEX_WAKE | libc::FUTEX_PRIVATE_FLAG) as usize;
     // SAFETY: a private wake uses the address only as a name.
     unsafe { syscall(libc::SYS_futex, [word as usize, operation, 1, 0, 0, 0]) };
 }
@@ -70,7 +70,7 @@ pub(crate) fn on_thread_exit(farewell: fn()) {
         unsafe { std::mem::transmute::<*mut c_void, fn()>(farewell)() }
     }
     static KEY: OnceLock<Option<libc::pthread_key_t>> = OnceLock::new();
-    let key: &Option<libc::pthread_key_t> = KEY.get_or_init(|| {
+    let key = KEY.get_or_init(|| {
         let mut key: libc::pthread_key_t = 0;
         // SAFETY: `key` is writable.
         (unsafe { libc::pthread_key_create(&mut key, Some(run)) } == 0).then_some(key)

@@ -42,7 +42,7 @@ pub(crate) fn deadline_after(timeout: Duration) -> Nanos {
 
 /// Adds the remedy to the system's refusal to start an OS thread.
 pub(crate) fn explain_thread_error(error: std::io::Error) -> std::io::Error {
-    let remedy: &str = "raise the limit on threads (`ulimit -u`), on address space (`ulimit -v`) \
+    let remedy = "raise the limit on threads (`ulimit -u`), on address space (`ulimit -v`) \
                         or on mappings (vm.max_map_count)";
     std::io::Error::new(error.kind(), format!("cannot start an OS thread: {error}; {remedy}"))
 }
@@ -57,7 +57,7 @@ pub(crate) fn write_to_stderr(text: &[u8]) {
 
 /// The time, even on a thread of an exploration, for which [`now`] is virtual.
 pub(crate) fn real_now() -> Nanos {
-    let _guard: crate::local::NoPreempt = crate::local::NoPreempt::new();
+    let _guard = crate::local::NoPreempt::new();
     now()
 }
 

@@ -15,7 +15,7 @@ const LONGEST_WAIT: Duration = Duration::from_secs(24 * 60 * 60);
 
 fn enter_room(word: *const AtomicU32) -> (MutexGuard<'static, ()>, &'static Condvar) {
     static ALL: [(Mutex<()>, Condvar); ROOMS] = [const { (Mutex::new(()), Condvar::new()) }; ROOMS];
-    let (door, changed): &(Mutex<()>, Condvar) = &ALL[word.addr() % ROOMS];
+    let (door, changed) = &ALL[word.addr() % ROOMS];
     (door.lock().unwrap_or_else(PoisonError::into_inner), changed)
 }
 
@@ -26,9 +26,9 @@ pub(crate) fn now() -> Nanos {
 
 /// Blocks the OS thread while `word` holds `expected`, until `deadline`. May return early.
 pub(crate) fn futex_wait(word: &AtomicU32, expected: u32, deadline: Nanos) {
-    let (door, changed): (MutexGuard<'_, ()>, &Condvar) = enter_room(word);
+    let (door, changed) = enter_room(word);
     if word.load(Ordering::Relaxed) == expected {
-        let timeout: Duration = Duration::from_nanos(deadline.saturating_sub(now()));
+        let timeout = Duration::from_nanos(deadline.saturating_sub(now()));
         drop(changed.wait_timeout(door, timeout.min(LONGEST_WAIT)));
     }
 }
@@ -51,5 +51,5 @@ pub(crate) fn on_thread_exit(farewell: fn()) {
         }
     }
     thread_local!(static FAREWELL: Farewell = const { Farewell(Cell::new(|| ())) });
-    let _ = FAREWELL.try_with(|slot: &Farewell| slot.0.set(farewell));
+    let _ = FAREWELL.try_with(|slot| slot.0.set(farewell));
 }

@@ -56,7 +56,7 @@ pub(crate) fn ask_to_run_promptly() {
     // SAFETY: all zeros is valid, and the kernel reads or writes only that one struct.
     unsafe {
         let mut own: libc::sched_attr = std::mem::zeroed();
-        let is_known: bool =
+        let is_known =
             syscall(libc::SYS_sched_getattr, [0, &raw mut own as usize, size_of_val(&own)]) == 0;
         if is_known && own.sched_policy == libc::SCHED_OTHER as u32 {
             own.sched_runtime = SHORTEST_SLICE_NANOS;
@@ -89,6 +89,6 @@ pub(crate) fn barrier_on_all_threads() -> bool {
     const BARRIER: usize = 1 << 3;
     const REGISTER: usize = 1 << 4;
     // SAFETY: the call takes no pointers.
-    let ask = |command: usize| -> bool { unsafe { syscall(libc::SYS_membarrier, [command]) == 0 } };
+    let ask = |command: usize| unsafe { syscall(libc::SYS_membarrier, [command]) == 0 };
     ask(BARRIER) || (ask(REGISTER) && ask(BARRIER))
 }

@@ -29,7 +29,7 @@ pub(crate) fn store_bits(set: &mut libc::sigset_t, bits: u64) {
 
 fn change_mask(how: c_int, bits: u64) -> u64 {
     let mut before: u64 = 0;
-    let arguments: [usize; 4] =
+    let arguments =
         [how as usize, &raw const bits as usize, &raw mut before as usize, size_of::<u64>()];
     // SAFETY: both pointers are to our own words.
     unsafe { syscall(libc::SYS_rt_sigprocmask, arguments) };
@@ -55,7 +55,7 @@ pub(crate) fn send(os_thread: c_int, signal: c_int, cookie: c_int) -> bool {
     // SAFETY: all zeros is a valid description.
     let mut info: libc::siginfo_t = unsafe { std::mem::zeroed() };
     (info.si_signo, info.si_code, info.si_errno) = (signal, libc::SI_QUEUE, cookie);
-    let arguments: [usize; 4] =
+    let arguments =
         [process_id() as usize, os_thread as usize, signal as usize, &raw const info as usize];
     // SAFETY: the kernel only reads `info`.
     unsafe { syscall(libc::SYS_rt_tgsigqueueinfo, arguments) == 0 }

@@ -1,13 +1,13 @@
 //! The life of a green thread, from its first instruction to its last.
 
-use std::panic::{self, Location, PanicHookInfo};
+use std::panic::{self, PanicHookInfo};
 use std::ptr::NonNull;
 use std::sync::Once;
 use std::sync::atomic::Ordering;
 
 use super::join::wake_joiner;
 use super::packet::Packet;
-use crate::director::{self, Director, Link};
+use crate::director::{self, Director};
 use crate::identity::{own_task, with_own_task};
 use crate::local::NoPreempt;
 use crate::sys::raw;
@@ -23,7 +23,7 @@ pub(super) fn introduce(task: &Task) {
             inspect::remember_name(task);
         }
     }
-    if let Some(link) = director::with(|director: &dyn Director| director.spawned(task)) {
+    if let Some(link) = director::with(|director| director.spawned(task)) {
         task.director.store(Box::into_raw(Box::new(link)), Ordering::Relaxed);
     }
 }
@@ -33,7 +33,7 @@ pub(super) fn introduce(task: &Task) {
 pub(super) unsafe extern "C" fn main<F: FnOnce() -> T, T>() -> ! {
     // SAFETY: this is the thread's first code and its last, and its slot keeps the task alive.
     unsafe {
-        let task: NonNull<Task> = begin();
+        let task = begin();
         Packet::<F, T>::run(task);
         end(task.as_ref())
     }
@@ -43,7 +43,7 @@ unsafe fn begin() -> NonNull<Task> {
     // SAFETY: `main` calls this first.
     unsafe { scheduler::begin_thread() };
     tls::begin_thread();
-    let link: *mut Link = with_own_task(|task: &Task| task.director.load(Ordering::Relaxed));
+    let link = with_own_task(|task| task.director.load(Ordering::Relaxed));
     if !link.is_null() {
         // SAFETY: `introduce` left the box for this thread, which begins once.
         director::attach(unsafe { Box::from_raw(link) });
@@ -62,7 +62,7 @@ unsafe fn end(task: *const Task) -> ! {
             // That may have brought the allocator's state for this thread back to life.
             tls::end_thread();
         }
-        let guard: NoPreempt = NoPreempt::new();
+        let guard = NoPreempt::new();
         wake_joiner(&*task, &guard);
         scheduler::finish_thread(guard)
     }
@@ -80,12 +80,9 @@ pub(crate) fn hook_panics() {
     }
     INSTALLED.call_once(|| {
         let previous: Box<dyn Fn(&PanicHookInfo<'_>) + Send + Sync> = panic::take_hook();
-        panic::set_hook(Box::new(move |info: &PanicHookInfo<'_>| {
+        panic::set_hook(Box::new(move |info| {
             let note = |director: &dyn Director| {
-                let site: String = info
-                    .location()
-                    .map(|site: &Location<'_>| format!(" at {site}"))
-                    .unwrap_or_default();
+                let site = info.location().map(|site| format!(" at {site}")).unwrap_or_default();
                 director.note_panic(format!(
                     "{site}:\n{}",
                     info.payload_as_str().unwrap_or("(no message)")
@@ -94,7 +91,7 @@ pub(crate) fn hook_panics() {
             if director::with(note).is_some() {
                 return;
             } else if scheduler::is_green() {
-                with_own_task(|task: &Task| print_name(task, info));
+                with_own_task(|task| print_name(task, info));
             }
             previous(info);
         }));
@@ -103,8 +100,7 @@ pub(crate) fn hook_panics() {
 
 fn print_name(task: &Task, info: &PanicHookInfo<'_>) {
     if let Some((name, location)) = task.name().zip(info.location()) {
-        let line: String =
-            format!("\ngreen thread '{}' panicked at {location}", name.escape_debug());
+        let line = format!("\ngreen thread '{}' panicked at {location}", name.escape_debug());
         // std's own message follows, and begins with the line break that ends this one.
         raw::write_to_stderr(line.as_bytes());
     }

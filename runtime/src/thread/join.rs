@@ -54,8 +54,7 @@ impl<T> JoinHandle<T> {
         static ASK: Action = Action::looking("asks after", "");
         step(&ASK, self.thread.0.as_ptr().as_ptr());
         // SAFETY: our count on the thread keeps it alive.
-        self.outbox
-            .is_some_and(|outbox: NonNull<Outbox<T>>| unsafe { outbox.as_ref() }.has_result())
+        self.outbox.is_some_and(|outbox| unsafe { outbox.as_ref() }.has_result())
     }
 
     /// Waits for the thread to end, the destructors of its thread-locals included.
@@ -76,7 +75,7 @@ impl<T> JoinHandle<T> {
         if let Some(os_thread) = self.os_thread.take() {
             os_thread.join()?;
         }
-        let outbox: NonNull<Outbox<T>> = self.outbox.take().expect("only `join` takes the outbox");
+        let outbox = self.outbox.take().expect("only `join` takes the outbox");
         // SAFETY: the thread has ended, and `drop` will now leave the outbox alone.
         unsafe { outbox.as_ref().take_result() }
     }
@@ -85,7 +84,7 @@ impl<T> JoinHandle<T> {
 #[track_caller]
 fn wait_for_end(thread: &Thread) {
     static END: Awaited = Awaited { noun: "join", nature: Nature::Join };
-    let own: Option<NonNull<Task>> = Local::get().task();
+    let own = Local::get().task();
     assert!(own != Some(thread.0.as_ptr()), "a thread cannot join itself");
     assert!(!scheduler::is_orphaned(), "{}", crate::settings::forked_error());
     thread.0.joiner.store(own.map_or(std::ptr::null_mut(), NonNull::as_ptr), Ordering::Relaxed);

@@ -10,7 +10,6 @@ use super::scope::Crowd;
 use super::{Builder, JoinHandle};
 use crate::director::{Action, step_at};
 use crate::identity::Thread;
-use crate::label::Site;
 use crate::local::NoPreempt;
 use crate::os_threads::OsThreads;
 use crate::runtime::{Runtime, Venue};
@@ -41,35 +40,33 @@ where
     F: FnOnce() -> T + Send,
     T: Send,
 {
-    let Builder { name, stack_size, priority }: Builder = builder;
-    let name: Option<Box<str>> = name.map(String::into_boxed_str);
+    let Builder { name, stack_size, priority } = builder;
+    let name = name.map(String::into_boxed_str);
     if let Some(name) = &name {
         assert!(!name.contains('\0'), "a thread's name may not contain a zero byte");
     }
-    let spawned_at: Option<Site> = Some(Location::caller());
+    let spawned_at = Some(Location::caller());
     // The story tells of the spawn itself, once it knows the new thread.
     static SPAWN: Action = Action::new("", "");
     step_at(&SPAWN, 0, spawned_at);
-    let scope: usize = crowd.map_or(0, |crowd: &Crowd| std::ptr::from_ref(crowd).addr());
-    let birth: Birth = Birth { name, priority, spawned_at, scope };
+    let scope = crowd.map_or(0, |crowd| std::ptr::from_ref(crowd).addr());
+    let birth = Birth { name, priority, spawned_at, scope };
     let allocate = move || -> [TaskRef; 2] { TaskRef::new(birth, Packet::new(f, crowd)) };
     // SAFETY: each back end runs the packet once, on the new thread, or discards it.
-    Runtime::with_venue(runtime, |venue: Venue<'_>| unsafe {
-        let (task, os_thread): (TaskRef, Option<std::thread::JoinHandle<()>>) = match venue {
+    Runtime::with_venue(runtime, |venue| unsafe {
+        let (task, os_thread) = match venue {
             #[cfg(green)]
             Venue::Green(scheduler) => {
-                let vacancy: crate::slot::Vacancy = scheduler.reserve(stack_size)?;
-                let [task, tenant]: [TaskRef; 2] = allocate();
+                let vacancy = scheduler.reserve(stack_size)?;
+                let [task, tenant] = allocate();
                 super::green::introduce(&task);
                 scheduler.launch(vacancy, tenant, super::green::main::<F, T>);
                 (task, None)
             }
             Venue::Os(threads) => {
-                let [task, own]: [TaskRef; 2] = allocate();
-                let started: io::Result<std::thread::JoinHandle<()>> =
-                    OsThreads::start(threads, own, stack_size, os_main::<F, T>);
-                let os_thread: std::thread::JoinHandle<()> =
-                    started.inspect_err(|_: &io::Error| Packet::<F, T>::discard(task.as_ptr()))?;
+                let [task, own] = allocate();
+                let started = OsThreads::start(threads, own, stack_size, os_main::<F, T>);
+                let os_thread = started.inspect_err(|_| Packet::<F, T>::discard(task.as_ptr()))?;
                 (task, Some(os_thread))
             }
         };

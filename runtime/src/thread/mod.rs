@@ -150,7 +150,7 @@ pub fn without_preemption<T>(f: impl FnOnce() -> T) -> T {
             self.0.settle();
         }
     }
-    let hint: Hint = Hint(Local::get());
+    let hint = Hint(Local::get());
     hint.0.hints.raise();
     f()
 }

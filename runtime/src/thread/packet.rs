@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicU8, Ordering};
 
 use super::Result;
 use super::scope::Crowd;
-use crate::director::{self, Director};
+use crate::director::{self};
 use crate::scheduler;
 use crate::task::{Task, TaskRef};
 
@@ -38,8 +38,8 @@ impl<F: FnOnce() -> T, T> Packet<F, T> {
     /// Counts a thread into `crowd`, until the packet is run or discarded.
     #[inline]
     pub(super) fn new(closure: F, crowd: Option<&Crowd>) -> Packet<F, T> {
-        crowd.inspect(|crowd: &&Crowd| crowd.enter());
-        let outbox: Outbox<T> = Outbox {
+        crowd.inspect(|crowd| crowd.enter());
+        let outbox = Outbox {
             stage: AtomicU8::new(RUNNING),
             crowd: crowd.map(NonNull::from),
             result: UnsafeCell::new(MaybeUninit::uninit()),
@@ -97,7 +97,7 @@ impl<F: FnOnce() -> T, T> Packet<F, T> {
 
 #[cold]
 fn report_panic(payload: &(dyn Any + Send)) {
-    director::with(|director: &dyn Director| director.panicked(payload));
+    director::with(|director| director.panicked(payload));
 }
 
 /// A packet's alignment decides where it lies, and the handle does not know the closure's. So it
@@ -133,8 +133,8 @@ impl<T> Outbox<T> {
     /// inside their scope, so the crowd is alive.
     unsafe fn drop_result(&self) {
         // SAFETY: as the caller promised.
-        let result: Result<T> = unsafe { (*self.result.get()).assume_init_read() };
-        if let Some(crowd) = self.crowd.filter(|_: &NonNull<Crowd>| result.is_err()) {
+        let result = unsafe { (*self.result.get()).assume_init_read() };
+        if let Some(crowd) = self.crowd.filter(|_| result.is_err()) {
             // SAFETY: as above.
             unsafe { crowd.as_ref() }.note_panic();
         }

@@ -83,9 +83,9 @@ pub fn scope<'env, F, T>(f: F) -> T
 where
     F: for<'scope> FnOnce(&'scope Scope<'scope, 'env>) -> T,
 {
-    let crowd: Crowd = Crowd { running: AtomicU32::new(1), has_panic: AtomicBool::new(false) };
-    let scope: Scope<'_, 'env> = Scope { crowd, lifetimes: PhantomData };
-    let result: Result<T> = catch_unwind(AssertUnwindSafe(|| f(&scope)));
+    let crowd = Crowd { running: AtomicU32::new(1), has_panic: AtomicBool::new(false) };
+    let scope = Scope { crowd, lifetimes: PhantomData };
+    let result = catch_unwind(AssertUnwindSafe(|| f(&scope)));
     scope.crowd.leave_and_wait();
     match result {
         Err(payload) => resume_unwind(payload),

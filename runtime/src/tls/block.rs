@@ -7,7 +7,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use super::glibc::{Glibc, glibc, header, read, write};
+use super::glibc::{glibc, header, read, write};
 use super::modules::Segment;
 use super::thread_list;
 use crate::context::thread_pointer;
@@ -30,9 +30,9 @@ impl ThreadBlock {
     /// for ever, even if this fails.
     pub(crate) unsafe fn new(memory: Range<usize>) -> io::Result<ThreadBlock> {
         static NEXT_ID: AtomicU32 = AtomicU32::new(FIRST_MADE_UP_ID);
-        let glibc: &Glibc = glibc();
-        let block: usize = (memory.end - glibc.pthread_size) & !(glibc.block_align - 1);
-        let model: usize = thread_pointer();
+        let glibc = glibc();
+        let block = (memory.end - glibc.pthread_size) & !(glibc.block_align - 1);
+        let model = thread_pointer();
         // SAFETY: the self-check found each offset within a block, and this one is ours alone.
         unsafe {
             write(block + header::TCB, block);
@@ -44,12 +44,12 @@ impl ThreadBlock {
             write(block + glibc.fields.tid, NEXT_ID.fetch_add(1, Ordering::Relaxed));
             write(block + glibc.fields.specific, block + glibc.observed.first_keys);
             write(block + glibc.observed.stack_bounds, [memory.start, memory.len()]);
-            let ring: usize = block + glibc.observed.robust_list;
+            let ring = block + glibc.observed.robust_list;
             write(ring - size_of::<usize>(), [ring, ring, glibc.observed.robust_futex_offset]);
             // Listed first, so that a library opened meanwhile is not missed by both steps.
             thread_list::insert(block);
             ThreadBlock(block).allocate_thread_locals()?;
-            let resolver_pointer: usize = block.wrapping_add_signed(glibc.fields.resolver_pointer);
+            let resolver_pointer = block.wrapping_add_signed(glibc.fields.resolver_pointer);
             write(resolver_pointer, block + glibc.observed.resolver);
             if let Some(rseq) = glibc.fields.rseq {
                 write(block.wrapping_add_signed(rseq + RSEQ_CPU_ID), RSEQ_UNREGISTERED);
@@ -75,8 +75,8 @@ impl ThreadBlock {
     /// No thread may be using the block.
     #[inline]
     pub(crate) unsafe fn reset_executable(self) {
-        let Segment { depth, size, image, image_size }: Segment = glibc().modules.executable;
-        let start: *mut u8 = (self.0 - depth) as *mut u8;
+        let Segment { depth, size, image, image_size } = glibc().modules.executable;
+        let start = (self.0 - depth) as *mut u8;
         // SAFETY: the loader described both the image and its place in every block.
         unsafe {
             start.copy_from_nonoverlapping(image as *const u8, image_size);
@@ -89,11 +89,11 @@ impl ThreadBlock {
     /// # Safety
     /// No thread may be using the block, nor ever again if this fails.
     pub(crate) unsafe fn reset_all_modules(self) -> io::Result<()> {
-        let Segment { depth, size, .. }: Segment = glibc().modules.libc;
-        let libc_part: *mut u8 = (self.0 - depth) as *mut u8;
+        let Segment { depth, size, .. } = glibc().modules.libc;
+        let libc_part = (self.0 - depth) as *mut u8;
         // SAFETY: the block is ours, and `false` keeps the loader from freeing the block itself.
         unsafe {
-            let kept: Vec<u8> = std::slice::from_raw_parts(libc_part, size).to_vec();
+            let kept = std::slice::from_raw_parts(libc_part, size).to_vec();
             (glibc().deallocate_tls)(self.0, false);
             self.allocate_thread_locals()?;
             libc_part.copy_from_nonoverlapping(kept.as_ptr(), size);

@@ -18,8 +18,8 @@ const LENGTHS: std::ops::RangeInclusive<usize> = 32..=256;
 
 /// In a forked child, makes the kernel forget the block at `worker`, unless it is the caller's.
 pub(crate) fn forget_worker(worker: usize) {
-    if let Some(rseq) = glibc().fields.rseq.filter(|_: &isize| worker != thread_pointer()) {
-        let area: usize = worker.wrapping_add_signed(rseq);
+    if let Some(rseq) = glibc().fields.rseq.filter(|_| worker != thread_pointer()) {
+        let area = worker.wrapping_add_signed(rseq);
         // SAFETY: the call only compares its arguments with those that were registered.
         let unregister = |length: usize| unsafe {
             syscall(libc::SYS_rseq, [area, length, UNREGISTER, SIGNATURE]) == 0

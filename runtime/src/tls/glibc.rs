@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::sync::OnceLock;
 
 use super::modules::Modules;
-use super::thread_list::{self, Specimen};
+use super::thread_list::{self};
 use crate::context::thread_pointer;
 use crate::sys::raw;
 
@@ -96,7 +96,7 @@ pub(crate) fn glibc() -> &'static Glibc {
 
 pub(super) fn symbol(name: &CStr) -> Result<usize, String> {
     // SAFETY: `name` is a C string.
-    let address: usize = unsafe { libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()) } as usize;
+    let address = unsafe { libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()) } as usize;
     if address == 0 {
         // SAFETY: no arguments. It clears the error that the program did not cause.
         unsafe { libc::dlerror() };
@@ -109,18 +109,18 @@ pub(super) fn symbol(name: &CStr) -> Result<usize, String> {
 /// `F` must be the type of a pointer to the function `name`.
 unsafe fn function<F: Copy>(name: &CStr) -> Result<F, String> {
     // SAFETY: as the caller promised.
-    symbol(name).map(|address: usize| unsafe { std::mem::transmute_copy(&address) })
+    symbol(name).map(|address| unsafe { std::mem::transmute_copy(&address) })
 }
 
 /// The offset in a debugger's descriptor, which is three numbers: bits, count and offset.
 pub(super) fn offset_of_field(descriptor: &CStr) -> Result<usize, String> {
     // SAFETY: every `_thread_db_` field descriptor has that form.
-    symbol(descriptor).map(|address: usize| unsafe { read::<[u32; 3]>(address)[2] } as usize)
+    symbol(descriptor).map(|address| unsafe { read::<[u32; 3]>(address)[2] } as usize)
 }
 
 pub(super) fn size_of_type(descriptor: &CStr) -> Result<usize, String> {
     // SAFETY: every `_thread_db_sizeof_` symbol is one number.
-    symbol(descriptor).map(|address: usize| unsafe { read::<u32>(address) } as usize)
+    symbol(descriptor).map(|address| unsafe { read::<u32>(address) } as usize)
 }
 
 /// # Safety
@@ -151,17 +151,17 @@ impl Glibc {
         let (mut block_size, mut block_align): (usize, usize) = (0, 0);
         // SAFETY: this is its signature.
         unsafe {
-            let name: &CStr = c"_dl_get_tls_static_info";
+            let name = c"_dl_get_tls_static_info";
             function::<unsafe extern "C" fn(&mut usize, &mut usize)>(name)?(
                 &mut block_size,
                 &mut block_align,
             );
         }
-        let pthread_size: usize = size_of_type(c"_thread_db_sizeof_pthread")?;
+        let pthread_size = size_of_type(c"_thread_db_sizeof_pthread")?;
         expect(pthread_size < block_size && block_align.is_power_of_two(), "thread blocks")?;
         check_keys()?;
-        let fields: Fields = Fields::find()?;
-        let modules: Modules = Modules::find()?;
+        let fields = Fields::find()?;
+        let modules = Modules::find()?;
         // SAFETY: these are their signatures, unchanged since before 2.34.
         let build = |observed: Observed| unsafe {
             Ok(Glibc {
@@ -180,8 +180,8 @@ impl Glibc {
         };
         let observe =
             move |stack: Range<usize>| Observed::on_new_thread(fields, pthread_size, stack);
-        let pair: [Specimen; 2] = thread_list::neighbours(fields.list, block_size, observe)?;
-        let found: Result<Glibc, String> = pair[1].observed().and_then(build);
+        let pair = thread_list::neighbours(fields.list, block_size, observe)?;
+        let found = pair[1].observed().and_then(build);
         let _ = GLIBC.set(found?);
         thread_list::open_between(&pair)
     }
@@ -193,7 +193,7 @@ impl Glibc {
 
     /// Whether `address` is in libc or the loader, which have locks of their own.
     pub(crate) fn has_code_at(&self, address: usize) -> bool {
-        self.modules.c_library_code.iter().any(|code: &Range<usize>| code.contains(&address))
+        self.modules.c_library_code.iter().any(|code| code.contains(&address))
     }
 
     /// Whether the program has ever had thread-locals beyond its own and libc's.
@@ -219,7 +219,7 @@ fn check_processor() -> Result<(), String> {
 }
 
 fn check_keys() -> Result<(), String> {
-    let level: usize = KEYS_PER_LEVEL * size_of::<KeyValue>();
+    let level = KEYS_PER_LEVEL * size_of::<KeyValue>();
     expect(
         size_of_type(c"_thread_db_sizeof_pthread_key_data_level2")? == level
             && size_of_type(c"_thread_db_sizeof_pthread_key_struct")? == size_of::<Key>()
@@ -231,7 +231,7 @@ fn check_keys() -> Result<(), String> {
 
 impl Fields {
     fn find() -> Result<Fields, String> {
-        let specific: usize = offset_of_field(c"_thread_db_pthread_specific")?;
+        let specific = offset_of_field(c"_thread_db_pthread_specific")?;
         Ok(Fields {
             list: offset_of_field(c"_thread_db_pthread_list")?,
             tid: offset_of_field(c"_thread_db_pthread_tid")?,
@@ -239,7 +239,7 @@ impl Fields {
             specific_used: specific + KEYS_PER_LEVEL * size_of::<usize>(),
             resolver_pointer: symbol(c"__resp")?.wrapping_sub(thread_pointer()) as isize,
             // SAFETY: it is a `ptrdiff_t`. A glibc that lacks it does not use rseq.
-            rseq: symbol(c"__rseq_offset").ok().map(|address: usize| unsafe { read(address) }),
+            rseq: symbol(c"__rseq_offset").ok().map(|address| unsafe { read(address) }),
         })
     }
 }
@@ -247,9 +247,9 @@ impl Fields {
 impl Observed {
     /// Looks at the calling thread, which glibc has just started on `stack`.
     fn on_new_thread(fields: Fields, size: usize, stack: Range<usize>) -> Result<Observed, String> {
-        let block: usize = thread_pointer();
+        let block = thread_pointer();
         let inside = |address: usize, what: &str| -> Result<usize, String> {
-            let offset: usize = address.wrapping_sub(block);
+            let offset = address.wrapping_sub(block);
             expect(offset < size, what).map(|()| offset)
         };
         // SAFETY: every read lies in this thread's own block, as published or as just checked.
@@ -257,11 +257,11 @@ impl Observed {
             expect(read::<usize>(block + header::SELF) == block, "the thread header")?;
             expect(read::<i32>(block + fields.tid) == raw::thread_id(), "the thread id")?;
             expect(marks_keys_used(block + fields.specific_used), "thread-specific keys")?;
-            let robust_list: usize = inside(robust_list_head(block, size), "the robust list")?;
-            let bounds: [usize; 2] = [stack.start, stack.len()];
-            let stack_bounds: Option<usize> = (0..size - size_of_val(&bounds))
+            let robust_list = inside(robust_list_head(block, size), "the robust list")?;
+            let bounds = [stack.start, stack.len()];
+            let stack_bounds = (0..size - size_of_val(&bounds))
                 .step_by(size_of::<usize>())
-                .find(|offset: &usize| read::<[usize; 2]>(block + offset) == bounds);
+                .find(|offset| read::<[usize; 2]>(block + offset) == bounds);
             let resolver: usize = read(block.wrapping_add_signed(fields.resolver_pointer));
             Ok(Observed {
                 first_keys: inside(read(block + fields.specific), "thread-specific keys")?,
@@ -282,7 +282,7 @@ unsafe fn robust_list_head(block: usize, size: usize) -> usize {
     (block + size_of::<usize>()..block + size)
         .step_by(size_of::<usize>())
         // SAFETY: both words lie in the block.
-        .find(|&head: &usize| unsafe { read::<[usize; 2]>(head - size_of::<usize>()) } == [head; 2])
+        .find(|&head| unsafe { read::<[usize; 2]>(head - size_of::<usize>()) } == [head; 2])
         .unwrap_or(0)
 }
 

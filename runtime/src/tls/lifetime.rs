@@ -31,8 +31,8 @@ pub(crate) fn begin_thread() {
 /// The thread must run no user code afterwards, and must not allocate or free: the allocator's
 /// state for it would come back to life.
 pub(crate) unsafe fn end_thread() {
-    let (glibc, block): (&Glibc, usize) = (glibc(), thread_pointer());
-    let keys_used: usize = block + glibc.fields.specific_used;
+    let (glibc, block) = (glibc(), thread_pointer());
+    let keys_used = block + glibc.fields.specific_used;
     // SAFETY: the thread is ending, and all of this is its own state.
     unsafe {
         (glibc.call_tls_dtors)();
@@ -80,8 +80,7 @@ unsafe fn clear_keys(glibc: &Glibc, block: usize, run_destructors: bool) {
                 if value.is_null() || !run_destructors {
                     continue;
                 }
-                let key: Key =
-                    (glibc.keys as *const Key).add(level * KEYS_PER_LEVEL + index).read();
+                let key = (glibc.keys as *const Key).add(level * KEYS_PER_LEVEL + index).read();
                 // Another sequence number means that the key was deleted since the value was set.
                 if let Some(destructor) = key.destructor
                     && key.sequence == (*entry).sequence

@@ -35,16 +35,16 @@ struct Module {
 
 impl Modules {
     pub(super) fn find() -> Result<Modules, String> {
-        let all: Vec<Module> = loaded();
-        let holding = |address: usize| all.iter().find(|m: &&Module| m.code.contains(&address));
-        let executable: Segment = all
+        let all = loaded();
+        let holding = |address: usize| all.iter().find(|m| m.code.contains(&address));
+        let executable = all
             .first()
-            .filter(|first: &&Module| first.code.contains(&(loaded as *const () as usize)))
-            .and_then(|first: &Module| first.thread_locals)
+            .filter(|first| first.code.contains(&(loaded as *const () as usize)))
+            .and_then(|first| first.thread_locals)
             .ok_or("fescue is part of a shared library, not of the executable")?;
-        let unknown: &str = "libc is not where its symbols are";
-        let libc: &Module = holding(symbol(c"__call_tls_dtors")?).ok_or(unknown)?;
-        let loader: &Module = holding(symbol(c"_dl_allocate_tls")?).ok_or(unknown)?;
+        let unknown = "libc is not where its symbols are";
+        let libc = holding(symbol(c"__call_tls_dtors")?).ok_or(unknown)?;
+        let loader = holding(symbol(c"_dl_allocate_tls")?).ok_or(unknown)?;
         Ok(Modules {
             executable,
             libc: libc.thread_locals.ok_or(unknown)?,
@@ -61,19 +61,19 @@ impl Modules {
 }
 
 fn third_entry() -> Result<&'static [AtomicUsize; 2], String> {
-    let what: &str = "its table of thread-local modules";
-    let entry_size: usize = size_of_type(c"_thread_db_sizeof_dtv_slotinfo")?;
+    let what = "its table of thread-local modules";
+    let entry_size = size_of_type(c"_thread_db_sizeof_dtv_slotinfo")?;
     expect(entry_size == size_of::<[AtomicUsize; 2]>(), what)?;
-    let table_field: usize = offset_of_field(c"_thread_db_rtld_global__dl_tls_dtv_slotinfo_list")?;
-    let length_field: usize = offset_of_field(c"_thread_db_dtv_slotinfo_list_len")?;
-    let entries_field: usize = offset_of_field(c"_thread_db_dtv_slotinfo_list_slotinfo")?;
-    let map_field: usize = offset_of_field(c"_thread_db_dtv_slotinfo_map")?;
-    let id_field: usize = offset_of_field(c"_thread_db_link_map_l_tls_modid")?;
+    let table_field = offset_of_field(c"_thread_db_rtld_global__dl_tls_dtv_slotinfo_list")?;
+    let length_field = offset_of_field(c"_thread_db_dtv_slotinfo_list_len")?;
+    let entries_field = offset_of_field(c"_thread_db_dtv_slotinfo_list_slotinfo")?;
+    let map_field = offset_of_field(c"_thread_db_dtv_slotinfo_map")?;
+    let id_field = offset_of_field(c"_thread_db_link_map_l_tls_modid")?;
     // SAFETY: this is the path that debuggers follow, and the first table is never freed.
     unsafe {
         let table: usize = read(read::<usize>(symbol(c"__nptl_rtld_global")?) + table_field);
         expect(table != 0 && read::<usize>(table + length_field) > 3, what)?;
-        let entry = |id: usize| -> usize { table + entries_field + id * entry_size };
+        let entry = |id: usize| table + entries_field + id * entry_size;
         let second: usize = read(entry(2) + map_field);
         expect(second != 0 && read::<usize>(second + id_field) == 2, what)?;
         Ok(&*(entry(3) as *const [AtomicUsize; 2]))
@@ -89,16 +89,16 @@ fn loaded() -> Vec<Module> {
         // SAFETY: the description counts its own headers.
         let headers: &[libc::Elf64_Phdr] =
             unsafe { std::slice::from_raw_parts(info.dlpi_phdr, info.dlpi_phnum.into()) };
-        let mut module: Module = Module::default();
+        let mut module = Module::default();
         for header in headers {
-            let start: usize = info.dlpi_addr.wrapping_add(header.p_vaddr) as usize;
-            let size: usize = header.p_memsz as usize;
+            let start = info.dlpi_addr.wrapping_add(header.p_vaddr) as usize;
+            let size = header.p_memsz as usize;
             if header.p_type == libc::PT_LOAD && header.p_flags & libc::PF_X != 0 {
-                let first: usize = if module.code.is_empty() { start } else { module.code.start };
+                let first = if module.code.is_empty() { start } else { module.code.start };
                 module.code = first..start + size;
             } else if header.p_type == libc::PT_TLS && !info.dlpi_tls_data.is_null() {
-                let depth: usize = thread_pointer().wrapping_sub(info.dlpi_tls_data as usize);
-                let image_size: usize = header.p_filesz as usize;
+                let depth = thread_pointer().wrapping_sub(info.dlpi_tls_data as usize);
+                let image_size = header.p_filesz as usize;
                 module.thread_locals = Some(Segment { depth, size, image: start, image_size });
             }
         }

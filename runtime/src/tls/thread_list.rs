@@ -17,7 +17,7 @@ use std::sync::{Arc, OnceLock};
 use super::block::ThreadBlock;
 use super::glibc::{Observed, glibc};
 use crate::local::NoPreempt;
-use crate::spin_lock::{SpinGuard, SpinLock};
+use crate::spin_lock::SpinLock;
 
 /// Enough for a signal handler that happens to run on the thread.
 const SPECIMEN_STACK: usize = 256 * 1024;
@@ -64,7 +64,7 @@ impl Specimen {
         let size: usize = (SPECIMEN_STACK + block_size).next_multiple_of(4096);
         let mut stack: Vec<u8> = Vec::with_capacity(size);
         let start: *mut u8 = stack.as_mut_ptr();
-        let visit: Arc<Visit> = Arc::new(Visit {
+        let visit = Arc::new(Visit {
             observe: Box::new(observe),
             stack: start as usize..start as usize + size,
             observed: OnceLock::new(),
@@ -77,7 +77,7 @@ impl Specimen {
             libc::pthread_attr_init(&mut attributes);
             libc::pthread_attr_setstack(&mut attributes, start.cast(), size);
             let argument: *mut c_void = Arc::as_ptr(&visit).cast_mut().cast();
-            let error: i32 = libc::pthread_create(&mut thread, &attributes, main, argument);
+            let error = libc::pthread_create(&mut thread, &attributes, main, argument);
             libc::pthread_attr_destroy(&mut attributes);
             error
         };
@@ -116,11 +116,11 @@ pub(super) fn neighbours(
     block_size: usize,
     observe: impl Fn(Range<usize>) -> Result<Observed, String> + Copy + Send + Sync + 'static,
 ) -> Result<[Specimen; 2], String> {
-    let mut older: Specimen = Specimen::start(block_size, observe)?;
+    let mut older = Specimen::start(block_size, observe)?;
     for _ in 0..TRIES {
-        let newer: Specimen = Specimen::start(block_size, observe)?;
+        let newer = Specimen::start(block_size, observe)?;
         // SAFETY: the node lies in the block of a live thread.
-        let node: &Node = unsafe { &*(newer.node(list_offset) as *const Node) };
+        let node = unsafe { &*(newer.node(list_offset) as *const Node) };
         if node.next.load(Ordering::Acquire) == older.node(list_offset) {
             return Ok([newer, older]);
         }
@@ -137,9 +137,8 @@ pub(super) fn open_between(pair: &[Specimen; 2]) -> Result<(), String> {
         let memory: &'static mut [u8] = vec![0; glibc().room_for_block()].leak();
         let range: Range<*mut u8> = memory.as_mut_ptr_range();
         // SAFETY: the memory is zeroed, large enough, and never used for anything else.
-        let block: io::Result<ThreadBlock> =
-            unsafe { ThreadBlock::new(range.start as usize..range.end as usize) };
-        last_made = block.map_err(|error: io::Error| error.to_string())?.thread_pointer();
+        let block = unsafe { ThreadBlock::new(range.start as usize..range.end as usize) };
+        last_made = block.map_err(|error| error.to_string())?.thread_pointer();
     }
     *BOOKEND.lock(&NoPreempt::new()) = last_made + glibc().fields.list;
     // Both at once, so that their ends overlap.
@@ -152,14 +151,13 @@ pub(super) fn open_between(pair: &[Specimen; 2]) -> Result<(), String> {
 /// # Safety
 /// The block must never be unmapped, and must not be listed already.
 pub(super) unsafe fn insert(thread_pointer: usize) {
-    let address: usize = thread_pointer + glibc().fields.list;
-    let guard: NoPreempt = NoPreempt::new();
-    let bookend: SpinGuard<'_, usize> = BOOKEND.lock(&guard);
+    let address = thread_pointer + glibc().fields.list;
+    let guard = NoPreempt::new();
+    let bookend = BOOKEND.lock(&guard);
     // SAFETY: all three nodes are in live blocks, and glibc leaves these four links alone.
     unsafe {
-        let (before, new): (&Node, &Node) =
-            (&*(*bookend as *const Node), &*(address as *const Node));
-        let after: usize = before.next.load(Ordering::Relaxed);
+        let (before, new) = (&*(*bookend as *const Node), &*(address as *const Node));
+        let after = before.next.load(Ordering::Relaxed);
         new.next.store(after, Ordering::Relaxed);
         new.previous.store(*bookend, Ordering::Relaxed);
         (*(after as *const Node)).previous.store(address, Ordering::Relaxed);

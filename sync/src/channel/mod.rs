@@ -60,9 +60,9 @@ impl<T> Shared<T> {
     #[inline(always)]
     #[track_caller]
     fn send(&self, message: T, deadline: &mut Deadline) -> Result<(), TrySendError<T>> {
-        let is_attempt: bool = deadline.is_now();
+        let is_attempt = deadline.is_now();
         step(SEND.action_until(*deadline), &self.raw);
-        let result: Result<(), TrySendError<T>> = self.raw.send(message, deadline);
+        let result = self.raw.send(message, deadline);
         if is_attempt {
             attempted(result.is_ok());
         }
@@ -72,9 +72,9 @@ impl<T> Shared<T> {
     #[inline(always)]
     #[track_caller]
     fn receive(&self, deadline: &mut Deadline) -> Result<T, TryRecvError> {
-        let is_attempt: bool = deadline.is_now();
+        let is_attempt = deadline.is_now();
         step(RECEIVE.action_until(*deadline), &self.raw);
-        let result: Result<T, TryRecvError> = self.raw.receive(deadline);
+        let result = self.raw.receive(deadline);
         if is_attempt {
             attempted(result.is_ok());
         }
@@ -88,7 +88,7 @@ impl<T> Shared<T> {
     }
 
     fn capacity(&self) -> Option<usize> {
-        Some(self.raw.capacity()).filter(|capacity: &usize| *capacity != UNBOUNDED)
+        Some(self.raw.capacity()).filter(|capacity| *capacity != UNBOUNDED)
     }
 }
 
@@ -96,7 +96,7 @@ impl<T> Shared<T> {
 /// grows as it is used, so a large capacity costs nothing in itself.
 #[must_use]
 pub fn bounded<T>(capacity: usize) -> (Sender<T>, Receiver<T>) {
-    let shared: Arc<Shared<T>> = Arc::new(Shared {
+    let shared = Arc::new(Shared {
         raw: RawChannel::new(capacity),
         senders: AtomicUsize::new(1),
         receivers: AtomicUsize::new(1),

@@ -78,7 +78,7 @@ impl<T> Receiver<T> {
 
 impl<T> Clone for Receiver<T> {
     fn clone(&self) -> Self {
-        let shared: Arc<Shared<T>> = Arc::clone(&self.shared);
+        let shared = Arc::clone(&self.shared);
         shared.receivers.fetch_add(1, Relaxed);
         Self { shared }
     }

@@ -108,7 +108,7 @@ macro_rules! __select {
     ) => {
         $crate::__select!(@body $cases $fallback
             (case sent $result, {
-                let enabled: bool = true $(&& $condition)?;
+                let enabled = true $(&& $condition)?;
                 let sender = &$sender;
                 let slot = $slot;
                 let mut case = sender.__send_case(slot, enabled);
@@ -128,7 +128,7 @@ macro_rules! __select {
         [$((($case:ident $outcome:ident $result:pat, { $($setup:tt)* }) $body:expr))*]
         [$timeout:expr, $otherwise:expr]
     ) => {{
-        let timeout: ::core::option::Option<::core::time::Duration> = $timeout;
+        let timeout = $timeout;
         $($($setup)*)*
         $crate::channel::selection::run(&mut [$($case.erased()),*], timeout);
         $(if let ::core::option::Option::Some(outcome) = $case.$outcome() {

@@ -75,7 +75,7 @@ impl<T> Sender<T> {
 
 impl<T> Clone for Sender<T> {
     fn clone(&self) -> Self {
-        let shared: Arc<Shared<T>> = Arc::clone(&self.shared);
+        let shared = Arc::clone(&self.shared);
         shared.senders.fetch_add(1, Relaxed);
         Self { shared }
     }

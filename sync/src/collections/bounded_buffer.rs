@@ -41,7 +41,7 @@ impl<T> BoundedBuffer<T> {
     /// Waits for room, and puts `item` at the back.
     #[track_caller]
     pub fn put(&self, item: T) {
-        let done: bool = self.put_until(item, Deadline::Never).is_ok();
+        let done = self.put_until(item, Deadline::Never).is_ok();
         debug_assert!(done);
     }
 
@@ -94,7 +94,7 @@ impl<T> BoundedBuffer<T> {
 
     #[track_caller]
     fn put_until(&self, item: T, deadline: Deadline) -> Result<(), T> {
-        let mut items: MutexGuard<'_, VecDeque<T>> = self.lock();
+        let mut items = self.lock();
         while items.len() == self.capacity {
             if deadline.has_passed() {
                 return Err(item);
@@ -109,14 +109,14 @@ impl<T> BoundedBuffer<T> {
 
     #[track_caller]
     fn get_until(&self, deadline: Deadline) -> Option<T> {
-        let mut items: MutexGuard<'_, VecDeque<T>> = self.lock();
+        let mut items = self.lock();
         while items.is_empty() {
             if deadline.has_passed() {
                 return None;
             }
             items = deadline.wait_on(&self.not_empty, items);
         }
-        let item: Option<T> = items.pop_front();
+        let item = items.pop_front();
         drop(items);
         self.not_full.notify_one();
         item

@@ -43,8 +43,8 @@ impl<T, R: RawMutex> HandOverHandList<T, R> {
     /// Puts `value` at the front.
     #[track_caller]
     pub fn push_front(&self, value: T) {
-        let next: Link<T, R> = Link::default();
-        let mut head: Held<T, R> = self.head.lock_arc();
+        let next = Link::default();
+        let mut head = self.head.lock_arc();
         *next.lock() = head.take();
         *head = Some(Node { value, next });
     }
@@ -55,7 +55,7 @@ impl<T, R: RawMutex> HandOverHandList<T, R> {
     where
         T: Borrow<Q>,
     {
-        self.walk_to(|value: &T| value.borrow() == wanted).is_some()
+        self.walk_to(|value| value.borrow() == wanted).is_some()
     }
 
     /// Takes out the first value that equals `wanted`.
@@ -64,8 +64,8 @@ impl<T, R: RawMutex> HandOverHandList<T, R> {
     where
         T: Borrow<Q>,
     {
-        let mut link: Held<T, R> = self.walk_to(|value: &T| value.borrow() == wanted)?;
-        let node: Node<T, R> = link.take()?;
+        let mut link = self.walk_to(|value| value.borrow() == wanted)?;
+        let node = link.take()?;
         // Locking the next link waits out any walker that is just ahead.
         *link = node.next.lock().take();
         Some(node.value)
@@ -74,7 +74,7 @@ impl<T, R: RawMutex> HandOverHandList<T, R> {
     /// Shows `visit` each value, from the front, while holding only that value's lock.
     #[track_caller]
     pub fn for_each(&self, mut visit: impl FnMut(&T)) {
-        self.walk_to(|value: &T| {
+        self.walk_to(|value| {
             visit(value);
             false
         });
@@ -83,9 +83,9 @@ impl<T, R: RawMutex> HandOverHandList<T, R> {
     /// Returns, locked, the link to the first value that is `found`.
     #[track_caller]
     fn walk_to(&self, mut found: impl FnMut(&T) -> bool) -> Option<Held<T, R>> {
-        let mut link: Held<T, R> = self.head.lock_arc();
+        let mut link = self.head.lock_arc();
         loop {
-            let node: &Node<T, R> = link.as_ref()?;
+            let node = link.as_ref()?;
             if found(&node.value) {
                 return Some(link);
             }
@@ -98,7 +98,7 @@ impl<T, R: RawMutex> HandOverHandList<T, R> {
 impl<T, R: RawMutex> Drop for HandOverHandList<T, R> {
     // A loop, since dropping a long list by recursion would overflow the stack.
     fn drop(&mut self) {
-        let mut rest: Option<Node<T, R>> = self.head.lock().take();
+        let mut rest = self.head.lock().take();
         while let Some(node) = rest {
             rest = node.next.lock().take();
         }

@@ -66,7 +66,7 @@ impl<K, V, R: RawMutex> HashTable<K, V, R> {
 impl<K, V, R: RawMutex, S> HashTable<K, V, R, S> {
     /// An empty table whose locks are of type `R`, and which hashes keys with `hasher`.
     pub fn with_hasher(hasher: S) -> Self {
-        let table: Self = Self {
+        let table = Self {
             segments: [const { OnceLock::new() }; SEGMENTS],
             bits: AtomicU32::new(FIRST_BITS),
             growing: Mutex::new(()),
@@ -99,7 +99,7 @@ impl<K, V, R: RawMutex, S> HashTable<K, V, R, S> {
     /// throughout is shown exactly once. The table puts off growing meanwhile.
     #[track_caller]
     pub fn for_each(&self, mut visit: impl FnMut(&K, &V)) {
-        let _no_growth: MutexGuard<'_, R, ()> = self.growing.lock();
+        let _no_growth = self.growing.lock();
         for index in 0..self.buckets() {
             for entry in &self.bucket(index).entries {
                 visit(&entry.key, &entry.value);
@@ -114,16 +114,16 @@ impl<K, V, R: RawMutex, S> HashTable<K, V, R, S> {
 
     #[track_caller]
     fn bucket(&self, index: usize) -> Locked<'_, K, V, R> {
-        let buckets: &Segment<K, V, R> =
+        let buckets =
             self.segments[segment_of(index)].get().expect("a segment is added before it is used");
         buckets[index & (buckets.len() - 1)].lock()
     }
 
     #[track_caller]
     fn bucket_for(&self, hash: usize) -> Locked<'_, K, V, R> {
-        let mut bits: u32 = self.bits.load(Ordering::Acquire);
+        let mut bits = self.bits.load(Ordering::Acquire);
         loop {
-            let bucket: Locked<'_, K, V, R> = self.bucket(hash & ((1 << bits) - 1));
+            let bucket = self.bucket(hash & ((1 << bits) - 1));
             if bucket.bits == bits {
                 return bucket;
             }
@@ -135,7 +135,7 @@ impl<K, V, R: RawMutex, S> HashTable<K, V, R, S> {
     #[track_caller]
     fn add(&self, mut bucket: Locked<'_, K, V, R>, entry: Entry<K, V>) {
         bucket.entries.push(entry);
-        let len: usize = self.len.0.fetch_add(1, Ordering::Relaxed) + 1;
+        let len = self.len.0.fetch_add(1, Ordering::Relaxed) + 1;
         drop(bucket);
         if len > MAX_LOAD * self.buckets() {
             self.grow();
@@ -147,11 +147,11 @@ impl<K, V, R: RawMutex, S> HashTable<K, V, R, S> {
     fn grow(&self) {
         let Some(_growing) = self.growing.try_lock() else { return };
         while self.len() > MAX_LOAD * self.buckets() {
-            let old: usize = self.buckets();
-            let bits: u32 = old.ilog2() + 1;
+            let old = self.buckets();
+            let bits = old.ilog2() + 1;
             self.add_segment(segment_of(old), old, bits);
             for index in 0..old {
-                let mut low: Locked<'_, K, V, R> = self.bucket(index);
+                let mut low = self.bucket(index);
                 let moves = |entry: &mut Entry<K, V>| entry.hash & old != 0;
                 self.bucket(index + old).entries.extend(low.entries.extract_if(.., moves));
                 low.bits = bits;
@@ -186,8 +186,8 @@ impl<K: Hash + Eq, V, R: RawMutex, S: BuildHasher> HashTable<K, V, R, S> {
         if let Some(position) = position {
             return change(&mut bucket.entries[position].value);
         }
-        let mut value: V = initial();
-        let result: U = change(&mut value);
+        let mut value = initial();
+        let result = change(&mut value);
         self.add(bucket, Entry { hash, key, value });
         result
     }
@@ -210,7 +210,7 @@ impl<K: Hash + Eq, V, R: RawMutex, S: BuildHasher> HashTable<K, V, R, S> {
         K: Borrow<Q>,
         V: Clone,
     {
-        self.update(key, |value: &mut V| value.clone())
+        self.update(key, |value| value.clone())
     }
 
     /// Whether `key` has a value.
@@ -229,7 +229,7 @@ impl<K: Hash + Eq, V, R: RawMutex, S: BuildHasher> HashTable<K, V, R, S> {
         K: Borrow<Q>,
     {
         let (_, mut bucket, position) = self.find(key);
-        let entry: Entry<K, V> = bucket.entries.swap_remove(position?);
+        let entry = bucket.entries.swap_remove(position?);
         self.len.0.fetch_sub(1, Ordering::Relaxed);
         drop(bucket);
         Some(entry.value)
@@ -241,10 +241,10 @@ impl<K: Hash + Eq, V, R: RawMutex, S: BuildHasher> HashTable<K, V, R, S> {
     where
         K: Borrow<Q>,
     {
-        let hash: usize = self.hasher.hash_one(key) as usize;
-        let bucket: Locked<'_, K, V, R> = self.bucket_for(hash);
+        let hash = self.hasher.hash_one(key) as usize;
+        let bucket = self.bucket_for(hash);
         let matches = |entry: &Entry<K, V>| entry.hash == hash && entry.key.borrow() == key;
-        let position: Option<usize> = bucket.entries.iter().position(matches);
+        let position = bucket.entries.iter().position(matches);
         (hash, bucket, position)
     }
 }

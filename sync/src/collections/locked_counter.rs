@@ -1,6 +1,6 @@
 //! A number behind one lock. It is always exact.
 
-use lock_api::{Mutex, MutexGuard, RawMutex};
+use lock_api::{Mutex, RawMutex};
 
 use super::{DefaultLock, opaque_debug};
 
@@ -31,7 +31,7 @@ impl<R: RawMutex> LockedCounter<R> {
     /// If the total would exceed `u64::MAX`. The counter is left as it was.
     #[track_caller]
     pub fn add(&self, amount: u64) {
-        let mut total: MutexGuard<'_, R, u64> = self.total.lock();
+        let mut total = self.total.lock();
         *total = total.checked_add(amount).expect(OVERFLOW);
     }
 

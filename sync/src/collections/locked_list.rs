@@ -2,7 +2,7 @@
 
 use std::borrow::Borrow;
 
-use lock_api::{Mutex, MutexGuard, RawMutex};
+use lock_api::{Mutex, RawMutex};
 
 use super::{DefaultLock, opaque_debug};
 
@@ -20,8 +20,8 @@ struct Node<T> {
 
 impl<T> Link<T> {
     fn values(&self) -> impl Iterator<Item = &T> {
-        std::iter::successors(self.0.as_deref(), |node: &&Node<T>| node.next.0.as_deref())
-            .map(|node: &Node<T>| &node.value)
+        std::iter::successors(self.0.as_deref(), |node| node.next.0.as_deref())
+            .map(|node| &node.value)
     }
 }
 
@@ -50,8 +50,8 @@ impl<T, R: RawMutex> LockedList<T, R> {
     /// Puts `value` at the front.
     #[track_caller]
     pub fn push_front(&self, value: T) {
-        let mut node: Box<Node<T>> = Box::new(Node { value, next: Link(None) });
-        let mut head: MutexGuard<'_, R, Link<T>> = self.head.lock();
+        let mut node = Box::new(Node { value, next: Link(None) });
+        let mut head = self.head.lock();
         node.next.0 = head.0.take();
         head.0 = Some(node);
     }
@@ -62,7 +62,7 @@ impl<T, R: RawMutex> LockedList<T, R> {
     where
         T: Borrow<Q>,
     {
-        self.head.lock().values().any(|value: &T| value.borrow() == wanted)
+        self.head.lock().values().any(|value| value.borrow() == wanted)
     }
 
     /// Takes out the first value that equals `wanted`.
@@ -71,12 +71,12 @@ impl<T, R: RawMutex> LockedList<T, R> {
     where
         T: Borrow<Q>,
     {
-        let mut head: MutexGuard<'_, R, Link<T>> = self.head.lock();
+        let mut head = self.head.lock();
         let mut link: &mut Link<T> = &mut head;
         while link.0.as_ref()?.value.borrow() != wanted {
             link = &mut link.0.as_mut()?.next;
         }
-        let mut node: Box<Node<T>> = link.0.take()?;
+        let mut node = link.0.take()?;
         link.0 = node.next.0.take();
         drop(head);
         Some(node.value)

@@ -43,7 +43,7 @@ impl<R: RawMutex> SloppyCounter<R> {
     #[track_caller]
     pub fn with_lock(cells: usize, threshold: u64) -> Self {
         assert!(cells > 0 && threshold > 0, "a sloppy counter needs cells and threshold above 0");
-        let max_lag: u64 = (threshold - 1)
+        let max_lag = (threshold - 1)
             .checked_mul(cells as u64)
             .expect("a sloppy counter's cells would overflow together; lower the threshold");
         Self {
@@ -62,14 +62,14 @@ impl<R: RawMutex> SloppyCounter<R> {
     /// of it. The counter is left as it was.
     #[track_caller]
     pub fn add(&self, amount: u64) {
-        let mut cell: MutexGuard<'_, R, u64> = self.own_cell().lock();
-        let pending: u64 = cell.checked_add(amount).expect(OVERFLOW);
+        let mut cell = self.own_cell().lock();
+        let pending = cell.checked_add(amount).expect(OVERFLOW);
         if pending < self.threshold {
             *cell = pending;
             return;
         }
-        let ceiling: u64 = u64::MAX - self.max_lag;
-        let raise = |total: u64| total.checked_add(pending).filter(|sum: &u64| *sum <= ceiling);
+        let ceiling = u64::MAX - self.max_lag;
+        let raise = |total: u64| total.checked_add(pending).filter(|sum| *sum <= ceiling);
         assert!(self.global.0.fetch_update(Relaxed, Relaxed, raise).is_ok(), "{OVERFLOW}");
         *cell = 0;
     }
@@ -83,8 +83,8 @@ impl<R: RawMutex> SloppyCounter<R> {
     /// The true total. It holds every cell's lock at once.
     pub fn exact(&self) -> u64 {
         let cells: Vec<MutexGuard<'_, R, u64>> =
-            self.cells.iter().map(|cell: &OwnLine<Mutex<R, u64>>| cell.0.lock()).collect();
-        self.approximate() + cells.iter().map(|cell: &MutexGuard<'_, R, u64>| **cell).sum::<u64>()
+            self.cells.iter().map(|cell| cell.0.lock()).collect();
+        self.approximate() + cells.iter().map(|cell| **cell).sum::<u64>()
     }
 
     /// The most that the cells can hold back: cells × (threshold − 1).
@@ -93,7 +93,7 @@ impl<R: RawMutex> SloppyCounter<R> {
     }
 
     fn own_cell(&self) -> &Mutex<R, u64> {
-        let index: usize = worker_index().unwrap_or_else(os_thread_index);
+        let index = worker_index().unwrap_or_else(os_thread_index);
         // Spares and OS threads have numbers beyond the cells. Only they pay for the division.
         &self.cells.get(index).unwrap_or_else(|| &self.cells[index % self.cells.len()]).0
     }
@@ -103,7 +103,7 @@ impl<R: RawMutex> SloppyCounter<R> {
 fn os_thread_index() -> usize {
     static NEXT: AtomicUsize = AtomicUsize::new(0);
     thread_local!(static INDEX: usize = NEXT.fetch_add(1, Relaxed));
-    INDEX.with(|index: &usize| *index)
+    INDEX.with(|index| *index)
 }
 
 opaque_debug!(SloppyCounter<R>);

@@ -64,13 +64,13 @@ impl<T, R: RawMutex> TwoLockQueue<T, R> {
         let mut head: MutexGuard<'_, R, *mut Node<T>> = self.head.0.lock();
         let dummy: *mut Node<T> = *head;
         // SAFETY: the dummy is freed only by the pop that replaces it, and we hold the head's lock.
-        let first: *mut Node<T> = unsafe { (*dummy).next.load(Ordering::Acquire) };
+        let first = unsafe { (*dummy).next.load(Ordering::Acquire) };
         if first.is_null() {
             return None;
         }
         // SAFETY: the acquiring load saw the push that wrote this value. The node now becomes the
         // dummy, so the value is never read again.
-        let value: T = unsafe { (*first).value.assume_init_read() };
+        let value = unsafe { (*first).value.assume_init_read() };
         *head = first;
         drop(head);
         // SAFETY: it came from `allocate`. The head has moved on, and with `next` set, so has the

@@ -68,7 +68,7 @@ impl CondvarFromSemaphores {
         guard: &mut MutexGuard<'_, R, T>,
         deadline: Deadline,
     ) -> bool {
-        let mine: Arc<BinarySemaphore> = Arc::new(BinarySemaphore::new(false));
+        let mine = Arc::new(BinarySemaphore::new(false));
         // Queued before the release, so a notification that comes before the sleep is kept.
         self.waiters.lock().push_back(Arc::clone(&mine));
         let sleep = || mine.wait_until(deadline) || !self.withdraw(&mine);
@@ -77,9 +77,8 @@ impl CondvarFromSemaphores {
 
     /// Leaves the queue. Returns false if a notification has already picked this waiter.
     fn withdraw(&self, mine: &Arc<BinarySemaphore>) -> bool {
-        let mut waiters: MutexGuard<'_, FutexLock, Waiters> = self.waiters.lock();
-        let index: Option<usize> =
-            waiters.iter().position(|waiter: &Arc<BinarySemaphore>| Arc::ptr_eq(waiter, mine));
-        index.and_then(|index: usize| waiters.remove(index)).is_some()
+        let mut waiters = self.waiters.lock();
+        let index = waiters.iter().position(|waiter| Arc::ptr_eq(waiter, mine));
+        index.and_then(|index| waiters.remove(index)).is_some()
     }
 }

@@ -40,8 +40,8 @@ pub struct Contender<T> {
 impl<T> Contender<T> {
     /// Makes a lock, and the handles numbered `0..count`.
     pub(super) fn all(protocol: Box<dyn Protocol>, count: usize, value: T) -> Vec<Self> {
-        let shared: Arc<Shared<T>> = Arc::new(Shared { protocol, data: UnsafeCell::new(value) });
-        (0..count).map(|number: usize| Self { shared: Arc::clone(&shared), number }).collect()
+        let shared = Arc::new(Shared { protocol, data: UnsafeCell::new(value) });
+        (0..count).map(|number| Self { shared: Arc::clone(&shared), number }).collect()
     }
 
     /// This contender's number, counted from zero.
@@ -65,7 +65,7 @@ impl<T> Contender<T> {
     }
 
     fn acquire(&mut self, deadline: Deadline) -> Option<ContenderGuard<'_, T>> {
-        let entered: bool = self.shared.protocol.enter(self.number, deadline);
+        let entered = self.shared.protocol.enter(self.number, deadline);
         entered.then(|| ContenderGuard { holder: self, lends: PhantomData })
     }
 }

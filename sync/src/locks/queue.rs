@@ -2,10 +2,10 @@
 //!
 //! While anyone waits, `held` stays true, so a newcomer has no gap to slip through.
 
-use fescue_runtime::{park::Announcement, thread};
-use lock_api::{GuardSend, Mutex, MutexGuard, RawMutex};
+use fescue_runtime::thread;
+use lock_api::{GuardSend, Mutex, RawMutex};
 
-use super::wait_queue::{Place, Places, WaitQueue, park_in_line};
+use super::wait_queue::{Places, WaitQueue, park_in_line};
 use super::{YieldLock, deadline::Deadline, timed::timed_mutex};
 use crate::shim::waiting;
 
@@ -34,7 +34,7 @@ struct State {
 impl QueueLock {
     #[track_caller]
     fn acquire(&self, deadline: Deadline) -> bool {
-        let mut guard: MutexGuard<'_, YieldLock, State> = self.guard.lock();
+        let mut guard = self.guard.lock();
         if !guard.held {
             guard.held = true;
             return true;
@@ -42,17 +42,11 @@ impl QueueLock {
         if deadline.has_passed() {
             return false;
         }
-        let place: Place = guard.places.by_arrival();
+        let place = guard.places.by_arrival();
         // `join` calls setpark under the guard. Any later, and the holder's unpark could be lost.
-        let announced: Announcement = guard.queue.join(place);
+        let announced = guard.queue.join(place);
         waiting("QueueLock", self, || {
-            park_in_line(
-                &mut guard,
-                |state: &mut State| &mut state.queue,
-                place,
-                announced,
-                deadline,
-            )
+            park_in_line(&mut guard, |state| &mut state.queue, place, announced, deadline)
         })
     }
 }
@@ -74,7 +68,7 @@ unsafe impl RawMutex for QueueLock {
     }
 
     unsafe fn unlock(&self) {
-        let mut guard: MutexGuard<'_, YieldLock, State> = self.guard.lock();
+        let mut guard = self.guard.lock();
         match guard.queue.pop_first() {
             None => guard.held = false,
             // A more urgent waiter would otherwise preempt us, only to find the guard taken.

@@ -43,15 +43,15 @@ impl Counts {
 
 impl RwLockFromMonitor {
     const fn new() -> Self {
-        let monitor: Monitor<Counts> = Monitor::new(Discipline::Mesa, Counts::NOBODY);
+        let monitor = Monitor::new(Discipline::Mesa, Counts::NOBODY);
         Self { monitor: monitor.with_invariant(Counts::writer_is_alone) }
     }
 
     #[track_caller]
     fn start_read(&self, deadline: Deadline) -> bool {
-        let mut counts: MonitorGuard<'_, Counts> = self.monitor.enter();
+        let mut counts = self.monitor.enter();
         counts.waiting_readers += 1;
-        let entered: bool = counts.wait_while_until(MAY_READ, deadline, Counts::reader_must_wait);
+        let entered = counts.wait_while_until(MAY_READ, deadline, Counts::reader_must_wait);
         counts.waiting_readers -= 1;
         if entered {
             counts.active_readers += 1;
@@ -60,16 +60,16 @@ impl RwLockFromMonitor {
     }
 
     fn end_read(&self) {
-        let mut counts: MonitorGuard<'_, Counts> = self.monitor.enter();
+        let mut counts = self.monitor.enter();
         counts.active_readers -= 1;
         wake_next(&mut counts);
     }
 
     #[track_caller]
     fn start_write(&self, deadline: Deadline) -> bool {
-        let mut counts: MonitorGuard<'_, Counts> = self.monitor.enter();
+        let mut counts = self.monitor.enter();
         counts.waiting_writers += 1;
-        let entered: bool = counts.wait_while_until(MAY_WRITE, deadline, Counts::writer_must_wait);
+        let entered = counts.wait_while_until(MAY_WRITE, deadline, Counts::writer_must_wait);
         counts.waiting_writers -= 1;
         if entered {
             counts.active_writers += 1;
@@ -81,7 +81,7 @@ impl RwLockFromMonitor {
     }
 
     fn end_write(&self) {
-        let mut counts: MonitorGuard<'_, Counts> = self.monitor.enter();
+        let mut counts = self.monitor.enter();
         counts.active_writers -= 1;
         wake_next(&mut counts);
     }

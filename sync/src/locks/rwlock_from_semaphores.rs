@@ -34,7 +34,7 @@ impl RwLockFromSemaphores {
             return false;
         }
         // The first reader waits for the writer while holding `mutex`, which holds back the rest.
-        let entered: bool = self.readers.load(Relaxed) > 0 || self.room.wait_until(deadline);
+        let entered = self.readers.load(Relaxed) > 0 || self.room.wait_until(deadline);
         if entered {
             self.readers.fetch_add(1, Relaxed);
         }

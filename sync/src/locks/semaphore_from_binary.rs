@@ -59,7 +59,7 @@ impl SemaphoreFromBinary {
     #[track_caller]
     pub fn post(&self) {
         self.mutex.wait();
-        let before: usize = self.count.load(Relaxed);
+        let before = self.count.load(Relaxed);
         self.count.store(before.saturating_add(1), Relaxed);
         if before == 0 {
             self.gate.post();
@@ -74,7 +74,7 @@ impl SemaphoreFromBinary {
             return false;
         }
         self.mutex.wait();
-        let left: usize = self.count.load(Relaxed) - 1;
+        let left = self.count.load(Relaxed) - 1;
         self.count.store(left, Relaxed);
         if left > 0 {
             self.gate.post();

@@ -50,14 +50,14 @@ impl SemaphoreFromCondvar {
     /// If the count would overflow. The semaphore is left as it was.
     #[track_caller]
     pub fn post(&self) {
-        let mut count: MutexGuard<'_, usize> = self.lock();
+        let mut count = self.lock();
         *count = count.checked_add(1).expect(OVERFLOW);
         self.positive.notify_one();
     }
 
     #[track_caller]
     fn wait_until(&self, deadline: Deadline) -> bool {
-        let mut count: MutexGuard<'_, usize> = self.lock();
+        let mut count = self.lock();
         while *count == 0 {
             if deadline.has_passed() {
                 return false;

@@ -27,7 +27,7 @@ unsafe impl RawMutex for TicketLock {
 
     #[inline]
     fn lock(&self) {
-        let ticket: usize = self.next.fetch_add(1, Ordering::Relaxed);
+        let ticket = self.next.fetch_add(1, Ordering::Relaxed);
         while self.serving.load(Ordering::Acquire) != ticket {
             spin();
         }
@@ -35,14 +35,14 @@ unsafe impl RawMutex for TicketLock {
 
     #[inline]
     fn try_lock(&self) -> bool {
-        let ticket: usize = self.serving.load(Ordering::Acquire);
-        let after: usize = ticket.wrapping_add(1);
+        let ticket = self.serving.load(Ordering::Acquire);
+        let after = ticket.wrapping_add(1);
         self.next.compare_exchange(ticket, after, Ordering::Relaxed, Ordering::Relaxed).is_ok()
     }
 
     #[inline]
     unsafe fn unlock(&self) {
-        let mine: usize = self.serving.load(Ordering::Relaxed);
+        let mine = self.serving.load(Ordering::Relaxed);
         self.serving.store(mine.wrapping_add(1), Ordering::Release);
     }
 }

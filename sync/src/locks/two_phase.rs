@@ -26,7 +26,7 @@ impl TwoPhaseLock {
     #[track_caller]
     fn acquire(&self, deadline: Deadline) -> bool {
         if spinning_can_help() {
-            let spins: u32 = if thread::is_green() { GREEN_SPINS } else { OS_SPINS };
+            let spins = if thread::is_green() { GREEN_SPINS } else { OS_SPINS };
             for _ in 0..spins {
                 spin();
                 if !self.futex.is_locked() && self.futex.try_lock() {

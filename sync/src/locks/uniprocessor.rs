@@ -3,10 +3,10 @@
 //! Here that is `without_preemption`, which is only a hint: other workers run on, and even a lone
 //! worker may be joined by a spare. So the state is also behind a real flag.
 
-use fescue_runtime::{park::Announcement, thread::without_preemption};
-use lock_api::{GuardSend, Mutex, MutexGuard, RawMutex};
+use fescue_runtime::thread::without_preemption;
+use lock_api::{GuardSend, Mutex, RawMutex};
 
-use super::wait_queue::{Place, Places, WaitQueue, park_in_line};
+use super::wait_queue::{Places, WaitQueue, park_in_line};
 use super::{YieldLock, deadline::Deadline, timed::timed_mutex};
 use crate::shim::waiting;
 
@@ -34,16 +34,16 @@ struct State {
 impl UniprocessorLock {
     fn acquire(&self, deadline: Deadline) -> bool {
         without_preemption(|| {
-            let mut state: MutexGuard<'_, YieldLock, State> = self.state.lock();
+            let mut state = self.state.lock();
             if !state.busy {
                 state.busy = true;
                 true
             } else if deadline.has_passed() {
                 false
             } else {
-                let place: Place = state.places.by_priority();
-                let announced: Announcement = state.waiting.join(place);
-                park_in_line(&mut state, |s: &mut State| &mut s.waiting, place, announced, deadline)
+                let place = state.places.by_priority();
+                let announced = state.waiting.join(place);
+                park_in_line(&mut state, |s| &mut s.waiting, place, announced, deadline)
             }
         })
     }
@@ -67,7 +67,7 @@ unsafe impl RawMutex for UniprocessorLock {
 
     unsafe fn unlock(&self) {
         without_preemption(|| {
-            let mut state: MutexGuard<'_, YieldLock, State> = self.state.lock();
+            let mut state = self.state.lock();
             match state.waiting.pop_first() {
                 Some(next) => next.unpark(),
                 None => state.busy = false,

@@ -61,8 +61,8 @@ impl WaitQueue {
     pub(crate) fn join(&mut self, place: Place) -> Announcement {
         // The allocator may park, and `setpark` may panic: both come before the line changes.
         self.0.reserve(1);
-        let handle: Thread = thread::current();
-        let announced: Announcement = park::setpark();
+        let handle = thread::current();
+        let announced = park::setpark();
         self.insert(Waiter { place, handle });
         announced
     }
@@ -97,8 +97,7 @@ impl<H> WaitQueue<H> {
 
     pub(crate) fn contains(&self, place: Place) -> bool {
         // A waiter that was chosen is usually ahead of the whole line, which saves the search.
-        self.0.front().is_some_and(|first: &Waiter<H>| first.place <= place)
-            && self.search(place).is_ok()
+        self.0.front().is_some_and(|first| first.place <= place) && self.search(place).is_ok()
     }
 
     /// Leaves the line, and returns false if `place` had already been chosen.
@@ -107,11 +106,11 @@ impl<H> WaitQueue<H> {
     }
 
     pub(crate) fn places(&self) -> impl ExactSizeIterator<Item = Place> {
-        self.0.iter().map(|waiter: &Waiter<H>| waiter.place)
+        self.0.iter().map(|waiter| waiter.place)
     }
 
     fn search(&self, place: Place) -> Result<usize, usize> {
-        self.0.binary_search_by_key(&place, |waiter: &Waiter<H>| waiter.place)
+        self.0.binary_search_by_key(&place, |waiter| waiter.place)
     }
 }
 

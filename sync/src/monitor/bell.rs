@@ -18,7 +18,7 @@ pub(super) struct Bell(Arc<AtomicU32>);
 impl Bell {
     /// Puts the calling thread in `queue`.
     pub(super) fn in_line(queue: &mut WaitQueue<Bell>, place: Place) -> Bell {
-        let bell: Bell = Bell::default();
+        let bell = Bell::default();
         queue.insert(Waiter { place, handle: bell.clone() });
         bell
     }

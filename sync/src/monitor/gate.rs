@@ -43,8 +43,8 @@ struct State {
 impl State {
     /// Picks a thread to try the door, unless one that outranks it is already on its way.
     fn rouse(&mut self) -> Option<Waiter<Bell>> {
-        let first: Place = self.entry.places().next()?;
-        if self.roused.is_some_and(|roused: Place| roused < first) {
+        let first = self.entry.places().next()?;
+        if self.roused.is_some_and(|roused| roused < first) {
             return None;
         }
         self.roused = Some(first);
@@ -52,11 +52,8 @@ impl State {
     }
 
     fn waiting_for(&mut self, condition: Condition) -> &mut WaitQueue<Bell> {
-        let known: Option<usize> = self
-            .conditions
-            .iter()
-            .position(|pair: &(Condition, WaitQueue<Bell>)| pair.0 == condition);
-        let index: usize = known.unwrap_or_else(|| {
+        let known = self.conditions.iter().position(|pair| pair.0 == condition);
+        let index = known.unwrap_or_else(|| {
             self.conditions.push((condition, WaitQueue::new()));
             self.conditions.len() - 1
         });
@@ -66,7 +63,7 @@ impl State {
 
 impl Gate {
     pub(super) const fn new(discipline: Discipline) -> Self {
-        let state: State = State {
+        let state = State {
             occupied: false,
             places: Places::new(),
             entry: WaitQueue::new(),
@@ -80,11 +77,11 @@ impl Gate {
     /// Gets the caller inside, and returns its seniority. `None` means that the deadline passed.
     #[track_caller]
     pub(super) fn enter(&self, deadline: Deadline) -> Option<Place> {
-        let seniority: Place = match as_one(ENTER.action_until(deadline), self, || self.knock()) {
+        let seniority = match as_one(ENTER.action_until(deadline), self, || self.knock()) {
             Ok(seniority) => seniority,
             Err((mut state, seniority)) => {
-                let queue = move |_: &mut Deadline| -> bool {
-                    let place: Place = self.place(&mut state, seniority);
+                let queue = move |_: &mut Deadline| {
+                    let place = self.place(&mut state, seniority);
                     self.occupy(&mut state, place, deadline)
                 };
                 ENTER.wait(self, Some(&self.holder), deadline, queue).then_some(seniority)?
@@ -97,8 +94,8 @@ impl Gate {
     /// Gives the caller its seniority, and lets it in if the monitor is empty.
     #[inline(always)]
     fn knock(&self) -> Result<Place, (Locked<'_>, Place)> {
-        let mut state: Locked<'_> = self.state.lock();
-        let seniority: Place = state.places.by_arrival();
+        let mut state = self.state.lock();
+        let seniority = state.places.by_arrival();
         if std::mem::replace(&mut state.occupied, true) {
             Err((state, seniority))
         } else {
@@ -115,8 +112,8 @@ impl Gate {
     /// The caller is inside, before and after. Returns whether it was signalled.
     #[track_caller]
     pub(super) fn wait(&self, condition: Condition, seniority: Place, deadline: Deadline) -> bool {
-        let action: Action = Action::new("waits for", condition.name()).or("waits for");
-        let awaited: Awaited = Awaited::condition(condition.name());
+        let action = Action::new("waits for", condition.name()).or("waits for");
+        let awaited = Awaited::condition(condition.name());
         self.step_outside(&action, &awaited, || self.wait_in_line(condition, seniority, deadline))
     }
 
@@ -126,20 +123,20 @@ impl Gate {
     fn step_outside<R>(&self, action: &Action, awaited: &Awaited, steps: impl FnOnce() -> R) -> R {
         self.holder.release();
         preface(action, BY_NAME);
-        let result: R = waiting(awaited, BY_NAME, Some(&self.holder), steps);
+        let result = waiting(awaited, BY_NAME, Some(&self.holder), steps);
         self.holder.claim();
         result
     }
 
     fn wait_in_line(&self, condition: Condition, seniority: Place, deadline: Deadline) -> bool {
-        let mut state: Locked<'_> = self.state.lock();
-        let place: Place = self.place(&mut state, seniority);
-        let bell: Bell = Bell::in_line(state.waiting_for(condition), place);
+        let mut state = self.state.lock();
+        let place = self.place(&mut state, seniority);
+        let bell = Bell::in_line(state.waiting_for(condition), place);
         self.vacate(&mut state);
-        let outside: AbortOnUnwind = AbortOnUnwind;
+        let outside = AbortOnUnwind;
 
         bell.sleep(&mut state, deadline);
-        let signalled: bool = !state.waiting_for(condition).withdraw(place);
+        let signalled = !state.waiting_for(condition).withdraw(place);
         if state.entry.contains(place) {
             // Signalled, but roused by the deadline before our turn came.
             bell.sleep(&mut state, Deadline::Never);
@@ -155,9 +152,9 @@ impl Gate {
     #[track_caller]
     pub(super) fn signal(&self, condition: Condition) -> bool {
         self.signalling("signals", condition, || {
-            let mut state: Locked<'_> = self.state.lock();
-            let first: Option<Place> = state.waiting_for(condition).places().next();
-            first.is_some_and(|place: Place| self.resume(&mut state, condition, place))
+            let mut state = self.state.lock();
+            let first = state.waiting_for(condition).places().next();
+            first.is_some_and(|place| self.resume(&mut state, condition, place))
         })
     }
 
@@ -165,13 +162,10 @@ impl Gate {
     #[track_caller]
     pub(super) fn broadcast(&self, condition: Condition) -> usize {
         self.signalling("broadcasts", condition, || {
-            let mut state: Locked<'_> = self.state.lock();
+            let mut state = self.state.lock();
             // Under Hoare a waiter may be back in the queue before we are done, and must not go twice.
             let places: Vec<Place> = state.waiting_for(condition).places().collect();
-            places
-                .iter()
-                .filter(|place: &&Place| self.resume(&mut state, condition, **place))
-                .count()
+            places.iter().filter(|place| self.resume(&mut state, condition, **place)).count()
         })
     }
 
@@ -183,7 +177,7 @@ impl Gate {
         steps: impl FnOnce() -> R,
     ) -> R {
         static RETURN: Awaited = Awaited::new("a Monitor's urgent queue");
-        let action: Action = Action::new(verb, condition.name());
+        let action = Action::new(verb, condition.name());
         match self.discipline {
             Discipline::Hoare => self.step_outside(&action, &RETURN, steps),
             Discipline::Mesa | Discipline::FifoMesa => as_one(&action, BY_NAME, steps),
@@ -192,7 +186,7 @@ impl Gate {
 
     #[track_caller]
     pub(super) fn waiters(&self, condition: Condition) -> usize {
-        let action: Action = Action::looking("counts the waiters for", condition.name());
+        let action = Action::looking("counts the waiters for", condition.name());
         as_one(&action, BY_NAME, || self.state.lock().waiting_for(condition).places().len())
     }
 
@@ -210,7 +204,7 @@ impl Gate {
 
     fn occupy(&self, state: &mut Locked<'_>, place: Place, deadline: Deadline) -> bool {
         loop {
-            state.roused.take_if(|roused: &mut Place| *roused == place);
+            state.roused.take_if(|roused| *roused == place);
             if !state.occupied {
                 state.occupied = true;
                 return true;
@@ -226,7 +220,7 @@ impl Gate {
     }
 
     fn vacate(&self, state: &mut State) {
-        let next: Option<Waiter<Bell>> = if self.hands_off() {
+        let next = if self.hands_off() {
             state.urgent.pop_last().or_else(|| state.entry.pop_first())
         } else {
             state.rouse()
@@ -241,15 +235,15 @@ impl Gate {
     fn resume(&self, state: &mut Locked<'_>, condition: Condition, place: Place) -> bool {
         if self.discipline != Discipline::Hoare {
             // It could not get in yet, so it changes queues without waking.
-            let waiter: Option<Waiter<Bell>> = state.waiting_for(condition).remove(place);
-            return waiter.map(|waiter: Waiter<Bell>| state.entry.insert(waiter)).is_some();
+            let waiter = state.waiting_for(condition).remove(place);
+            return waiter.map(|waiter| state.entry.insert(waiter)).is_some();
         }
         if !state.waiting_for(condition).contains(place) {
             return false;
         }
-        let mine: Place = state.places.by_arrival();
-        let bell: Bell = Bell::in_line(&mut state.urgent, mine);
-        let outside: AbortOnUnwind = AbortOnUnwind;
+        let mine = state.places.by_arrival();
+        let bell = Bell::in_line(&mut state.urgent, mine);
+        let outside = AbortOnUnwind;
         Bell::ring(state.waiting_for(condition).remove(place).expect("it was there just now"));
         bell.sleep(state, Deadline::Never);
         outside.disarm();

@@ -73,8 +73,8 @@ impl<T> Monitor<T> {
 
     #[track_caller]
     fn enter_until(&self, deadline: Deadline) -> Option<MonitorGuard<'_, T>> {
-        let seniority: Place = self.gate.enter(deadline)?;
-        let inside: Inside<'_> = Inside(&self.gate);
+        let seniority = self.gate.enter(deadline)?;
+        let inside = Inside(&self.gate);
         Some(MonitorGuard { monitor: self, seniority, inside, lends: PhantomData })
     }
 }

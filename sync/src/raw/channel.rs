@@ -130,8 +130,8 @@ impl<T> State<T> {
 
     #[inline]
     pub(super) fn receive(&mut self) -> Result<(T, Wakeup), TryRecvError> {
-        let mut message: Option<T> = self.buffer.pop_front();
-        let mut wakeup: Wakeup = Wakeup::NOBODY;
+        let mut message = self.buffer.pop_front();
+        let mut wakeup = Wakeup::NOBODY;
         if let Some(sender) = Claimed::first(&mut self.senders) {
             match (&message, sender.swap(None)) {
                 (Some(_), Some(newest)) => self.buffer.push_back(newest),
@@ -191,7 +191,7 @@ impl<T> RawChannel<T> {
     #[inline]
     #[track_caller]
     pub(crate) fn send(&self, message: T, deadline: &mut Deadline) -> Result<(), TrySendError<T>> {
-        let mut state: Locked<'_, State<T>> = self.state.lock();
+        let mut state = self.state.lock();
         match state.send(message) {
             Ok(wakeup) => {
                 drop(state);
@@ -199,8 +199,8 @@ impl<T> RawChannel<T> {
                 Ok(())
             }
             Err(TrySendError::Full(message)) if !deadline.is_now() => {
-                let slot: Slot<T> = Cell::new(Some(message));
-                let in_time: bool = self.block(state, Side::Send, &slot, deadline);
+                let slot = Cell::new(Some(message));
+                let in_time = self.block(state, Side::Send, &slot, deadline);
                 match slot.into_inner() {
                     None => Ok(()),
                     Some(message) if in_time => Err(TrySendError::Disconnected(message)),
@@ -215,7 +215,7 @@ impl<T> RawChannel<T> {
     #[inline]
     #[track_caller]
     pub(crate) fn receive(&self, deadline: &mut Deadline) -> Result<T, TryRecvError> {
-        let mut state: Locked<'_, State<T>> = self.state.lock();
+        let mut state = self.state.lock();
         match state.receive() {
             Ok((message, wakeup)) => {
                 drop(state);
@@ -223,8 +223,8 @@ impl<T> RawChannel<T> {
                 Ok(message)
             }
             Err(TryRecvError::Empty) if !deadline.is_now() => {
-                let slot: Slot<T> = Cell::new(None);
-                let in_time: bool = self.block(state, Side::Receive, &slot, deadline);
+                let slot = Cell::new(None);
+                let in_time = self.block(state, Side::Receive, &slot, deadline);
                 match slot.into_inner() {
                     Some(message) => Ok(message),
                     None if in_time => Err(TryRecvError::Disconnected),
@@ -244,17 +244,16 @@ impl<T> RawChannel<T> {
         slot: &Slot<T>,
         deadline: &mut Deadline,
     ) -> bool {
-        let signal: Signal = Signal::new();
-        let contested: bool = !matches!(deadline, Deadline::Never);
-        let node: Node<Blocked<T>> =
-            Node::new(Blocked { signal: &signal, slot, index: 0, contested });
+        let signal = Signal::new();
+        let contested = !matches!(deadline, Deadline::Never);
+        let node = Node::new(Blocked { signal: &signal, slot, index: 0, contested });
         // SAFETY: the node is new. Either a peer pops it and then completes the signal, or `place`
         // takes it out under the lock.
         unsafe { state.queue(side).push(&node) };
-        let place: Place<'_, T> = Place { channel: self, side, node: &node };
+        let place = Place { channel: self, side, node: &node };
         drop(state);
 
-        let completed: bool = shim::waiting("channel", self, || signal.wait(deadline)).is_some();
+        let completed = shim::waiting("channel", self, || signal.wait(deadline)).is_some();
         if completed {
             mem::forget(place);
         }
@@ -263,7 +262,7 @@ impl<T> RawChannel<T> {
 
     /// Fails every blocked operation, and every later one that the buffer cannot satisfy.
     pub(crate) fn close(&self) {
-        let mut state: Locked<'_, State<T>> = self.state.lock();
+        let mut state = self.state.lock();
         state.closed = true;
         for side in [Side::Send, Side::Receive] {
             while let Some(blocked) = Claimed::first(state.queue(side)) {
@@ -274,7 +273,7 @@ impl<T> RawChannel<T> {
 
     /// Empties the buffer. The messages are dropped outside the lock, since that runs user code.
     pub(crate) fn discard(&self) {
-        let messages: VecDeque<T> = mem::take(&mut self.state.lock().buffer);
+        let messages = mem::take(&mut self.state.lock().buffer);
         drop(messages);
     }
 }

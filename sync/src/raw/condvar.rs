@@ -40,14 +40,14 @@ impl RawCondvar {
     #[inline]
     pub(crate) fn wait(&self, deadline: &mut Deadline, unlock: impl FnOnce()) -> bool {
         // In this order, whoever counts this thread out rings after it has listened.
-        let heard: u32 = self.bell.load(Relaxed);
-        let joined: u64 = self.tally.fetch_add(1, Release);
+        let heard = self.bell.load(Relaxed);
+        let joined = self.tally.fetch_add(1, Release);
         if joined & WAITERS >= FAR_TOO_MANY {
             self.ring(usize::MAX);
         }
         unlock();
         // Parking again after an early return could swallow a wake meant for an older waiter.
-        let woken: bool = deadline.wait(&self.bell, heard);
+        let woken = deadline.wait(&self.bell, heard);
         if !woken {
             self.leave(joined);
         }
@@ -58,7 +58,7 @@ impl RawCondvar {
     /// only costs a later notifier one idle wake.
     #[cold]
     fn leave(&self, joined: u64) {
-        let _ = self.tally.fetch_update(Relaxed, Relaxed, |tally: u64| {
+        let _ = self.tally.fetch_update(Relaxed, Relaxed, |tally| {
             (tally & !WAITERS == joined & !WAITERS && tally & WAITERS != 0).then(|| tally - 1)
         });
     }
@@ -72,11 +72,10 @@ impl RawCondvar {
     }
 
     fn ring(&self, limit: usize) {
-        let counted_out: Result<u64, u64> =
-            self.tally.fetch_update(Acquire, Relaxed, |tally: u64| {
-                let count: u64 = (tally & WAITERS).min(limit as u64);
-                (count != 0).then(|| (tally - count).wrapping_add(ONE_NOTIFICATION))
-            });
+        let counted_out = self.tally.fetch_update(Acquire, Relaxed, |tally| {
+            let count = (tally & WAITERS).min(limit as u64);
+            (count != 0).then(|| (tally - count).wrapping_add(ONE_NOTIFICATION))
+        });
         if counted_out.is_ok() {
             self.bell.fetch_add(1, Relaxed);
             shim::wake(&self.bell, limit);

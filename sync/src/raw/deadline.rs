@@ -36,7 +36,7 @@ impl Deadline {
             shim::wait(word, expected);
             return true;
         }
-        let left: Duration = self.time_left();
+        let left = self.time_left();
         !left.is_zero() && shim::wait_timeout(word, expected, left)
     }
 
@@ -47,7 +47,7 @@ impl Deadline {
             nudge.wait();
             return true;
         }
-        let left: Duration = self.time_left();
+        let left = self.time_left();
         if left.is_zero() { nudge.is_given() } else { nudge.wait_timeout(left) }
     }
 

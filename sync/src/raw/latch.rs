@@ -43,7 +43,7 @@ impl Latch {
 
     #[cold]
     fn lock_contended(&self) {
-        let mut spin: Spin = Spin::new();
+        let mut spin = Spin::new();
         while spin.once() {
             if self.held.load(Relaxed) == 0 && self.try_lock() {
                 return;

@@ -44,7 +44,7 @@ impl<T> Lock<T> {
     /// The value, which only the holder of [`Lock::latch`] may touch.
     #[inline]
     pub(super) fn as_ptr(&self) -> *mut T {
-        self.value.with_mut(|value: *mut T| value)
+        self.value.with_mut(|value| value)
     }
 }
 

@@ -62,13 +62,13 @@ impl RawMutex {
         if deadline.is_now() {
             return false;
         }
-        let mut woken: bool = false;
+        let mut woken = false;
         let mut first_overtaken: Option<Instant> = None;
-        let mut spin: Spin = Spin::new();
+        let mut spin = Spin::new();
         loop {
-            let state: u32 = self.state.load(Relaxed);
+            let state = self.state.load(Relaxed);
             if state == 0 {
-                let held: u32 = if woken { LOCKED | PARKED } else { LOCKED };
+                let held = if woken { LOCKED | PARKED } else { LOCKED };
                 if self.state.compare_exchange(0, held, Acquire, Relaxed).is_ok() {
                     return true;
                 }
@@ -79,11 +79,11 @@ impl RawMutex {
             }
 
             // Only a waiter that was woken in vain reads the clock.
-            let starving: bool = woken && {
-                let now: Instant = Instant::now();
+            let starving = woken && {
+                let now = Instant::now();
                 now.saturating_duration_since(*first_overtaken.get_or_insert(now)) >= STARVATION
             };
-            let marked: u32 = (state | PARKED) + if starving { ONE_STARVING } else { 0 };
+            let marked = (state | PARKED) + if starving { ONE_STARVING } else { 0 };
             if marked != state
                 && self.state.compare_exchange(state, marked, Relaxed, Relaxed).is_err()
             {
@@ -115,9 +115,7 @@ impl RawMutex {
 
     /// Takes one from the count of starving waiters, unless it is zero.
     fn discount_starving(&self) -> bool {
-        self.state
-            .fetch_update(Relaxed, Relaxed, |state: u32| state.checked_sub(ONE_STARVING))
-            .is_ok()
+        self.state.fetch_update(Relaxed, Relaxed, |state| state.checked_sub(ONE_STARVING)).is_ok()
     }
 
     /// # Safety

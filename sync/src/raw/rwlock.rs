@@ -73,7 +73,7 @@ impl RawRwLock {
     #[inline]
     fn count_reader_unless(&self, obstacles: u32) -> bool {
         self.state
-            .fetch_update(Acquire, Acquire, |state: u32| {
+            .fetch_update(Acquire, Acquire, |state| {
                 if state & obstacles == 0 { state.checked_add(ONE_READER) } else { None }
             })
             .is_ok()
@@ -84,26 +84,26 @@ impl RawRwLock {
         if deadline.is_now() {
             return false;
         }
-        let counted: bool = match self.policy {
+        let counted = match self.policy {
             RwLockPolicy::Fair => {
                 if !self.gate.lock_until(deadline) {
                     return false;
                 }
-                let counted: bool = self.count_reader_unless(0);
+                let counted = self.count_reader_unless(0);
                 // SAFETY: taken just above.
                 unsafe { self.gate.unlock() };
                 counted
             }
             RwLockPolicy::PreferReaders => {
-                let counted: bool = self.count_reader_unless(0);
-                if counted && !wait_for(&self.state, deadline, |state: u32| state & WRITER == 0) {
+                let counted = self.count_reader_unless(0);
+                if counted && !wait_for(&self.state, deadline, |state| state & WRITER == 0) {
                     self.discount_reader();
                     return false;
                 }
                 counted
             }
             RwLockPolicy::PreferWriters => loop {
-                if !wait_for(&self.writers, deadline, |writers: u32| writers < ONE_WRITER) {
+                if !wait_for(&self.writers, deadline, |writers| writers < ONE_WRITER) {
                     return false;
                 }
                 if self.count_reader_unless(WRITER) {
@@ -169,7 +169,7 @@ impl RawRwLock {
             return true;
         }
         self.state.fetch_or(WRITER, Release);
-        let drained: bool = wait_for(&self.state, deadline, no_readers);
+        let drained = wait_for(&self.state, deadline, no_readers);
         if !drained {
             self.state.fetch_and(!(WRITER | PARKED), Relaxed);
         }
@@ -183,7 +183,7 @@ impl RawRwLock {
     /// The caller holds the write lock.
     #[inline]
     pub(crate) unsafe fn unlock_write(&self, downgrade: bool) {
-        let kept: u32 = if downgrade { ONE_READER } else { 0 };
+        let kept = if downgrade { ONE_READER } else { 0 };
         if self.policy == RwLockPolicy::PreferReaders {
             // The count now holds only waiting threads, far too few to overflow it.
             if self.state.fetch_add(kept.wrapping_sub(WRITER), Release) & PARKED != 0 {
@@ -210,9 +210,9 @@ impl RawRwLock {
 
 /// Waits until `word` satisfies `ready`. False means that time ran out.
 fn wait_for(word: &AtomicU32, deadline: &mut Deadline, ready: impl Fn(u32) -> bool) -> bool {
-    let mut spin: Spin = Spin::new();
+    let mut spin = Spin::new();
     loop {
-        let value: u32 = word.load(Acquire);
+        let value = word.load(Acquire);
         if ready(value) {
             return true;
         }

@@ -9,7 +9,7 @@ use std::cell::{Cell, OnceCell};
 use std::ptr;
 use std::sync::mpsc::{RecvError, SendError, TryRecvError, TrySendError};
 
-use super::channel::{Blocked, RawChannel, Side, Slot, State};
+use super::channel::{Blocked, RawChannel, Side, Slot};
 use super::deadline::Deadline;
 use super::latch::Latch;
 use super::signal::{Signal, Wakeup};
@@ -99,9 +99,9 @@ impl<T> Operation for Case<'_, T> {
     fn prepare(&mut self) -> bool {
         self.node.take();
         self.enabled
-            && self.outbox.is_none_or(|outbox: &Slot<T>| {
-                let message: Option<T> = outbox.take();
-                let loaded: bool = message.is_some();
+            && self.outbox.is_none_or(|outbox| {
+                let message = outbox.take();
+                let loaded = message.is_some();
                 outbox.set(message);
                 loaded
             })
@@ -118,8 +118,8 @@ impl<T> Operation for Case<'_, T> {
 
     unsafe fn attempt(&self) -> Option<Wakeup> {
         // SAFETY: the caller holds the lock.
-        let state: &mut State<T> = unsafe { &mut *self.channel.state.as_ptr() };
-        let (left_in_slot, outcome): (Option<T>, Option<Wakeup>) = match self.side() {
+        let state = unsafe { &mut *self.channel.state.as_ptr() };
+        let (left_in_slot, outcome) = match self.side() {
             Side::Send => match state.send(self.slot().take()?) {
                 Ok(wakeup) => (None, Some(wakeup)),
                 Err(TrySendError::Disconnected(message)) => (Some(message), Some(Wakeup::NOBODY)),
@@ -136,7 +136,7 @@ impl<T> Operation for Case<'_, T> {
     }
 
     unsafe fn enlist(&self, signal: &Signal, index: u32) {
-        let node: &Node<Blocked<T>> = self.node.get_or_init(|| {
+        let node = self.node.get_or_init(|| {
             Node::new(Blocked { signal, slot: self.slot(), index, contested: true })
         });
         // SAFETY: the caller holds the lock, and keeps the node in place until it is withdrawn.
@@ -167,10 +167,8 @@ pub(crate) fn select(cases: &mut [AnyCase<'_>], deadline: &mut Deadline) {
         enabled > 0 || !matches!(deadline, Deadline::Never),
         "select! would wait for ever, as every arm is disabled; add a default or a timeout"
     );
-    let cases: &mut [AnyCase<'_>] = &mut cases[..enabled];
-    cases.sort_unstable_by_key(|case: &AnyCase<'_>| {
-        (ptr::from_ref(case.operation.latch()), case.arm)
-    });
+    let cases = &mut cases[..enabled];
+    cases.sort_unstable_by_key(|case| (ptr::from_ref(case.operation.latch()), case.arm));
     for index in 0..cases.len() {
         cases[cases[index].arm].index_of_arm = index;
     }
@@ -182,9 +180,9 @@ pub(crate) fn select(cases: &mut [AnyCase<'_>], deadline: &mut Deadline) {
 #[track_caller]
 fn attempt_or_block(cases: &[AnyCase<'_>], deadline: &mut Deadline) -> Option<usize> {
     // Declared in this order so that an unwind unlocks, then withdraws, then frees the signal.
-    let signal: Signal = Signal::new();
-    let _places: Places<'_, '_> = Places(cases);
-    let locked: AllLocked<'_, '_> = AllLocked::new(cases);
+    let signal = Signal::new();
+    let _places = Places(cases);
+    let locked = AllLocked::new(cases);
 
     while let Some(index) = locked.draw_ready() {
         // SAFETY: every lock is held.
@@ -203,7 +201,7 @@ fn attempt_or_block(cases: &[AnyCase<'_>], deadline: &mut Deadline) -> Option<us
     }
     drop(locked);
     shim::waiting("select!", ptr::null::<()>(), || signal.wait(deadline))
-        .map(|index: u32| index as usize)
+        .map(|index| index as usize)
 }
 
 /// Holds the lock of every case. They are sorted by lock, and several may share one.
@@ -217,10 +215,8 @@ impl<'a, 'case> AllLocked<'a, 'case> {
 
     fn latches(cases: &'a [AnyCase<'case>]) -> impl Iterator<Item = &'a Latch> {
         cases
-            .chunk_by(|a: &AnyCase<'_>, b: &AnyCase<'_>| {
-                ptr::eq(a.operation.latch(), b.operation.latch())
-            })
-            .map(|sharers: &'a [AnyCase<'case>]| sharers[0].operation.latch())
+            .chunk_by(|a, b| ptr::eq(a.operation.latch(), b.operation.latch()))
+            .map(|sharers| sharers[0].operation.latch())
     }
 
     /// Each case that looks ready is equally likely: the kth replaces the choice one time in k.
@@ -228,7 +224,7 @@ impl<'a, 'case> AllLocked<'a, 'case> {
     fn draw_ready(&self) -> Option<usize> {
         let mut ready: u32 = 0;
         let mut choice: Option<usize> = None;
-        for index in self.0.iter().map(|case: &AnyCase<'_>| case.index_of_arm) {
+        for index in self.0.iter().map(|case| case.index_of_arm) {
             // SAFETY: every lock is held.
             if unsafe { self.0[index].operation.looks_ready() } {
                 ready += 1;
@@ -244,7 +240,7 @@ impl<'a, 'case> AllLocked<'a, 'case> {
 impl Drop for AllLocked<'_, '_> {
     fn drop(&mut self) {
         // SAFETY: `new` took each of these once.
-        Self::latches(self.0).for_each(|latch: &Latch| unsafe { latch.unlock() });
+        Self::latches(self.0).for_each(|latch| unsafe { latch.unlock() });
     }
 }
 
@@ -253,6 +249,6 @@ struct Places<'a, 'case>(&'a [AnyCase<'case>]);
 
 impl Drop for Places<'_, '_> {
     fn drop(&mut self) {
-        self.0.iter().for_each(|case: &AnyCase<'_>| case.operation.withdraw());
+        self.0.iter().for_each(|case| case.operation.withdraw());
     }
 }

@@ -16,7 +16,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::{mem, ptr};
 
 use super::deadline::Deadline;
-use super::lock::{Lock, Locked};
+use super::lock::Lock;
 use super::wait_list::{Node, WaitList};
 use crate::shim::{self, AtomicU32, AtomicUsize, Nudge, const_fn};
 
@@ -68,7 +68,7 @@ impl RawSemaphore {
     /// Returns false, and adds nothing, if the count would overflow.
     #[inline]
     pub(crate) fn release(&self, permits: usize) -> bool {
-        let Ok(before) = self.state.fetch_update(AcqRel, Relaxed, |state: usize| {
+        let Ok(before) = self.state.fetch_update(AcqRel, Relaxed, |state| {
             (state & !LISTENING).checked_add(permits * ONE_PERMIT)
         }) else {
             return false;
@@ -83,7 +83,7 @@ impl RawSemaphore {
     /// Takes `permits` if there are enough and nobody waits. Either way it returns the state.
     #[inline]
     pub(crate) fn take_unclaimed(&self, permits: usize) -> Result<usize, usize> {
-        self.state.fetch_update(Acquire, Relaxed, |state: usize| {
+        self.state.fetch_update(Acquire, Relaxed, |state| {
             if state & QUEUED == 0 { state.checked_sub(permits * ONE_PERMIT) } else { None }
         })
     }
@@ -100,27 +100,26 @@ impl RawSemaphore {
 
     #[cold]
     fn acquire_in_turn(&self, permits: usize, deadline: &mut Deadline) -> bool {
-        let node: Node<Request> =
+        let node =
             Node::new(Request { permits, turn: AtomicU32::new(ALERT), nudge: Nudge::awaited() });
-        let Request { turn, nudge, .. }: &Request = &node.payload;
-        let place: Place<'_> = Place { semaphore: self, node: &node };
+        let Request { turn, nudge, .. } = &node.payload;
+        let place = Place { semaphore: self, node: &node };
 
-        let mut queue: Locked<'_, WaitList<Request>> = self.queue.lock();
+        let mut queue = self.queue.lock();
         // SAFETY: the node is new, and `place` outlasts its time in the list.
         unsafe { queue.push(&node) };
         loop {
-            let heard: u32 = self.bell.load(Acquire);
+            let heard = self.bell.load(Acquire);
             self.serve(&mut queue);
             if turn.load(Relaxed) == SERVED {
                 break;
             }
-            let in_front: bool =
-                queue.front().is_some_and(|front: &Request| ptr::eq(front, &node.payload));
+            let in_front = queue.front().is_some_and(|front| ptr::eq(front, &node.payload));
             turn.store(if in_front { ALERT } else { BEHIND }, Relaxed);
             nudge.rearm();
             drop(queue);
 
-            let in_time: bool =
+            let in_time =
                 if in_front { deadline.wait(&self.bell, heard) } else { deadline.wait_for(nudge) };
             if !in_time {
                 drop(place);
@@ -158,12 +157,12 @@ impl RawSemaphore {
 
     /// One step, so that no release falls between finding too few permits and asking for a ring.
     fn take_or_listen(&self, permits: usize) -> bool {
-        let cost: usize = permits * ONE_PERMIT;
+        let cost = permits * ONE_PERMIT;
         self.state
-            .fetch_update(AcqRel, Relaxed, |state: usize| {
+            .fetch_update(AcqRel, Relaxed, |state| {
                 Some(state.checked_sub(cost).unwrap_or(state | LISTENING) | QUEUED)
             })
-            .is_ok_and(|before: usize| before >= cost)
+            .is_ok_and(|before| before >= cost)
     }
 }
 
@@ -175,7 +174,7 @@ struct Place<'a> {
 
 impl Drop for Place<'_> {
     fn drop(&mut self) {
-        let mut queue: Locked<'_, WaitList<Request>> = self.semaphore.queue.lock();
+        let mut queue = self.semaphore.queue.lock();
         // SAFETY: the node was only ever in this list.
         unsafe { queue.remove(self.node) };
         // A large request may have been holding up smaller ones.

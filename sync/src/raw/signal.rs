@@ -53,7 +53,7 @@ impl Signal {
     pub(crate) fn wait(&self, deadline: &mut Deadline) -> Option<u32> {
         // A green thread parks at once: that is cheap, and its peer may need this very worker.
         if !shim::is_green() {
-            let mut spin: Spin = Spin::new();
+            let mut spin = Spin::new();
             while !self.nudge.is_given() && spin.once() {}
         }
         if !deadline.wait_for(&self.nudge) {

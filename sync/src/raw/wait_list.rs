@@ -51,7 +51,7 @@ impl<P> WaitList<P> {
     #[inline]
     pub(crate) fn front(&self) -> Option<&P> {
         // SAFETY: a linked node is alive, and stays linked while the list is borrowed.
-        unsafe { self.head.as_ref() }.map(|node: &Node<P>| &node.payload)
+        unsafe { self.head.as_ref() }.map(|node| &node.payload)
     }
 
     /// # Safety
@@ -81,7 +81,7 @@ impl<P> WaitList<P> {
     #[inline]
     pub(crate) fn pop(&mut self) -> Option<*const P> {
         // SAFETY: a linked node is alive.
-        let node: &Node<P> = unsafe { self.head.as_ref() }?;
+        let node = unsafe { self.head.as_ref() }?;
         // SAFETY: it is in this list.
         unsafe { self.remove(node) };
         Some(&raw const node.payload)

@@ -19,7 +19,7 @@ mod api {
 }
 
 fn main() {
-    let (workload, workers): (String, usize) = plan::arguments();
+    let (workload, workers) = plan::arguments();
     may::config().set_workers(workers);
     println!("{}", api::spawn(move || workloads::run(&workload)).join().unwrap());
 }

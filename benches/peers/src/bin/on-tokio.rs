@@ -4,25 +4,23 @@
 mod plan;
 
 use std::hint::black_box;
-use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use plan::*;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::runtime::{Builder, Runtime};
-use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
+use tokio::runtime::Builder;
+use tokio::sync::mpsc::unbounded_channel;
 use tokio::sync::{Mutex, Semaphore};
 use tokio::task::{JoinHandle, spawn, yield_now};
 use tokio::time::sleep;
 
 fn main() {
-    let (workload, workers): (String, usize) = arguments();
-    let runtime: Runtime =
-        Builder::new_multi_thread().worker_threads(workers).enable_all().build().unwrap();
+    let (workload, workers) = arguments();
+    let runtime = Builder::new_multi_thread().worker_threads(workers).enable_all().build().unwrap();
     println!("{}", runtime.block_on(runtime.spawn(run(workload))).unwrap());
 }
 
@@ -48,7 +46,7 @@ fn start_all<F: Future<Output: Send> + Send + 'static>(
     count: usize,
     body: impl Fn() -> F,
 ) -> Vec<JoinHandle<F::Output>> {
-    (0..count).map(|_: usize| spawn(body())).collect()
+    (0..count).map(|_| spawn(body())).collect()
 }
 
 async fn total(handles: Vec<JoinHandle<usize>>) -> usize {
@@ -60,7 +58,7 @@ async fn total(handles: Vec<JoinHandle<usize>>) -> usize {
 }
 
 async fn yields() -> f64 {
-    let start: Instant = Instant::now();
+    let start = Instant::now();
     let each = || async {
         for _ in 0..YIELDS / YIELDERS {
             yield_now().await;
@@ -72,7 +70,7 @@ async fn yields() -> f64 {
 }
 
 async fn spawns() -> f64 {
-    let start: Instant = Instant::now();
+    let start = Instant::now();
     for _ in 0..SPAWNS / SPAWN_BATCH {
         assert_eq!(total(start_all(SPAWN_BATCH, || async { 1 })).await, SPAWN_BATCH);
     }
@@ -81,23 +79,21 @@ async fn spawns() -> f64 {
 
 async fn skynet() -> f64 {
     fn sum(first: u64, leaves: u64) -> Pin<Box<dyn Future<Output = usize> + Send>> {
-        let part: u64 = leaves / FAN_OUT;
+        let part = leaves / FAN_OUT;
         let child = move |first: u64| async move {
             if part == 1 { first as usize } else { sum(first, part).await }
         };
-        Box::pin(total((0..FAN_OUT).map(|i: u64| spawn(child(first + i * part))).collect()))
+        Box::pin(total((0..FAN_OUT).map(|i| spawn(child(first + i * part))).collect()))
     }
-    let start: Instant = Instant::now();
+    let start = Instant::now();
     assert_eq!(sum(0, LEAVES).await as u64, LEAVES * (LEAVES - 1) / 2);
     nanos_each(start, LEAVES as usize)
 }
 
 async fn ping_pong() -> f64 {
     let (start, mut ball): (Instant, usize) = (Instant::now(), 0);
-    let (ping, mut pinged): (UnboundedSender<usize>, UnboundedReceiver<usize>) =
-        unbounded_channel();
-    let (pong, mut ponged): (UnboundedSender<usize>, UnboundedReceiver<usize>) =
-        unbounded_channel();
+    let (ping, mut pinged) = unbounded_channel();
+    let (pong, mut ponged) = unbounded_channel();
     spawn(async move {
         while let Some(ball) = pinged.recv().await {
             pong.send(ball + 1).unwrap();
@@ -112,7 +108,7 @@ async fn ping_pong() -> f64 {
 }
 
 async fn mutex() -> f64 {
-    let (start, counter): (Instant, Arc<Mutex<usize>>) = (Instant::now(), Arc::default());
+    let (start, counter) = (Instant::now(), Arc::default());
     let add = |counter: Arc<Mutex<usize>>| async move {
         for _ in 0..INCREMENTS / LOCKERS {
             *counter.lock().await += 1;
@@ -126,15 +122,15 @@ async fn mutex() -> f64 {
 
 async fn hogs() -> f64 {
     static STOP: AtomicBool = AtomicBool::new(false);
-    let (start, mut lateness): (Instant, Vec<Duration>) = (Instant::now(), Vec::new());
-    let spinners: Vec<JoinHandle<usize>> = start_all(HOGS, || async move {
+    let (start, mut lateness) = (Instant::now(), Vec::new());
+    let spinners = start_all(HOGS, || async move {
         while !STOP.load(Relaxed) && start.elapsed() < HOG_LIMIT {
-            (0..10_000).for_each(|i: u32| _ = black_box(i));
+            (0..10_000).for_each(|i| _ = black_box(i));
         }
         1
     });
     while lateness.len() < NAPS && start.elapsed() < HOG_LIMIT {
-        let before: Instant = Instant::now();
+        let before = Instant::now();
         sleep(NAP).await;
         lateness.push(before.elapsed() - NAP);
     }
@@ -146,22 +142,22 @@ async fn hogs() -> f64 {
 async fn parked() -> (f64, f64) {
     static ARRIVED: AtomicUsize = AtomicUsize::new(0);
     static GATE: Semaphore = Semaphore::const_new(0);
-    let (before, start): (f64, Instant) = (footprint(), Instant::now());
-    let tasks: Vec<JoinHandle<usize>> = start_all(PARKED, || async {
+    let (before, start) = (footprint(), Instant::now());
+    let tasks = start_all(PARKED, || async {
         ARRIVED.fetch_add(1, Relaxed);
         usize::from(GATE.acquire().await.is_err())
     });
     while ARRIVED.load(Relaxed) < PARKED {
         yield_now().await;
     }
-    let figures: (f64, f64) = (nanos_each(start, PARKED), (footprint() - before) / PARKED as f64);
+    let figures = (nanos_each(start, PARKED), (footprint() - before) / PARKED as f64);
     GATE.close();
     assert_eq!(total(tasks).await, PARKED);
     figures
 }
 
 async fn compute() -> f64 {
-    let start: Instant = Instant::now();
+    let start = Instant::now();
     assert_eq!(
         total(start_all(COMPUTERS, || async { usize::from(crunch() != 0) })).await,
         COMPUTERS
@@ -170,12 +166,11 @@ async fn compute() -> f64 {
 }
 
 async fn echo(connections: usize) -> f64 {
-    let listener: TcpListener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let (address, mut clients): (SocketAddr, Vec<TcpStream>) =
-        (listener.local_addr().unwrap(), Vec::new());
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let (address, mut clients) = (listener.local_addr().unwrap(), Vec::new());
     for _ in 0..connections {
         clients.push(TcpStream::connect(address).await.unwrap());
-        let mut server: TcpStream = listener.accept().await.unwrap().0;
+        let mut server = listener.accept().await.unwrap().0;
         spawn(async move {
             // Larger than a message, so that a short read tells tokio that the socket is drained.
             let mut bytes: [u8; 128] = [0; 128];
@@ -184,7 +179,7 @@ async fn echo(connections: usize) -> f64 {
             {}
         });
     }
-    let start: Instant = Instant::now();
+    let start = Instant::now();
     let converse = |mut client: TcpStream| {
         spawn(async move {
             for _ in 0..REQUESTS / connections {
@@ -202,12 +197,12 @@ async fn echo(connections: usize) -> f64 {
 }
 
 async fn serve_http() -> ! {
-    let listener: TcpListener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     println!("{}", listener.local_addr().unwrap().port());
     loop {
-        let mut client: TcpStream = listener.accept().await.unwrap().0;
+        let mut client = listener.accept().await.unwrap().0;
         spawn(async move {
-            let (mut heads, mut bytes): (Heads, [u8; 1024]) = (Heads::default(), [0; 1024]);
+            let (mut heads, mut bytes) = (Heads::default(), [0; 1024]);
             while let Ok(count @ 1..) = client.read(&mut bytes).await {
                 for _ in 0..heads.ended_in(&bytes[..count]) {
                     let _ = client.write_all(RESPONSE).await;

@@ -33,20 +33,20 @@ static CLAIMS: SpinLock<List<Claim>> = SpinLock::new(List::new());
 
 /// Runs `work`, unless another thread has a claim on `listener`.
 fn with_claim(listener: ino_t, work: impl FnOnce() -> c_long) -> Option<c_long> {
-    let _no_ticks: Option<NoTicks> = NoTicks::if_on_worker();
-    let claim: Claim = Claim { listener, links: Links::new() };
+    let _no_ticks = NoTicks::if_on_worker();
+    let claim = Claim { listener, links: Links::new() };
     {
-        let guard: NoPreempt = NoPreempt::new();
+        let guard = NoPreempt::new();
         let claims: &mut List<Claim> = &mut CLAIMS.lock(&guard);
         // SAFETY: a claim stays in place while it is listed: `work` does not unwind.
         unsafe {
-            if claims.iter().any(|other: NonNull<Claim>| other.as_ref().listener == listener) {
+            if claims.iter().any(|other| other.as_ref().listener == listener) {
                 return None;
             }
             claims.push_back(NonNull::from(&claim));
         }
     }
-    let result: c_long = work();
+    let result = work();
     // SAFETY: it was listed above.
     unsafe { CLAIMS.lock(&NoPreempt::new()).remove(NonNull::from(&claim)) };
     Some(result)
@@ -60,11 +60,11 @@ pub(super) unsafe fn accept(
     size: *mut socklen_t,
     flags: c_int,
 ) -> Option<c_long> {
-    let mut waiter: Waiter = Waiter::new(listener, Direction::In);
+    let mut waiter = Waiter::new(listener, Direction::In);
     if flags & !(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK) != 0 || !waiter.is_blocking_socket() {
         return None;
     }
-    let identity: ino_t = listener.status()?.st_ino;
+    let identity = listener.status()?.st_ino;
     let accept_if_ready = || -> c_long {
         if listener.ready_for(libc::POLLIN) == 0 {
             return WOULD_BLOCK;
@@ -72,9 +72,9 @@ pub(super) unsafe fn accept(
         // SAFETY: as the caller promised.
         unsafe { listener.call(libc::SYS_accept4, [peer as usize, size as usize, flags as usize]) }
     };
-    let mut is_first: bool = true;
+    let mut is_first = true;
     waiter.persist(|| {
-        let result: c_long = with_claim(identity, accept_if_ready).unwrap_or(WOULD_BLOCK);
+        let result = with_claim(identity, accept_if_ready).unwrap_or(WOULD_BLOCK);
         if result == WOULD_BLOCK && std::mem::take(&mut is_first) {
             // The kernel makes both of these checks before it waits.
             if listener.option(libc::SO_ACCEPTCONN) != Some(1) {
@@ -90,7 +90,7 @@ pub(super) unsafe fn accept(
 fn is_out_of_descriptors(any: Descriptor) -> bool {
     // SAFETY: neither call takes a pointer, and the duplicate is ours.
     unsafe {
-        let duplicate: c_long = any.call(libc::SYS_fcntl, [libc::F_DUPFD_CLOEXEC as usize]);
+        let duplicate = any.call(libc::SYS_fcntl, [libc::F_DUPFD_CLOEXEC as usize]);
         if duplicate >= 0 {
             Descriptor(duplicate as c_int).call(libc::SYS_close, []);
         }

@@ -3,7 +3,7 @@
 //! The socket is made non-blocking for the length of one system call, during which the thread
 //! neither parks nor is preempted. It ends in the state in which the blocking call would leave it.
 
-use libc::{c_int, c_long, c_short, sockaddr, socklen_t};
+use libc::{c_long, c_short, sockaddr, socklen_t};
 
 use super::descriptor::Descriptor;
 use super::waiter::{Advice, Direction, WOULD_BLOCK, Waiter};
@@ -17,22 +17,21 @@ pub(super) unsafe fn connect(
     peer: *const sockaddr,
     size: socklen_t,
 ) -> Option<c_long> {
-    let mut waiter: Waiter = Waiter::new(socket, Direction::Out);
+    let mut waiter = Waiter::new(socket, Direction::Out);
     // The others connect at once, and may be in use by threads that would notice the flag.
-    let has_handshake: bool =
+    let has_handshake =
         matches!(socket.option(libc::SO_TYPE)?, libc::SOCK_STREAM | libc::SOCK_SEQPACKET);
     if !has_handshake || !waiter.is_blocking() {
         return None;
     }
     loop {
-        let result: c_long = {
-            let _no_ticks: Option<NoTicks> = NoTicks::if_on_worker();
+        let result = {
+            let _no_ticks = NoTicks::if_on_worker();
             // Asked afresh, since the program may have changed the mode while we waited.
-            let is_blocking: bool = Waiter::new(socket, Direction::Out).is_blocking();
+            let is_blocking = Waiter::new(socket, Direction::Out).is_blocking();
             socket.set_blocking(false);
             // SAFETY: as the caller promised.
-            let result: c_long =
-                unsafe { socket.call(libc::SYS_connect, [peer as usize, size as usize]) };
+            let result = unsafe { socket.call(libc::SYS_connect, [peer as usize, size as usize]) };
             socket.set_blocking(is_blocking);
             result
         };
@@ -40,7 +39,7 @@ pub(super) unsafe fn connect(
             return await_handshake(&mut waiter, result);
         }
         // No event says that there is room again in a Unix listener's backlog.
-        let is_backlog_full: bool = result == WOULD_BLOCK && waiter.is_unix_socket();
+        let is_backlog_full = result == WOULD_BLOCK && waiter.is_unix_socket();
         if !is_backlog_full || waiter.pause() == Advice::GiveUp {
             return Some(result);
         }
@@ -49,9 +48,9 @@ pub(super) unsafe fn connect(
 
 /// After a handshake that succeeds, the plain call returns at once and marks the socket connected.
 fn await_handshake(waiter: &mut Waiter, on_timeout: c_long) -> Option<c_long> {
-    let socket: Descriptor = waiter.descriptor;
+    let socket = waiter.descriptor;
     let mut ready: c_short = 0;
-    let outcome: c_long = waiter.persist(|| {
+    let outcome = waiter.persist(|| {
         ready = socket.ready_for(libc::POLLOUT);
         Some(if ready == 0 { WOULD_BLOCK } else { 0 })
     })?;
@@ -61,8 +60,8 @@ fn await_handshake(waiter: &mut Waiter, on_timeout: c_long) -> Option<c_long> {
         return None;
     }
     // The plain call will not do here: after a `shutdown` it would start another handshake.
-    let error: c_int = socket.option(libc::SO_ERROR).filter(|&error: &c_int| error != 0)?;
-    let nobody: sockaddr = sockaddr { sa_family: libc::AF_UNSPEC as u16, sa_data: [0; 14] };
+    let error = socket.option(libc::SO_ERROR).filter(|&error| error != 0)?;
+    let nobody = sockaddr { sa_family: libc::AF_UNSPEC as u16, sa_data: [0; 14] };
     // SAFETY: the kernel only reads the address, which makes the socket fit to connect again.
     unsafe { socket.call(libc::SYS_connect, [&raw const nobody as usize, size_of::<sockaddr>()]) };
     Some(failure(error))

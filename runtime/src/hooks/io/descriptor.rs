@@ -26,7 +26,7 @@ impl Descriptor {
     /// The other arguments must be valid for that call.
     #[inline]
     pub(super) unsafe fn call<const N: usize>(self, number: c_long, rest: [usize; N]) -> c_long {
-        let mut arguments: [usize; 6] = [self.0 as usize, 0, 0, 0, 0, 0];
+        let mut arguments = [self.0 as usize, 0, 0, 0, 0, 0];
         arguments[1..=N].copy_from_slice(&rest);
         // SAFETY: as the caller promised.
         unsafe { syscall(number, arguments) }
@@ -35,22 +35,22 @@ impl Descriptor {
     /// False also for a number that is not open.
     pub(super) fn is_blocking(self) -> bool {
         // SAFETY: the call takes no pointers.
-        let flags: c_long = unsafe { self.call(libc::SYS_fcntl, [libc::F_GETFL as usize]) };
+        let flags = unsafe { self.call(libc::SYS_fcntl, [libc::F_GETFL as usize]) };
         flags >= 0 && flags as c_int & libc::O_NONBLOCK == 0
     }
 
     /// Leaves the other flags alone, whoever else is changing them.
     pub(super) fn set_blocking(self, is_blocking: bool) {
-        let value: c_int = c_int::from(!is_blocking);
+        let value = c_int::from(!is_blocking);
         // SAFETY: the kernel only reads the value.
         unsafe { self.call(libc::SYS_ioctl, [libc::FIONBIO as usize, &raw const value as usize]) };
     }
 
     fn read_option<T, const N: usize>(self, name: c_int, mut value: [T; N]) -> Option<[T; N]> {
-        let mut size: socklen_t = size_of_val(&value) as socklen_t;
-        let (level, place): (usize, usize) = (libc::SOL_SOCKET as usize, &raw mut value as usize);
+        let mut size = size_of_val(&value) as socklen_t;
+        let (level, place) = (libc::SOL_SOCKET as usize, &raw mut value as usize);
         // SAFETY: the kernel writes at most `size` bytes, and both callers pass integers.
-        let result: c_long = unsafe {
+        let result = unsafe {
             self.call(libc::SYS_getsockopt, [level, name as usize, place, &raw mut size as usize])
         };
         self.note_socket(result == 0);
@@ -59,12 +59,12 @@ impl Descriptor {
 
     /// An integer option. `None` if this is no socket.
     pub(super) fn option(self, name: c_int) -> Option<c_int> {
-        self.read_option(name, [0]).map(|[value]: [c_int; 1]| value)
+        self.read_option(name, [0]).map(|[value]| value)
     }
 
     /// A timeout option, which is zero if it is not set. `None` if this is no socket.
     pub(super) fn timeout(self, name: c_int) -> Option<Duration> {
-        let [seconds, micros]: [u64; 2] = self.read_option(name, [0, 0])?;
+        let [seconds, micros] = self.read_option(name, [0, 0])?;
         Some(Duration::new(seconds, micros as u32 * 1_000))
     }
 
@@ -74,7 +74,7 @@ impl Descriptor {
 
     /// Those of `events` that hold now, with any error or hang-up.
     pub(super) fn ready_for(self, events: c_short) -> c_short {
-        let mut entry: pollfd = pollfd { fd: self.0, events, revents: 0 };
+        let mut entry = pollfd { fd: self.0, events, revents: 0 };
         // SAFETY: there is one entry.
         unsafe { poll_now(&raw mut entry, 1) };
         entry.revents
@@ -108,8 +108,8 @@ impl Descriptor {
     /// Returns what `call` does if this was a socket when last seen, and `call` finds it still is.
     #[inline]
     pub(super) fn as_socket(self, call: impl FnOnce() -> c_long) -> Option<c_long> {
-        let result: c_long = self.guess().load(Relaxed).then(call)?;
-        let is_socket: bool = result != failure(libc::ENOTSOCK);
+        let result = self.guess().load(Relaxed).then(call)?;
+        let is_socket = result != failure(libc::ENOTSOCK);
         self.note_socket(is_socket);
         is_socket.then_some(result)
     }
@@ -129,7 +129,7 @@ impl Descriptor {
 pub(super) unsafe fn poll_now(entries: *mut pollfd, count: nfds_t) -> c_long {
     loop {
         // SAFETY: as the caller promised.
-        let result: c_long = unsafe { syscall(libc::SYS_poll, [entries as usize, count as usize]) };
+        let result = unsafe { syscall(libc::SYS_poll, [entries as usize, count as usize]) };
         // A tick fails even a `poll` that does not wait.
         if result != failure(libc::EINTR) {
             return result;

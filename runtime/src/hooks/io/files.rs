@@ -31,7 +31,7 @@ pub(super) fn note_kernel_release() {
     let is_affected: bool = unsafe {
         let mut names: libc::utsname = std::mem::zeroed();
         libc::uname(&mut names);
-        let release: &[u8] = CStr::from_ptr(names.release.as_ptr()).to_bytes();
+        let release = CStr::from_ptr(names.release.as_ptr()).to_bytes();
         release.starts_with(b"5.9.") || release.starts_with(b"5.10.")
     };
     ENDS_MAY_BE_FALSE.store(is_affected, Relaxed);
@@ -42,7 +42,7 @@ pub(super) fn note_kernel_release() {
 /// # Safety
 /// As for `readv`.
 pub(super) unsafe fn listed<'a>(first: *const iovec, count: c_int) -> Option<&'a [iovec]> {
-    let is_valid: bool = !first.is_null() && (0..=libc::UIO_MAXIOV).contains(&count);
+    let is_valid = !first.is_null() && (0..=libc::UIO_MAXIOV).contains(&count);
     // SAFETY: as the caller promised.
     is_valid.then(|| unsafe { std::slice::from_raw_parts(first, count as usize) })
 }
@@ -67,12 +67,12 @@ pub(super) unsafe fn read(source: Descriptor, buffers: &[iovec]) -> Option<c_lon
 /// As for `readv`.
 unsafe fn read_unknown(source: Descriptor, buffers: &[iovec]) -> Option<c_long> {
     // SAFETY: as the caller promised.
-    let result: c_long = unsafe { without_waiting(source, In, buffers) }?;
+    let result = unsafe { without_waiting(source, In, buffers) }?;
     if result == WOULD_BLOCK || (result == 0 && ENDS_MAY_BE_FALSE.load(Relaxed)) {
         return (source.position().is_none() || !is_storage(source)).then_some(result);
     }
-    let was_cut_short: bool = is_partial(result, buffers)
-        && source.position().is_some_and(|position: u64| position.is_multiple_of(SECTOR))
+    let was_cut_short = is_partial(result, buffers)
+        && source.position().is_some_and(|position| position.is_multiple_of(SECTOR))
         && is_storage(source);
     // SAFETY: as the caller promised.
     Some(if was_cut_short { unsafe { read_on(source, buffers, result) } } else { result })
@@ -80,7 +80,7 @@ unsafe fn read_unknown(source: Descriptor, buffers: &[iovec]) -> Option<c_long> 
 
 /// Whether a read of `source` fills its buffers, unless it meets the end.
 fn is_storage(source: Descriptor) -> bool {
-    source.status().is_some_and(|status: libc::stat| match status.st_mode & libc::S_IFMT {
+    source.status().is_some_and(|status| match status.st_mode & libc::S_IFMT {
         libc::S_IFREG | libc::S_IFBLK => true,
         libc::S_IFCHR => libc::major(status.st_rdev) == MEMORY_DEVICES,
         _ => false,
@@ -93,11 +93,11 @@ fn is_storage(source: Descriptor) -> bool {
 /// As for `readv`.
 #[cold]
 unsafe fn read_on(source: Descriptor, buffers: &[iovec], moved: c_long) -> c_long {
-    let _no_ticks: Option<NoTicks> = NoTicks::if_on_worker();
-    let mut remainder: Remainder<'_> = Remainder::new(buffers, moved);
+    let _no_ticks = NoTicks::if_on_worker();
+    let mut remainder = Remainder::new(buffers, moved);
     while let Some(offer) = remainder.next() {
         // SAFETY: the offer is part of the caller's buffers.
-        let result: c_long = unsafe { on_file(source, In, offer, 0) }.max(0);
+        let result = unsafe { on_file(source, In, offer, 0) }.max(0);
         if (result as usize) < total(offer) {
             return remainder.moved + result;
         }
@@ -113,17 +113,17 @@ pub(super) unsafe fn write(sink: Descriptor, buffers: &[iovec]) -> Option<c_long
     if total(buffers) == 0 {
         return None;
     }
-    let mut waiter: Waiter = Waiter::new(sink, Out);
+    let mut waiter = Waiter::new(sink, Out);
     // SAFETY: as the caller promised.
     unsafe {
-        let result: c_long = waiter.persist(|| {
+        let result = waiter.persist(|| {
             sink.as_socket(|| on_socket(sink, Out, buffers, libc::MSG_DONTWAIT))
-                .inspect(|_: &c_long| conversation::note_write(sink))
+                .inspect(|_| conversation::note_write(sink))
                 .or_else(|| {
                     sink.position().is_none().then(|| without_waiting(sink, Out, buffers))?
                 })
         })?;
-        let must_go_on: bool = is_partial(result, buffers);
+        let must_go_on = is_partial(result, buffers);
         Some(if must_go_on { finish(&mut waiter, buffers, result, 0) } else { result })
     }
 }
@@ -138,7 +138,7 @@ unsafe fn without_waiting(
     buffers: &[iovec],
 ) -> Option<c_long> {
     // SAFETY: as the caller promised.
-    let result: c_long = unsafe { on_file(descriptor, direction, buffers, libc::RWF_NOWAIT) };
-    let refusals: [c_int; 4] = [libc::EOPNOTSUPP, libc::EINVAL, libc::ENOSYS, libc::EPERM];
+    let result = unsafe { on_file(descriptor, direction, buffers, libc::RWF_NOWAIT) };
+    let refusals = [libc::EOPNOTSUPP, libc::EINVAL, libc::ENOSYS, libc::EPERM];
     (result >= 0 || !refusals.contains(&(-result as c_int))).then_some(result)
 }

@@ -62,7 +62,7 @@ fn on_worker(green: impl FnOnce() -> Option<c_long>, plain: impl FnOnce() -> ssi
         return if result < 0 { fail(-result as c_int) } else { result as ssize_t };
     }
     // A tick would cut a write short, and fail a call that has a timeout.
-    let _no_ticks: Option<NoTicks> = NoTicks::if_on_worker();
+    let _no_ticks = NoTicks::if_on_worker();
     plain()
 }
 
@@ -211,7 +211,7 @@ hooks! {
     }
 
     fn __poll_chk(entries: *mut pollfd, count: nfds_t, timeout: c_int, room: size_t) -> c_int {
-        let fits: bool = count as usize <= room / size_of::<pollfd>();
+        let fits = count as usize <= room / size_of::<pollfd>();
         // SAFETY: as for `read`.
         unsafe { if fits { poll(entries, count, timeout) } else { __poll_chk::next(entries, count, timeout, room) } }
     }

@@ -15,26 +15,26 @@ use crate::sys::{self, NEVER, Nanos, raw};
 /// As for `poll`.
 pub(super) unsafe fn poll(entries: *mut pollfd, count: nfds_t, timeout: c_int) -> Option<c_long> {
     super::conversation::note_other_wait();
-    let deadline: Nanos = u64::try_from(timeout)
-        .map_or(NEVER, |millis: u64| sys::deadline_after(Duration::from_millis(millis)));
+    let deadline = u64::try_from(timeout)
+        .map_or(NEVER, |millis| sys::deadline_after(Duration::from_millis(millis)));
     loop {
         // SAFETY: as the caller promised.
-        let ready: c_long = unsafe { poll_now(entries, count) };
+        let ready = unsafe { poll_now(entries, count) };
         if ready != 0 || (deadline != NEVER && sys::now() >= deadline) {
             return Some(ready);
         }
-        let watched: &[pollfd] = match count as u32 {
+        let watched = match count as u32 {
             0 => &[],
             // SAFETY: the kernel has just read that many; it too takes the count as 32 bits.
             count => unsafe { std::slice::from_raw_parts(entries, count as usize) },
         };
         if keeping_errno(|| park_on(watched, deadline)).is_none() {
-            let left: c_int = match deadline {
+            let left = match deadline {
                 NEVER => -1,
                 _ => deadline.saturating_sub(sys::now()).div_ceil(1_000_000) as c_int,
             };
-            let _no_ticks: Option<NoTicks> = NoTicks::if_on_worker();
-            let arguments: [usize; 3] = [entries as usize, count as usize, left as usize];
+            let _no_ticks = NoTicks::if_on_worker();
+            let arguments = [entries as usize, count as usize, left as usize];
             // SAFETY: as the caller promised.
             return Some(unsafe { raw::syscall(libc::SYS_poll, arguments) });
         }
@@ -49,6 +49,6 @@ fn park_on(entries: &[pollfd], deadline: Nanos) -> Option<bool> {
     }
     let mut interests: Vec<Interest> = Vec::new();
     interests.try_reserve_exact(entries.len()).ok()?;
-    interests.extend(entries.iter().filter(|entry: &&pollfd| entry.fd >= 0).map(interest_in));
+    interests.extend(entries.iter().filter(|entry| entry.fd >= 0).map(interest_in));
     park(&interests, deadline).ok()
 }

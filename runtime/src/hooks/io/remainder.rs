@@ -11,7 +11,7 @@ use crate::sys::raw::failure;
 
 #[inline]
 pub(super) fn total(buffers: &[iovec]) -> usize {
-    buffers.iter().fold(0, |sum: usize, buffer: &iovec| sum.saturating_add(buffer.iov_len))
+    buffers.iter().fold(0, |sum, buffer| sum.saturating_add(buffer.iov_len))
 }
 
 /// Whether a call that returned `result` has filled or emptied only part of `buffers`.
@@ -30,22 +30,22 @@ pub(super) struct Remainder<'a> {
 
 impl<'a> Remainder<'a> {
     pub(super) fn new(buffers: &'a [iovec], moved: c_long) -> Remainder<'a> {
-        let begun: iovec = iovec { iov_base: std::ptr::null_mut(), iov_len: 0 };
-        let mut remainder: Remainder<'a> = Remainder { begun, untouched: buffers, moved: 0 };
+        let begun = iovec { iov_base: std::ptr::null_mut(), iov_len: 0 };
+        let mut remainder = Remainder { begun, untouched: buffers, moved: 0 };
         remainder.advance(moved);
         remainder
     }
 
     /// What to offer to the next system call, if anything is left.
     pub(super) fn next(&self) -> Option<&[iovec]> {
-        let is_begun: bool = self.begun.iov_len > 0;
+        let is_begun = self.begun.iov_len > 0;
         Some(if is_begun { std::slice::from_ref(&self.begun) } else { self.untouched })
-            .filter(|buffers: &&[iovec]| total(buffers) > 0)
+            .filter(|buffers| total(buffers) > 0)
     }
 
     pub(super) fn advance(&mut self, count: c_long) {
         self.moved += count;
-        let mut count: usize = count as usize;
+        let mut count = count as usize;
         while count > self.begun.iov_len
             && let Some((first, others)) = self.untouched.split_first()
         {
@@ -67,17 +67,17 @@ pub(super) unsafe fn on_socket(
     buffers: &[iovec],
     flags: c_int,
 ) -> c_long {
-    let is_in: bool = direction == Direction::In;
+    let is_in = direction == Direction::In;
     // SAFETY: all zeros is an empty header, and the caller vouches for the buffers.
     unsafe {
         if let [one] = buffers {
             // These are quicker, having no header to copy.
-            let number: c_long = if is_in { libc::SYS_recvfrom } else { libc::SYS_sendto };
+            let number = if is_in { libc::SYS_recvfrom } else { libc::SYS_sendto };
             return socket.call(number, [one.iov_base as usize, one.iov_len, flags as usize]);
         }
         let mut header: msghdr = std::mem::zeroed();
         (header.msg_iov, header.msg_iovlen) = (buffers.as_ptr().cast_mut(), buffers.len());
-        let number: c_long = if is_in { libc::SYS_recvmsg } else { libc::SYS_sendmsg };
+        let number = if is_in { libc::SYS_recvmsg } else { libc::SYS_sendmsg };
         socket.call(number, [&raw mut header as usize, flags as usize])
     }
 }
@@ -92,8 +92,7 @@ pub(super) unsafe fn on_file(
     buffers: &[iovec],
     flags: c_int,
 ) -> c_long {
-    let number: c_long =
-        if direction == Direction::In { libc::SYS_preadv2 } else { libc::SYS_pwritev2 };
+    let number = if direction == Direction::In { libc::SYS_preadv2 } else { libc::SYS_pwritev2 };
     // SAFETY: as the caller promised.
     unsafe {
         file.call(number, [buffers.as_ptr() as usize, buffers.len(), usize::MAX, 0, flags as usize])
@@ -112,16 +111,16 @@ pub(super) unsafe fn finish(
     moved: c_long,
     flags: c_int,
 ) -> c_long {
-    let mut remainder: Remainder<'_> = Remainder::new(buffers, moved);
-    let mut must_wait: bool = true;
+    let mut remainder = Remainder::new(buffers, moved);
+    let mut must_wait = true;
     waiter.note_progress();
     while let Some(offer) = remainder.next() {
-        let advice: Advice = if must_wait { waiter.wait() } else { Advice::Retry };
+        let advice = if must_wait { waiter.wait() } else { Advice::Retry };
         if advice == Advice::GiveUp || would_take_error(waiter) {
             break;
         }
         // SAFETY: the offer is part of the caller's buffers.
-        let mut result: c_long = unsafe { step(waiter, offer, flags, advice == Advice::Block) };
+        let mut result = unsafe { step(waiter, offer, flags, advice == Advice::Block) };
         // Once a pipe has been spliced, it can no longer be tried without blocking.
         if result == failure(libc::EOPNOTSUPP) {
             // SAFETY: as above.
@@ -151,15 +150,15 @@ fn would_take_error(waiter: &mut Waiter) -> bool {
 /// # Safety
 /// As for [`finish`].
 unsafe fn step(waiter: &mut Waiter, offer: &[iovec], flags: c_int, may_block: bool) -> c_long {
-    let _no_ticks: Option<NoTicks> = may_block.then(NoTicks::if_on_worker).flatten();
+    let _no_ticks = may_block.then(NoTicks::if_on_worker).flatten();
     let unless_blocking = |flag: c_int| -> c_int { if may_block { 0 } else { flag } };
-    let (descriptor, direction): (Descriptor, Direction) = (waiter.descriptor, waiter.direction);
+    let (descriptor, direction) = (waiter.descriptor, waiter.direction);
     // A write that has moved bytes raises `SIGPIPE` on a pipe, but not on a socket.
-    let quiet: c_int = if direction == Direction::Out { libc::MSG_NOSIGNAL } else { 0 };
+    let quiet = if direction == Direction::Out { libc::MSG_NOSIGNAL } else { 0 };
     // SAFETY: as the caller promised.
     unsafe {
         if waiter.is_blocking_socket() {
-            let flags: c_int = flags | quiet | unless_blocking(libc::MSG_DONTWAIT);
+            let flags = flags | quiet | unless_blocking(libc::MSG_DONTWAIT);
             on_socket(descriptor, direction, offer, flags)
         } else {
             on_file(descriptor, direction, offer, unless_blocking(libc::RWF_NOWAIT))

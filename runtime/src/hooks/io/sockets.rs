@@ -32,8 +32,8 @@ unsafe fn transfer<'a>(
     attempt: impl Fn(usize) -> c_long,
     buffers: impl FnOnce() -> &'a [iovec],
 ) -> Option<c_long> {
-    let is_out: bool = direction == Direction::Out;
-    let at_once: c_int = if is_out { WRITES_AT_ONCE } else { READS_AT_ONCE };
+    let is_out = direction == Direction::Out;
+    let at_once = if is_out { WRITES_AT_ONCE } else { READS_AT_ONCE };
     if flags & at_once != 0 || flags & PEEKS_AT_ALL == PEEKS_AT_ALL {
         return None;
     }
@@ -41,10 +41,10 @@ unsafe fn transfer<'a>(
         Direction::In => conversation::before_read(socket),
         Direction::Out => conversation::note_write(socket),
     }
-    let mut waiter: Waiter = Waiter::new(socket, direction);
-    let result: c_long = waiter.persist(|| Some(attempt((flags | libc::MSG_DONTWAIT) as usize)))?;
+    let mut waiter = Waiter::new(socket, direction);
+    let result = waiter.persist(|| Some(attempt((flags | libc::MSG_DONTWAIT) as usize)))?;
     if result > 0 && (is_out || flags & libc::MSG_WAITALL != 0) {
-        let buffers: &[iovec] = buffers();
+        let buffers = buffers();
         if is_partial(result, buffers) && socket.option(libc::SO_TYPE) == Some(libc::SOCK_STREAM) {
             // SAFETY: as the caller promised.
             return Some(unsafe { finish(&mut waiter, buffers, result, flags) });
@@ -65,9 +65,8 @@ pub(super) unsafe fn with_address(
     flags: c_int,
     address: [usize; 2],
 ) -> Option<c_long> {
-    let number: c_long =
-        if direction == Direction::In { libc::SYS_recvfrom } else { libc::SYS_sendto };
-    let (start, length): (usize, usize) = (buffer[0].iov_base as usize, buffer[0].iov_len);
+    let number = if direction == Direction::In { libc::SYS_recvfrom } else { libc::SYS_sendto };
+    let (start, length) = (buffer[0].iov_base as usize, buffer[0].iov_len);
     // SAFETY: as the caller promised.
     unsafe {
         let attempt =
@@ -86,8 +85,8 @@ pub(super) unsafe fn with_header(
     header: *const msghdr,
     flags: c_int,
 ) -> Option<c_long> {
-    let is_in: bool = direction == Direction::In;
-    let number: c_long = if is_in { libc::SYS_recvmsg } else { libc::SYS_sendmsg };
+    let is_in = direction == Direction::In;
+    let number = if is_in { libc::SYS_recvmsg } else { libc::SYS_sendmsg };
     // SAFETY: as the caller promised. A call that has moved bytes had a header and buffers.
     unsafe {
         // Ancillary data decides where such a read ends, by rules that only the kernel knows.

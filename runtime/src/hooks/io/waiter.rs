@@ -52,7 +52,7 @@ struct Terms {
 
 impl Terms {
     fn starting_now(timeout: Option<Duration>) -> Terms {
-        let limit: Option<Duration> = timeout.filter(|timeout: &Duration| !timeout.is_zero());
+        let limit = timeout.filter(|timeout| !timeout.is_zero());
         Terms { timeout, deadline: limit.map_or(NEVER, sys::deadline_after) }
     }
 }
@@ -71,7 +71,7 @@ impl Waiter {
     /// Asks the kernel nothing yet, since most calls never wait.
     #[inline]
     pub(super) fn new(descriptor: Descriptor, direction: Direction) -> Waiter {
-        let (terms, is_unix_socket): (Option<Terms>, Option<bool>) = (None, None);
+        let (terms, is_unix_socket) = (None, None);
         Waiter { descriptor, direction, terms, is_unix_socket, has_waited: false, pause: 0 }
     }
 
@@ -105,7 +105,7 @@ impl Waiter {
     }
 
     fn is_out_of_time(&mut self) -> bool {
-        let deadline: Nanos = self.terms().deadline;
+        let deadline = self.terms().deadline;
         deadline == AT_ONCE || (deadline != NEVER && sys::now() >= deadline)
     }
 
@@ -126,7 +126,7 @@ impl Waiter {
         mut attempt: impl FnMut() -> Option<c_long>,
     ) -> Option<c_long> {
         loop {
-            let result: c_long = attempt()?;
+            let result = attempt()?;
             if result != WOULD_BLOCK {
                 return Some(result);
             }
@@ -146,7 +146,7 @@ impl Waiter {
         if self.is_out_of_time() {
             return Advice::GiveUp;
         }
-        let events: c_short = match self.direction {
+        let events = match self.direction {
             Direction::In => libc::POLLIN | libc::POLLRDHUP,
             Direction::Out => libc::POLLOUT,
         };
@@ -160,7 +160,7 @@ impl Waiter {
                 _ => return self.pause(),
             }
         }
-        let mut deadline: Nanos = self.terms().deadline;
+        let mut deadline = self.terms().deadline;
         if self.writes_to_unix_socket() {
             // A full Unix socket reports no event when it is shut down in that direction alone.
             deadline = deadline.min(sys::now() + LONGEST_PAUSE);
@@ -177,7 +177,7 @@ impl Waiter {
             return Advice::GiveUp;
         }
         self.pause = (2 * self.pause).clamp(FIRST_PAUSE, LONGEST_PAUSE);
-        let deadline: Nanos = self.terms().deadline.min(sys::now() + self.pause);
+        let deadline = self.terms().deadline.min(sys::now() + self.pause);
         labelled(&IO, 0, None, None, || block(&Parker::opened(), deadline));
         Advice::Retry
     }
@@ -196,8 +196,8 @@ pub(super) fn park(interests: &[Interest], deadline: Nanos) -> Result<bool, c_in
 pub(super) fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
     // SAFETY: it is the calling thread's own, and moves with it.
     unsafe {
-        let before: c_int = *libc::__errno_location();
-        let result: T = work();
+        let before = *libc::__errno_location();
+        let result = work();
         *libc::__errno_location() = before;
         result
     }

@@ -102,7 +102,7 @@ fn preemption_spares_and_the_last_resort_work_without_proc() {
     });
 }
 
-/// `scripts/other-glibcs` sets the variable, lest it test the host's glibc by mistake.
+/// `.ci/other-glibcs` sets the variable, lest it test the host's glibc by mistake.
 #[test]
 fn the_self_check_accepts_the_glibc_that_the_tests_are_meant_for() {
     let running = unsafe { CStr::from_ptr(libc::gnu_get_libc_version()) }.to_str().unwrap();

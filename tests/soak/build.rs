@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-const SOURCE: &str = "../tests/programs/thread_locals.c";
+const SOURCE: &str = "../programs/thread_locals.c";
 
 fn main() {
     let folder = std::env::var("OUT_DIR").expect("cargo sets it");

@@ -12,7 +12,7 @@ use std::ptr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::label::{Awaited, Site, labelled};
+use crate::label::{Site, WaitKind, labelled};
 use crate::local::Local;
 use crate::parker::Parker;
 use crate::sys::Nanos;
@@ -22,27 +22,27 @@ use crate::task::Task;
 ///
 /// Done to a null object, its noun is a name, which the story quotes.
 #[derive(Clone, Copy, Debug)]
-pub struct Action {
+pub struct StepKind {
     pub(crate) verb: &'static str,
     pub(crate) noun: &'static str,
     pub(crate) verb_if_it_waits: Option<&'static str>,
     pub(crate) changes: bool,
 }
 
-impl Action {
+impl StepKind {
     /// An operation that may change what other threads see.
-    pub const fn new(verb: &'static str, noun: &'static str) -> Action {
-        Action { verb, noun, verb_if_it_waits: None, changes: true }
+    pub const fn new(verb: &'static str, noun: &'static str) -> StepKind {
+        StepKind { verb, noun, verb_if_it_waits: None, changes: true }
     }
 
     /// An operation that only looks. A thread that keeps repeating such is taken to be spinning.
-    pub const fn looking(verb: &'static str, noun: &'static str) -> Action {
-        Action { changes: false, ..Action::new(verb, noun) }
+    pub const fn read_only(verb: &'static str, noun: &'static str) -> StepKind {
+        StepKind { changes: false, ..StepKind::new(verb, noun) }
     }
 
     /// Words the operation for when it has to wait, under a label with its own object and line.
-    pub const fn or(self, verb: &'static str) -> Action {
-        Action { verb_if_it_waits: Some(verb), ..self }
+    pub const fn or(self, verb: &'static str) -> StepKind {
+        StepKind { verb_if_it_waits: Some(verb), ..self }
     }
 }
 
@@ -67,9 +67,9 @@ pub(crate) trait Director: Send + Sync {
     /// Returns when the thread may run for the first time.
     fn begin(&self);
     /// Returns when the thread may do `action`.
-    fn step(&self, action: &Action, object: usize, site: Option<Site>);
+    fn step(&self, action: &StepKind, object: usize, site: Option<Site>);
     /// Has the story tell of `action` in place of the thread's next step.
-    fn preface(&self, action: &Action, object: usize, site: Option<Site>);
+    fn describe_next_step(&self, action: &StepKind, object: usize, site: Option<Site>);
     fn outcome(&self, outcome: Outcome);
     /// Stands in for parking.
     fn block(&self, parker: &Parker, deadline: Nanos) -> bool;
@@ -88,7 +88,7 @@ pub(crate) type Link = Arc<dyn Director>;
 
 /// Whether the calling thread belongs to an exploration.
 #[inline]
-pub fn is_directed() -> bool {
+pub fn is_exploring() -> bool {
     !Local::get().director.load(Relaxed).is_null()
 }
 
@@ -114,7 +114,7 @@ impl Drop for SetAside {
 /// Runs `wait` in real time and out of any exploration's sight. It is for a lock that is never held
 /// across a scheduling point, and whose holder can therefore only be an outsider.
 #[inline]
-pub fn undirected<R>(wait: impl FnOnce() -> R) -> R {
+pub fn outside_exploration<R>(wait: impl FnOnce() -> R) -> R {
     let _link = SetAside::new();
     wait()
 }
@@ -132,46 +132,50 @@ pub(crate) fn with<R>(call: impl FnOnce(&dyn Director) -> R) -> Option<R> {
         // SAFETY: `attach` leaked it, and only `detach` on this thread frees it.
         Some(call(unsafe { &**link.0 }))
     }
-    if is_directed() { directed(call) } else { None }
+    if is_exploring() { directed(call) } else { None }
 }
 
 /// A scheduling point, just before the caller does `action` to `object`.
 #[inline]
 #[track_caller]
-pub fn step<T: ?Sized>(action: &Action, object: *const T) {
+pub fn step<T: ?Sized>(action: &StepKind, object: *const T) {
     step_at(action, object.addr(), Some(Location::caller()));
 }
 
 /// A [`step`] in a destructor, which cannot know its caller's line.
 #[inline]
-pub fn step_in_drop<T: ?Sized>(action: &Action, object: *const T) {
+pub fn step_in_drop<T: ?Sized>(action: &StepKind, object: *const T) {
     step_at(action, object.addr(), None);
 }
 
 /// Has a story tell of `action` in place of the steps under the label that the caller makes next.
 #[inline]
 #[track_caller]
-pub fn preface<T: ?Sized>(action: &Action, object: *const T) {
+pub fn describe_next_step<T: ?Sized>(action: &StepKind, object: *const T) {
     let site = Some(Location::caller());
-    with(move |director| director.preface(action, object.addr(), site));
+    with(move |director| director.describe_next_step(action, object.addr(), site));
 }
 
 /// Runs `steps`, of which a story tells as the one `action`. They must not include user code.
 #[inline]
 #[track_caller]
-pub fn as_one<T: ?Sized, R>(action: &Action, object: *const T, steps: impl FnOnce() -> R) -> R {
-    as_one_at(action, object.addr(), Some(Location::caller()), steps)
+pub fn atomic_step<T: ?Sized, R>(
+    action: &StepKind,
+    object: *const T,
+    steps: impl FnOnce() -> R,
+) -> R {
+    atomic_step_at(action, object.addr(), Some(Location::caller()), steps)
 }
 
-/// [`as_one`] in a destructor.
+/// [`atomic_step`] in a destructor.
 #[inline]
-pub fn as_one_in_drop<T: ?Sized>(action: &Action, object: *const T, steps: impl FnOnce()) {
-    as_one_at(action, object.addr(), None, steps);
+pub fn atomic_step_in_drop<T: ?Sized>(action: &StepKind, object: *const T, steps: impl FnOnce()) {
+    atomic_step_at(action, object.addr(), None, steps);
 }
 
 #[inline]
-fn as_one_at<R>(
-    action: &Action,
+fn atomic_step_at<R>(
+    action: &StepKind,
     object: usize,
     site: Option<Site>,
     steps: impl FnOnce() -> R,
@@ -179,31 +183,31 @@ fn as_one_at<R>(
     #[cold]
     #[inline(never)]
     fn directed<R>(
-        action: &Action,
+        action: &StepKind,
         object: usize,
         site: Option<Site>,
         steps: impl FnOnce() -> R,
     ) -> R {
-        with(|director| director.preface(action, object, site));
-        labelled(&Awaited::new(action.noun), object, None, site, steps)
+        with(|director| director.describe_next_step(action, object, site));
+        labelled(&WaitKind::new(action.noun), object, None, site, steps)
     }
-    if is_directed() { directed(action, object, site, steps) } else { steps() }
+    if is_exploring() { directed(action, object, site, steps) } else { steps() }
 }
 
 /// Says whether the last step, an attempt that does not wait, has succeeded.
 #[inline]
-pub fn attempted(has_succeeded: bool) {
+pub fn record_attempt(has_succeeded: bool) {
     with(move |director| director.outcome(Outcome::Succeeded(has_succeeded)));
 }
 
 #[inline]
-pub(crate) fn step_at(action: &Action, object: usize, site: Option<Site>) {
+pub(crate) fn step_at(action: &StepKind, object: usize, site: Option<Site>) {
     #[cold]
     #[inline(never)]
-    fn directed(action: &Action, object: usize, site: Option<Site>) {
+    fn directed(action: &StepKind, object: usize, site: Option<Site>) {
         with(|director| director.step(action, object, site));
     }
-    if is_directed() {
+    if is_exploring() {
         directed(action, object, site);
     }
 }
@@ -214,7 +218,7 @@ pub fn choose(alternatives: u32) -> Option<u32> {
     with(|director| director.choose(alternatives))
 }
 
-pub(crate) static YIELD: Action = Action::looking("yields", "");
+pub(crate) static YIELD: StepKind = StepKind::read_only("yields", "");
 
 /// Puts the calling green thread under `director`, and waits for its first turn.
 pub(crate) fn attach(director: Box<Link>) {

@@ -5,7 +5,7 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::ptr::{self, NonNull};
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use crate::director::{Action, step};
+use crate::director::{StepKind, step};
 use crate::local::{Local, NoPreempt};
 use crate::park::block::unblock;
 use crate::parker::Parker;
@@ -32,7 +32,7 @@ impl ThreadId {
 /// The mark of the thread that loaded the program, where that is known.
 pub(crate) static MAIN_MARK: AtomicUsize = AtomicUsize::new(0);
 
-static UNPARK: Action = Action::new("unparks", "");
+static UNPARK: StepKind = StepKind::new("unparks", "");
 
 /// A handle to a thread, green or not.
 ///

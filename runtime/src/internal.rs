@@ -1,12 +1,14 @@
 //! What `fescue-sync` needs beyond the public API. Nothing here is promised to anybody else.
 
 pub use crate::director::{
-    Action, as_one, as_one_in_drop, attempted, choose, is_directed, preface, step, step_in_drop,
-    undirected,
+    StepKind, atomic_step, atomic_step_in_drop, choose, describe_next_step, is_exploring,
+    outside_exploration, record_attempt, step, step_in_drop,
 };
-pub use crate::label::{Awaited, Holder, waiting};
-pub use crate::park::nudge::Nudge;
+pub use crate::label::{Holder, WaitKind, waiting};
+pub use crate::park::event::Event;
 pub use crate::park::unobserved::{wait, wait_timeout, wake};
+pub use crate::spin_lock::spin_for;
+pub use crate::wait_list::{WaitList, WaitNode};
 
 use crate::identity::Thread;
 use crate::local::Local;
@@ -18,7 +20,7 @@ const EXPLORED_WORKERS: u32 = 2;
 
 /// Whether a lock's holder may be running just now.
 pub fn spinning_can_help() -> bool {
-    !is_directed() && scheduler::spinning_can_help()
+    !is_exploring() && scheduler::spinning_can_help()
 }
 
 /// The worker under the caller, which it may leave at any moment. A spare's index may exceed
@@ -29,7 +31,7 @@ pub fn worker_index() -> Option<usize> {
 
 /// How many threads can run at once beside the caller, itself included.
 pub fn worker_count() -> usize {
-    if is_directed() { EXPLORED_WORKERS as usize } else { scheduler::worker_count() }
+    if is_exploring() { EXPLORED_WORKERS as usize } else { scheduler::worker_count() }
 }
 
 /// The greater of the thread's own priority and the one that it has been lent.

@@ -14,7 +14,7 @@ pub(crate) type Site = &'static Location<'static>;
 
 /// A kind of thing to wait for.
 #[derive(Debug)]
-pub struct Awaited {
+pub struct WaitKind {
     pub(crate) noun: &'static str,
     pub(crate) nature: Nature,
 }
@@ -40,24 +40,24 @@ pub(crate) enum Nature {
     Explored,
 }
 
-impl Awaited {
+impl WaitKind {
     /// `noun` is a type's name, such as "Mutex", or reads like one.
-    pub const fn new(noun: &'static str) -> Awaited {
-        Awaited { noun, nature: Nature::Plain }
+    pub const fn new(noun: &'static str) -> WaitKind {
+        WaitKind { noun, nature: Nature::Plain }
     }
 
     /// For a wait that may end for no reason, which an exploration then makes it do.
-    pub const fn spurious(noun: &'static str) -> Awaited {
-        Awaited { noun, nature: Nature::Spurious }
+    pub const fn spurious(noun: &'static str) -> WaitKind {
+        WaitKind { noun, nature: Nature::Spurious }
     }
 
     /// For a wait on the condition of a monitor that is called `name`.
-    pub const fn condition(name: &'static str) -> Awaited {
-        Awaited { noun: name, nature: Nature::Condition }
+    pub const fn condition(name: &'static str) -> WaitKind {
+        WaitKind { noun: name, nature: Nature::Condition }
     }
 }
 
-pub(crate) static SLEEP: Awaited = Awaited { noun: "sleep", nature: Nature::External };
+pub(crate) static SLEEP: WaitKind = WaitKind { noun: "sleep", nature: Nature::External };
 
 /// Tells the calling thread from every other that is alive. Never zero.
 #[inline]
@@ -89,7 +89,7 @@ impl Holder {
 }
 
 pub(crate) struct Label {
-    awaited: *const Awaited,
+    awaited: *const WaitKind,
     object: usize,
     site: Option<Site>,
     holder: *const Holder,
@@ -104,7 +104,7 @@ pub(crate) struct Label {
 #[inline]
 #[track_caller]
 pub fn waiting<T: ?Sized, R>(
-    awaited: &Awaited,
+    awaited: &WaitKind,
     object: *const T,
     holder: Option<&Holder>,
     wait: impl FnOnce() -> R,
@@ -114,7 +114,7 @@ pub fn waiting<T: ?Sized, R>(
 
 #[inline]
 pub(crate) fn labelled<R>(
-    awaited: &Awaited,
+    awaited: &WaitKind,
     object: usize,
     holder: Option<&Holder>,
     site: Option<Site>,

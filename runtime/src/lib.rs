@@ -51,6 +51,7 @@ mod spin_lock;
 mod sys;
 #[cfg(green)]
 mod tls;
+mod wait_list;
 
 pub use backend::{Backend, backend};
 pub use runtime::{Runtime, RuntimeBuilder};

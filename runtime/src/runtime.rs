@@ -17,7 +17,7 @@ use crate::thread::launch::{expect_spawned, launch};
 use crate::thread::{Builder, JoinHandle};
 #[cfg(green)]
 use crate::{
-    label::{Awaited, labelled},
+    label::{WaitKind, labelled},
     park::os_waits,
     scheduler::{self, Crew, Patrol, Scheduler},
 };
@@ -272,7 +272,7 @@ impl Engine {
         match self {
             #[cfg(green)]
             Engine::Green(crew) => {
-                static SHUTDOWN: Awaited = Awaited::new("the shutdown of a Runtime");
+                static SHUTDOWN: WaitKind = WaitKind::new("the shutdown of a Runtime");
                 labelled(&SHUTDOWN, 0, None, None, || {
                     crew.wait_for_threads(deadline, os_waits::sleep)
                 })

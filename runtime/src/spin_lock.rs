@@ -92,3 +92,11 @@ impl<T> Drop for SpinGuard<'_, T> {
         self.0.locked.store(false, Ordering::Release);
     }
 }
+
+/// Keeps the processor for `time`.
+pub fn spin_for(time: std::time::Duration) {
+    let end = sys::now() + sys::nanos(time);
+    while sys::now() < end {
+        std::hint::spin_loop();
+    }
+}

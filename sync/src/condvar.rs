@@ -6,7 +6,7 @@ use std::fmt;
 use std::sync::{LockResult, PoisonError};
 use std::time::Duration;
 
-use fescue_runtime::internal::{Action, step};
+use fescue_runtime::internal::{StepKind, step};
 
 use crate::MutexGuard;
 use crate::raw::condvar::RawCondvar;
@@ -150,7 +150,7 @@ impl Condvar {
     #[inline]
     #[track_caller]
     pub fn notify_one(&self) {
-        static NOTIFY: Action = Action::new("notifies one on", "Condvar");
+        static NOTIFY: StepKind = StepKind::new("notifies one on", "Condvar");
         step(&NOTIFY, &self.raw);
         self.raw.notify(1);
     }
@@ -159,7 +159,7 @@ impl Condvar {
     #[inline]
     #[track_caller]
     pub fn notify_all(&self) {
-        static NOTIFY: Action = Action::new("notifies all on", "Condvar");
+        static NOTIFY: StepKind = StepKind::new("notifies all on", "Condvar");
         step(&NOTIFY, &self.raw);
         self.raw.notify(usize::MAX);
     }

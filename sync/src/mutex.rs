@@ -10,7 +10,7 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::{LockResult, TryLockError, TryLockResult};
 use std::time::Duration;
 
-use fescue_runtime::internal::{Action, Awaited, Holder, step, step_in_drop, waiting};
+use fescue_runtime::internal::{Holder, StepKind, WaitKind, step, step_in_drop, waiting};
 
 use crate::operation::Operation;
 use crate::poison::{Entry, Poison, format_as_target};
@@ -19,9 +19,9 @@ use crate::raw::deadline::Deadline;
 use crate::raw::mutex::RawMutex;
 
 static LOCK: Operation = Operation::locking("Mutex");
-static UNLOCK: Action = Action::new("unlocks", "Mutex");
-static WAIT: Action = Action::new("waits on", "Condvar").or("waits on");
-static NOTIFICATION: Awaited = Awaited::spurious("Condvar");
+static UNLOCK: StepKind = StepKind::new("unlocks", "Mutex");
+static WAIT: StepKind = StepKind::new("waits on", "Condvar").or("waits on");
+static NOTIFICATION: WaitKind = WaitKind::spurious("Condvar");
 
 /// A lock that gives one thread at a time the data inside it, with the API of
 /// [`std::sync::Mutex`].

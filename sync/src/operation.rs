@@ -2,23 +2,23 @@
 //!
 //! It is one scheduling point, and has a label only on its slow path.
 
-use fescue_runtime::internal::{Action, Awaited, Holder, attempted, step, waiting};
+use fescue_runtime::internal::{Holder, StepKind, WaitKind, record_attempt, step, waiting};
 
 use crate::raw::deadline::Deadline;
 
 pub(crate) struct Operation {
-    action: Action,
-    attempt: Action,
-    awaited: Awaited,
+    action: StepKind,
+    attempt: StepKind,
+    awaited: WaitKind,
 }
 
 impl Operation {
     /// The verbs say that a thread does it, waits to do it, and tries to do it.
     pub(crate) const fn new(noun: &'static str, [does, waits, tries]: [&'static str; 3]) -> Self {
         Self {
-            action: Action::new(does, noun).or(waits),
-            attempt: Action::looking(tries, noun),
-            awaited: Awaited::new(noun),
+            action: StepKind::new(does, noun).or(waits),
+            attempt: StepKind::read_only(tries, noun),
+            awaited: WaitKind::new(noun),
         }
     }
 
@@ -31,7 +31,7 @@ impl Operation {
     }
 
     #[inline]
-    pub(crate) fn action_until(&self, deadline: Deadline) -> &Action {
+    pub(crate) fn action_until(&self, deadline: Deadline) -> &StepKind {
         if deadline.is_now() { &self.attempt } else { &self.action }
     }
 
@@ -49,7 +49,7 @@ impl Operation {
         step(self.action_until(deadline), object);
         let done = fast() || self.wait(object, holder, deadline, slow);
         if deadline.is_now() {
-            attempted(done);
+            record_attempt(done);
         }
         done
     }

@@ -10,7 +10,7 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::{LockResult, TryLockError, TryLockResult};
 use std::time::Duration;
 
-use fescue_runtime::internal::{Action, Holder, step_in_drop};
+use fescue_runtime::internal::{Holder, StepKind, step_in_drop};
 
 use crate::inheritance::InheritingLock;
 use crate::operation::Operation;
@@ -18,7 +18,7 @@ use crate::poison::{Entry, Poison, format_as_target};
 use crate::raw::deadline::Deadline;
 
 static LOCK: Operation = Operation::locking("PriorityMutex");
-static UNLOCK: Action = Action::new("unlocks", "PriorityMutex");
+static UNLOCK: StepKind = StepKind::new("unlocks", "PriorityMutex");
 
 /// A mutex whose holder runs at the priority of its most urgent waiter.
 ///

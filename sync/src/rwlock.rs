@@ -10,7 +10,7 @@ use std::sync::{LockResult, TryLockError, TryLockResult};
 use std::time::Duration;
 use std::{fmt, mem};
 
-use fescue_runtime::internal::{Action, Holder, step, step_in_drop};
+use fescue_runtime::internal::{Holder, StepKind, step, step_in_drop};
 
 use crate::operation::Operation;
 use crate::poison::{Entry, Poison, format_as_target};
@@ -21,9 +21,9 @@ static READ: Operation =
     Operation::new("RwLock", ["starts reading", "waits to read", "tries to read"]);
 static WRITE: Operation =
     Operation::new("RwLock", ["starts writing", "waits to write", "tries to write"]);
-static END_READ: Action = Action::new("stops reading", "RwLock");
-static END_WRITE: Action = Action::new("stops writing", "RwLock");
-static DOWNGRADE: Action = Action::new("downgrades", "RwLock");
+static END_READ: StepKind = StepKind::new("stops reading", "RwLock");
+static END_WRITE: StepKind = StepKind::new("stops writing", "RwLock");
+static DOWNGRADE: StepKind = StepKind::new("downgrades", "RwLock");
 
 /// A lock that admits many readers or one writer, with the API of [`std::sync::RwLock`].
 ///

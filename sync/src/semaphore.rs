@@ -6,15 +6,15 @@ use std::error::Error;
 use std::time::Duration;
 use std::{fmt, mem};
 
-use fescue_runtime::internal::{Action, step, step_in_drop};
+use fescue_runtime::internal::{StepKind, step, step_in_drop};
 
 use crate::operation::Operation;
 use crate::raw::deadline::Deadline;
 use crate::raw::semaphore::{MAX_PERMITS, RawSemaphore};
 
 static TAKE: Operation = Operation::taking("Semaphore");
-static POST: Action = Action::new("posts", "Semaphore");
-static COUNT: Action = Action::looking("reads the count of", "Semaphore");
+static POST: StepKind = StepKind::new("posts", "Semaphore");
+static COUNT: StepKind = StepKind::read_only("reads the count of", "Semaphore");
 
 /// A count of permits, which threads wait to take.
 ///

@@ -8,9 +8,9 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{compiler_fence, fence};
 use std::time::Duration;
 
-use fescue_runtime::internal::{self, Awaited};
+use fescue_runtime::internal::{self, WaitKind};
 pub(crate) use fescue_runtime::internal::{
-    Nudge, current_priority, spinning_can_help, undirected, wait, wait_timeout, wake,
+    Event, current_priority, outside_exploration, spinning_can_help, wait, wait_timeout, wake,
 };
 pub(crate) use fescue_runtime::thread::{Priority, is_green};
 pub(crate) use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
@@ -69,7 +69,7 @@ pub(crate) fn spin_for(time: Duration) {
 #[inline]
 #[track_caller]
 pub(crate) fn waiting<T, R>(noun: &'static str, object: *const T, wait: impl FnOnce() -> R) -> R {
-    internal::waiting(&Awaited::new(noun), object, None, wait)
+    internal::waiting(&WaitKind::new(noun), object, None, wait)
 }
 
 /// A number in `0..bound`, evenly spread, or an exploration's choice.

@@ -17,14 +17,14 @@ use std::sync::atomic as plain;
 #[doc(no_inline)]
 pub use std::sync::atomic::{Ordering, compiler_fence, fence};
 
-use crate::director::{self, Action, Outcome, Value};
+use crate::director::{self, Outcome, StepKind, Value};
 use crate::label::Site;
 
 /// Runs `operation` as one step, and tells the story what `peek` shows before and after it.
 #[cold]
 #[inline(never)]
 fn observed<A, R>(
-    action: &'static Action,
+    action: &'static StepKind,
     atomic: &A,
     site: Site,
     peek: impl Fn(&A) -> Value,
@@ -44,8 +44,8 @@ macro_rules! operations {
         #[inline]
         #[track_caller]
         pub fn $method(&self, $($argument: $type),*) -> $result {
-            static ACTION: Action = Action::looking($verb, stringify!($name));
-            if director::is_directed() {
+            static ACTION: StepKind = StepKind::read_only($verb, stringify!($name));
+            if director::is_exploring() {
                 return observed(&ACTION, self, Location::caller(), Self::peek, move || self.0.$method($($argument),*));
             }
             self.0.$method($($argument),*)

@@ -6,14 +6,14 @@ use std::ptr::NonNull;
 use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
 use crate::identity::own_task;
-use crate::label::{Awaited, Nature, labelled};
+use crate::label::{Nature, WaitKind, labelled};
 use crate::local::NoPreempt;
 use crate::park::block::{block, unblock};
 use crate::parker::Parker;
 use crate::sys::NEVER;
 use crate::task::Task;
 
-static TURN: Awaited = Awaited { noun: "exploration", nature: Nature::Explored };
+static TURN: WaitKind = WaitKind { noun: "exploration", nature: Nature::Explored };
 
 pub(super) struct Cue {
     parker: Parker,

@@ -9,7 +9,7 @@ use super::narrator::Narrator;
 use super::script::{Detour, Script, hash};
 use super::story::{Deed, Step, Story};
 use super::strategy::{Coverage, Move, MoveKind, Strategy};
-use crate::director::{Action, Outcome};
+use crate::director::{Outcome, StepKind};
 use crate::label::{Nature, Reading, Site};
 use crate::parker::Parker;
 use crate::sys::{NEVER, Nanos};
@@ -181,7 +181,7 @@ impl Execution {
     pub(super) fn arrive_at(
         &mut self,
         thread: usize,
-        action: &Action,
+        action: &StepKind,
         object: usize,
         site: Option<Site>,
         is_inner: bool,

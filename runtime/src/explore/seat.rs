@@ -14,7 +14,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use super::cue::Cue;
 use super::execution::{End, Execution, Polled, STEP_TIME, Wait};
 use super::story::{Deed, Step};
-use crate::director::{self, Action, Director, Link, Outcome};
+use crate::director::{self, Director, Link, Outcome, StepKind};
 use crate::identity::own_task;
 use crate::label::{self, Nature, Reading, Site};
 use crate::park::block::block;
@@ -195,7 +195,7 @@ impl Director for Seat {
         }
     }
 
-    fn step(&self, action: &Action, object: usize, site: Option<Site>) {
+    fn step(&self, action: &StepKind, object: usize, site: Option<Site>) {
         let mut play = self.play();
         self.recover(&mut play);
         if play.execution().arrive_at(self.number, action, object, site, label::is_inside_label()) {
@@ -203,7 +203,7 @@ impl Director for Seat {
         }
     }
 
-    fn preface(&self, action: &Action, object: usize, site: Option<Site>) {
+    fn describe_next_step(&self, action: &StepKind, object: usize, site: Option<Site>) {
         if !label::is_inside_label() {
             let step = Step { action: *action, object, site };
             self.play().execution().tell(|story| story.expect(self.number, step));

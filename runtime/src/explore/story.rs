@@ -3,12 +3,12 @@
 //! An operation that has to wait appears twice: as "waits to lock" when it begins, and as "locks"
 //! when its thread runs again. The steps inside an operation do not appear at all.
 
-use crate::director::{Action, Outcome};
+use crate::director::{Outcome, StepKind};
 use crate::label::{Nature, Reading, Site};
 
 #[derive(Clone, Copy)]
 pub(super) struct Step {
-    pub(super) action: Action,
+    pub(super) action: StepKind,
     pub(super) object: usize,
     pub(super) site: Option<Site>,
 }

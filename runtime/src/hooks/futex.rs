@@ -12,7 +12,7 @@ use libc::{c_int, c_long};
 use super::sleep::deadline_of;
 use super::{ACTIVE, fail};
 use crate::inspect::standstill::FOREIGN_WAITERS;
-use crate::label::{Awaited, Nature, labelled};
+use crate::label::{Nature, WaitKind, labelled};
 use crate::park::table::{self, BUCKETS, Key, Outcome};
 use crate::scheduler;
 use crate::sys::{NEVER, raw};
@@ -26,7 +26,7 @@ static MISCOUNTED: AtomicBool = AtomicBool::new(false);
 /// Whether OS waiters go first in the next wake that finds some, so that neither kind starves.
 static OS_GOES_FIRST: AtomicBool = AtomicBool::new(false);
 
-static FUTEX: Awaited = Awaited { noun: "futex", nature: Nature::Foreign };
+static FUTEX: WaitKind = WaitKind { noun: "futex", nature: Nature::Foreign };
 
 const SYS_FUTEX_WAITV: c_long = 449;
 

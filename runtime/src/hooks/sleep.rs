@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use libc::{c_int, c_uint, clockid_t, timespec, useconds_t};
 
-use crate::director::{YIELD, is_directed, step_at};
+use crate::director::{YIELD, is_exploring, step_at};
 use crate::label::{SLEEP, labelled};
 use crate::park::block::block;
 use crate::parker::Parker;
@@ -39,7 +39,7 @@ fn sleep_or<R: From<u8>>(
 /// does not, the next spinner at once takes the lock's cache line from the holder again.
 fn back_off() {
     const BACK_OFF: Nanos = 1_000;
-    if !is_directed() && scheduler::spinning_can_help() {
+    if !is_exploring() && scheduler::spinning_can_help() {
         let end = sys::now() + BACK_OFF;
         while sys::now() < end {
             std::hint::spin_loop();

@@ -10,17 +10,17 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::block::block;
-use crate::director::{Action, preface, step_at};
+use crate::director::{StepKind, describe_next_step, step_at};
 use crate::identity::{Thread, with_own_task};
-use crate::label::{Awaited, labelled};
+use crate::label::{WaitKind, labelled};
 use crate::local::Local;
 use crate::parker::Found;
 use crate::sys::{NEVER, Nanos, deadline_after};
 
-static UNPARK: Awaited = Awaited::new("park");
-static SETPARK: Action = Action::new("calls setpark", "");
-static PARK: Action = Action::new("parks", "").or("parks");
-static CANCEL: Action = Action::new("cancels its setpark", "");
+static UNPARK: WaitKind = WaitKind::new("park");
+static SETPARK: StepKind = StepKind::new("calls setpark", "");
+static PARK: StepKind = StepKind::new("parks", "").or("parks");
+static CANCEL: StepKind = StepKind::new("cancels its setpark", "");
 
 /// Announces that the calling thread is about to park. From now on an [`unpark`] is not lost.
 ///
@@ -81,7 +81,7 @@ pub fn park_timeout(timeout: Duration) -> bool {
 #[inline]
 #[track_caller]
 fn unannounced<R>(park: impl FnOnce() -> R) -> R {
-    preface(&PARK, std::ptr::null::<()>());
+    describe_next_step(&PARK, std::ptr::null::<()>());
     labelled(&UNPARK, 0, None, Some(Location::caller()), park)
 }
 

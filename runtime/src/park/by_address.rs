@@ -4,12 +4,12 @@ use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
 use super::unobserved;
-use crate::director::{Action, step};
-use crate::label::{Awaited, waiting};
+use crate::director::{StepKind, step};
+use crate::label::{WaitKind, waiting};
 
-static WORD: Awaited = Awaited::spurious("AtomicU32");
-static WAIT: Action = Action::looking("waits on", "AtomicU32").or("waits on");
-static WAKE: Action = Action::new("wakes waiters on", "AtomicU32");
+static WORD: WaitKind = WaitKind::spurious("AtomicU32");
+static WAIT: StepKind = StepKind::read_only("waits on", "AtomicU32").or("waits on");
+static WAKE: StepKind = StepKind::new("wakes waiters on", "AtomicU32");
 
 /// Blocks until [`wake`] is called on `word`, unless `word` no longer holds `expected`.
 ///

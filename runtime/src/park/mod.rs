@@ -12,7 +12,7 @@
 mod announce;
 pub(crate) mod block;
 mod by_address;
-pub(crate) mod nudge;
+pub(crate) mod event;
 pub(crate) mod os_waits;
 pub(crate) mod table;
 mod tree;

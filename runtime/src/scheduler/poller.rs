@@ -16,7 +16,7 @@ use libc::{c_int, epoll_event};
 
 use super::{Scheduler, suspend, with_current};
 use crate::control::{Batch, Runnable, State};
-use crate::label::{Awaited, Nature, labelled};
+use crate::label::{Nature, WaitKind, labelled};
 use crate::list::{Linked, Links, List};
 use crate::local::{Local, NoPreempt};
 use crate::parker::{Found, Parker};
@@ -81,7 +81,7 @@ pub(crate) fn wait_for_io(interests: &[Interest], deadline: Nanos) -> Result<boo
             unsafe { poller.add(interest) }
         });
         if armed.is_ok() && !parker.is_closed() {
-            static INPUT_OUTPUT: Awaited = Awaited { noun: "I/O", nature: Nature::External };
+            static INPUT_OUTPUT: WaitKind = WaitKind { noun: "I/O", nature: Nature::External };
             labelled(&INPUT_OUTPUT, 0, None, None, || suspend(&parker, deadline));
         }
         for interest in &interests[..listed] {

@@ -6,9 +6,9 @@ use std::sync::atomic::Ordering;
 
 use super::Result;
 use super::packet::Outbox;
-use crate::director::{Action, step};
+use crate::director::{StepKind, step};
 use crate::identity::Thread;
-use crate::label::{Awaited, Nature, waiting};
+use crate::label::{Nature, WaitKind, waiting};
 use crate::local::{Local, NoPreempt};
 use crate::park::block::{block, unblock};
 use crate::scheduler;
@@ -51,7 +51,7 @@ impl<T> JoinHandle<T> {
     #[must_use]
     #[track_caller]
     pub fn is_finished(&self) -> bool {
-        static ASK: Action = Action::looking("asks after", "");
+        static ASK: StepKind = StepKind::read_only("asks after", "");
         step(&ASK, self.thread.0.as_ptr().as_ptr());
         // SAFETY: our count on the thread keeps it alive.
         self.outbox.is_some_and(|outbox| unsafe { outbox.as_ref() }.has_result())
@@ -67,7 +67,7 @@ impl<T> JoinHandle<T> {
     #[inline]
     #[track_caller]
     pub fn join(mut self) -> Result<T> {
-        static JOIN: Action = Action::looking("joins", "").or("waits to join");
+        static JOIN: StepKind = StepKind::read_only("joins", "").or("waits to join");
         step(&JOIN, self.thread.0.as_ptr().as_ptr());
         if !self.thread.0.ended.is_closed() {
             wait_for_end(&self.thread);
@@ -83,7 +83,7 @@ impl<T> JoinHandle<T> {
 
 #[track_caller]
 fn wait_for_end(thread: &Thread) {
-    static END: Awaited = Awaited { noun: "join", nature: Nature::Join };
+    static END: WaitKind = WaitKind { noun: "join", nature: Nature::Join };
     let own = Local::get().task();
     assert!(own != Some(thread.0.as_ptr()), "a thread cannot join itself");
     assert!(!scheduler::is_orphaned(), "{}", crate::settings::forked_error());

@@ -8,7 +8,7 @@ use super::join::wake_joiner;
 use super::packet::{Outbox, Packet};
 use super::scope::Crowd;
 use super::{Builder, JoinHandle};
-use crate::director::{Action, step_at};
+use crate::director::{StepKind, step_at};
 use crate::identity::Thread;
 use crate::local::NoPreempt;
 use crate::os_threads::OsThreads;
@@ -47,7 +47,7 @@ where
     }
     let spawned_at = Some(Location::caller());
     // The story tells of the spawn itself, once it knows the new thread.
-    static SPAWN: Action = Action::new("", "");
+    static SPAWN: StepKind = StepKind::new("", "");
     step_at(&SPAWN, 0, spawned_at);
     let scope = crowd.map_or(0, |crowd| std::ptr::from_ref(crowd).addr());
     let birth = Birth { name, priority, spawned_at, scope };

@@ -30,9 +30,9 @@ pub use self::scope::{Scope, ScopedJoinHandle, scope};
 pub use crate::identity::{Thread, ThreadId, current};
 pub use crate::priority::Priority;
 
-use crate::director::{Action, YIELD, is_directed, step_at};
+use crate::director::{StepKind, YIELD, is_exploring, step_at};
 use crate::identity::with_own_task;
-use crate::label::{Awaited, SLEEP, labelled};
+use crate::label::{SLEEP, WaitKind, labelled};
 use crate::local::Local;
 use crate::park::block::block;
 use crate::parker::Parker;
@@ -65,7 +65,7 @@ pub fn is_green() -> bool {
 #[inline]
 #[track_caller]
 pub fn yield_now() {
-    if is_directed() {
+    if is_exploring() {
         step_at(&YIELD, 0, Some(Location::caller()));
     } else if scheduler::can_switch() {
         scheduler::yield_now()
@@ -77,7 +77,7 @@ pub fn yield_now() {
 /// Parks the calling thread for at least `duration`.
 #[track_caller]
 pub fn sleep(duration: Duration) {
-    static FALL_ASLEEP: Action = Action::looking("", "");
+    static FALL_ASLEEP: StepKind = StepKind::read_only("", "");
     step_at(&FALL_ASLEEP, 0, Some(Location::caller()));
     labelled(&SLEEP, 0, None, Some(Location::caller()), || {
         block(&Parker::opened(), deadline_after(duration))
@@ -102,8 +102,8 @@ pub fn park_timeout(duration: Duration) {
 #[inline]
 #[track_caller]
 fn take_token(deadline: Nanos) {
-    static PARK: Action = Action::new("parks", "").or("parks");
-    static TOKEN: Awaited = Awaited::spurious("thread::park");
+    static PARK: StepKind = StepKind::new("parks", "").or("parks");
+    static TOKEN: WaitKind = WaitKind::spurious("thread::park");
     step_at(&PARK, 0, Some(Location::caller()));
     let take = |task: &Task| block(&task.token, deadline) && task.token.open();
     labelled(&TOKEN, 0, None, Some(Location::caller()), || with_own_task(take));

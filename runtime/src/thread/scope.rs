@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 use super::launch::expect_spawned;
 use super::{Builder, JoinHandle, Result, Thread};
-use crate::label::{Awaited, Nature, waiting};
+use crate::label::{Nature, WaitKind, waiting};
 use crate::park::unobserved;
 use crate::scheduler;
 
@@ -45,7 +45,7 @@ impl Crowd {
 
     #[track_caller]
     fn leave_and_wait(&self) {
-        static SCOPE: Awaited = Awaited { noun: "scope", nature: Nature::Scope };
+        static SCOPE: WaitKind = WaitKind { noun: "scope", nature: Nature::Scope };
         self.running.fetch_sub(1, Ordering::Release);
         scheduler::run_next_of_scope(std::ptr::from_ref(self).addr());
         while let running @ 1.. = self.running.load(Ordering::Acquire) {

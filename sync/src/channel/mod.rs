@@ -30,7 +30,7 @@ mod sender;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
-use fescue_runtime::internal::{Action, attempted, step};
+use fescue_runtime::internal::{StepKind, record_attempt, step};
 
 pub use receiver::{IntoIter, Iter, Receiver, TryIter};
 pub use sender::{SendTimeoutError, Sender};
@@ -54,7 +54,7 @@ static SEND: Operation =
     Operation::new("channel", ["sends on", "waits to send on", "tries to send on"]);
 static RECEIVE: Operation =
     Operation::new("channel", ["receives from", "waits to receive from", "tries to receive from"]);
-static MEASURE: Action = Action::looking("reads the length of", "channel");
+static MEASURE: StepKind = StepKind::read_only("reads the length of", "channel");
 
 impl<T> Shared<T> {
     #[inline(always)]
@@ -64,7 +64,7 @@ impl<T> Shared<T> {
         step(SEND.action_until(*deadline), &self.raw);
         let result = self.raw.send(message, deadline);
         if is_attempt {
-            attempted(result.is_ok());
+            record_attempt(result.is_ok());
         }
         result
     }
@@ -76,7 +76,7 @@ impl<T> Shared<T> {
         step(RECEIVE.action_until(*deadline), &self.raw);
         let result = self.raw.receive(deadline);
         if is_attempt {
-            attempted(result.is_ok());
+            record_attempt(result.is_ok());
         }
         result
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 use std::time::Duration;
 
-use fescue_runtime::internal::{Action, step_in_drop};
+use fescue_runtime::internal::{StepKind, step_in_drop};
 
 use super::selection::Case;
 use super::{RecvError, RecvTimeoutError, Shared, TryRecvError};
@@ -88,7 +88,7 @@ impl<T> Drop for Receiver<T> {
     fn drop(&mut self) {
         if self.shared.receivers.fetch_sub(1, AcqRel) == 1 {
             // Only the last drop is a step, for the others change nothing that a thread can see.
-            static CLOSE: Action = Action::new("drops the last receiver of", "channel");
+            static CLOSE: StepKind = StepKind::new("drops the last receiver of", "channel");
             step_in_drop(&CLOSE, &self.shared.raw);
             self.shared.raw.close();
             self.shared.raw.discard();

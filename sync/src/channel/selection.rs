@@ -5,7 +5,7 @@
 use std::cell::Cell;
 use std::time::Duration;
 
-use fescue_runtime::internal::{Action, step};
+use fescue_runtime::internal::{StepKind, step};
 
 use crate::raw::deadline::Deadline;
 pub use crate::raw::select::{AnyCase, Case};
@@ -34,7 +34,7 @@ impl<'a, T> Outbox<'a, T> for &'a Cell<Option<T>> {
 
 #[track_caller]
 pub fn run(cases: &mut [AnyCase<'_>], timeout: Option<Duration>) {
-    static SELECT: Action = Action::new("selects", "").or("waits to select");
+    static SELECT: StepKind = StepKind::new("selects", "").or("waits to select");
     step(&SELECT, std::ptr::null::<()>());
     crate::raw::select::select(cases, &mut timeout.map_or(Deadline::Never, Deadline::after));
 }

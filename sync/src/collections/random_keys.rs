@@ -2,7 +2,7 @@
 
 use std::hash::{BuildHasher, DefaultHasher, RandomState};
 
-use fescue_runtime::internal::is_directed;
+use fescue_runtime::internal::is_exploring;
 
 /// std's [`RandomState`], except that one made in an exploration has fixed keys. Which keys share a
 /// bucket decides who waits for whom, and that must not differ between schedules.
@@ -11,7 +11,7 @@ pub struct RandomKeys(Option<RandomState>);
 
 impl Default for RandomKeys {
     fn default() -> Self {
-        Self((!is_directed()).then(RandomState::new))
+        Self((!is_exploring()).then(RandomState::new))
     }
 }
 

@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use fescue_runtime::internal::{Action, as_one};
+use fescue_runtime::internal::{StepKind, atomic_step};
 use lock_api::RawMutex;
 
 use super::{FutexLock, deadline::Deadline};
 use crate::operation::Operation;
 
 static TAKE: Operation = Operation::taking("BinarySemaphore");
-static POST: Action = Action::new("posts", "BinarySemaphore");
+static POST: StepKind = StepKind::new("posts", "BinarySemaphore");
 
 /// A semaphore whose value is zero or one. Any thread may post it.
 ///
@@ -35,7 +35,7 @@ impl BinarySemaphore {
     #[must_use]
     #[track_caller]
     pub fn try_wait(&self) -> bool {
-        as_one(TAKE.action_until(Deadline::Now), self, || self.lock.try_lock())
+        atomic_step(TAKE.action_until(Deadline::Now), self, || self.lock.try_lock())
     }
 
     /// Like [`wait`](Self::wait), but returns false once `timeout` has passed.
@@ -48,13 +48,13 @@ impl BinarySemaphore {
     /// Makes the value one, and wakes a waiter. If it is one already, the post is lost.
     #[track_caller]
     pub fn post(&self) {
-        as_one(&POST, self, || self.lock.release());
+        atomic_step(&POST, self, || self.lock.release());
     }
 
     #[track_caller]
     pub(super) fn wait_until(&self, deadline: Deadline) -> bool {
         let slow = |deadline: &mut Deadline| self.lock.acquire(*deadline);
-        as_one(TAKE.action_until(deadline), self, || self.lock.try_lock())
+        atomic_step(TAKE.action_until(deadline), self, || self.lock.try_lock())
             || TAKE.wait(self, None, deadline, slow)
     }
 }

@@ -6,7 +6,9 @@
 
 use std::ptr;
 
-use fescue_runtime::internal::{Action, Awaited, Holder, as_one, as_one_in_drop, preface, waiting};
+use fescue_runtime::internal::{
+    Holder, StepKind, WaitKind, atomic_step, atomic_step_in_drop, describe_next_step, waiting,
+};
 use lock_api::{Mutex, MutexGuard};
 
 use super::{Condition, Discipline, bell::Bell};
@@ -15,7 +17,7 @@ use crate::locks::{TwoPhaseLock, deadline::Deadline};
 use crate::operation::Operation;
 
 static ENTER: Operation = Operation::new("Monitor", ["enters", "waits to enter", "tries to enter"]);
-static LEAVE: Action = Action::new("leaves", "Monitor");
+static LEAVE: StepKind = StepKind::new("leaves", "Monitor");
 
 /// A story knows a condition by its name, and not by an address.
 const BY_NAME: *const () = ptr::null();
@@ -77,7 +79,7 @@ impl Gate {
     /// Gets the caller inside, and returns its seniority. `None` means that the deadline passed.
     #[track_caller]
     pub(super) fn enter(&self, deadline: Deadline) -> Option<Place> {
-        let seniority = match as_one(ENTER.action_until(deadline), self, || self.knock()) {
+        let seniority = match atomic_step(ENTER.action_until(deadline), self, || self.knock()) {
             Ok(seniority) => seniority,
             Err((mut state, seniority)) => {
                 let queue = move |_: &mut Deadline| {
@@ -106,23 +108,28 @@ impl Gate {
     /// The caller is inside, and stops being so.
     pub(super) fn leave(&self) {
         self.holder.release();
-        as_one_in_drop(&LEAVE, self, || self.vacate(&mut self.state.lock()));
+        atomic_step_in_drop(&LEAVE, self, || self.vacate(&mut self.state.lock()));
     }
 
     /// The caller is inside, before and after. Returns whether it was signalled.
     #[track_caller]
     pub(super) fn wait(&self, condition: Condition, seniority: Place, deadline: Deadline) -> bool {
-        let action = Action::new("waits for", condition.name()).or("waits for");
-        let awaited = Awaited::condition(condition.name());
+        let action = StepKind::new("waits for", condition.name()).or("waits for");
+        let awaited = WaitKind::condition(condition.name());
         self.step_outside(&action, &awaited, || self.wait_in_line(condition, seniority, deadline))
     }
 
     /// Runs `steps`, which may let other threads in, and which end inside. Even with a deadline
     /// they cannot end while another thread stays in.
     #[track_caller]
-    fn step_outside<R>(&self, action: &Action, awaited: &Awaited, steps: impl FnOnce() -> R) -> R {
+    fn step_outside<R>(
+        &self,
+        action: &StepKind,
+        awaited: &WaitKind,
+        steps: impl FnOnce() -> R,
+    ) -> R {
         self.holder.release();
-        preface(action, BY_NAME);
+        describe_next_step(action, BY_NAME);
         let result = waiting(awaited, BY_NAME, Some(&self.holder), steps);
         self.holder.claim();
         result
@@ -176,18 +183,18 @@ impl Gate {
         condition: Condition,
         steps: impl FnOnce() -> R,
     ) -> R {
-        static RETURN: Awaited = Awaited::new("a Monitor's urgent queue");
-        let action = Action::new(verb, condition.name());
+        static RETURN: WaitKind = WaitKind::new("a Monitor's urgent queue");
+        let action = StepKind::new(verb, condition.name());
         match self.discipline {
             Discipline::Hoare => self.step_outside(&action, &RETURN, steps),
-            Discipline::Mesa | Discipline::FifoMesa => as_one(&action, BY_NAME, steps),
+            Discipline::Mesa | Discipline::FifoMesa => atomic_step(&action, BY_NAME, steps),
         }
     }
 
     #[track_caller]
     pub(super) fn waiters(&self, condition: Condition) -> usize {
-        let action = Action::looking("counts the waiters for", condition.name());
-        as_one(&action, BY_NAME, || self.state.lock().waiting_for(condition).places().len())
+        let action = StepKind::read_only("counts the waiters for", condition.name());
+        atomic_step(&action, BY_NAME, || self.state.lock().waiting_for(condition).places().len())
     }
 
     /// Whether a thread that is woken from the entry queue is already inside.

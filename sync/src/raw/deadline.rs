@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use crate::shim::{self, AtomicU32, Instant, Nudge};
+use crate::shim::{self, AtomicU32, Event, Instant};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Deadline {
@@ -40,15 +40,15 @@ impl Deadline {
         !left.is_zero() && shim::wait_timeout(word, expected, left)
     }
 
-    /// Parks until `nudge` is given. False means that time is up.
+    /// Parks until `event` is given. False means that time is up.
     #[inline]
-    pub(crate) fn wait_for(&mut self, nudge: &Nudge) -> bool {
+    pub(crate) fn wait_for(&mut self, event: &Event) -> bool {
         if let Self::Never = self {
-            nudge.wait();
+            event.wait();
             return true;
         }
         let left = self.time_left();
-        if left.is_zero() { nudge.is_given() } else { nudge.wait_timeout(left) }
+        if left.is_zero() { event.is_notified() } else { event.wait_timeout(left) }
     }
 
     /// Starts the clock, if it has not started, and reads it.

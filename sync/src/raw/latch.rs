@@ -50,7 +50,7 @@ impl Latch {
             }
         }
         // An exploration never switches under a latch, so its holder is outside any.
-        shim::undirected(|| self.lock_in_turn());
+        shim::outside_exploration(|| self.lock_in_turn());
     }
 
     fn lock_in_turn(&self) {

@@ -18,7 +18,7 @@ use std::{mem, ptr};
 use super::deadline::Deadline;
 use super::lock::Lock;
 use super::wait_list::{Node, WaitList};
-use crate::shim::{self, AtomicU32, AtomicUsize, Nudge, const_fn};
+use crate::shim::{self, AtomicU32, AtomicUsize, Event, const_fn};
 
 const QUEUED: usize = 1;
 const LISTENING: usize = 2;
@@ -37,11 +37,8 @@ struct Request {
     permits: usize,
     turn: AtomicU32,
     /// Given, under the queue's lock, by whoever takes `turn` out of `BEHIND`.
-    nudge: Nudge,
+    event: Event,
 }
-
-// SAFETY: other threads only give the nudge.
-unsafe impl Sync for Request {}
 
 pub(crate) struct RawSemaphore {
     state: AtomicUsize,
@@ -100,9 +97,8 @@ impl RawSemaphore {
 
     #[cold]
     fn acquire_in_turn(&self, permits: usize, deadline: &mut Deadline) -> bool {
-        let node =
-            Node::new(Request { permits, turn: AtomicU32::new(ALERT), nudge: Nudge::awaited() });
-        let Request { turn, nudge, .. } = &node.payload;
+        let node = Node::new(Request { permits, turn: AtomicU32::new(ALERT), event: Event::new() });
+        let Request { turn, event, .. } = &node.payload;
         let place = Place { semaphore: self, node: &node };
 
         let mut queue = self.queue.lock();
@@ -116,11 +112,11 @@ impl RawSemaphore {
             }
             let in_front = queue.front().is_some_and(|front| ptr::eq(front, &node.payload));
             turn.store(if in_front { ALERT } else { BEHIND }, Relaxed);
-            nudge.rearm();
+            event.reset();
             drop(queue);
 
             let in_time =
-                if in_front { deadline.wait(&self.bell, heard) } else { deadline.wait_for(nudge) };
+                if in_front { deadline.wait(&self.bell, heard) } else { deadline.wait_for(event) };
             if !in_time {
                 drop(place);
                 return turn.load(Acquire) == SERVED;
@@ -138,8 +134,7 @@ impl RawSemaphore {
         while let Some(front) = queue.front() {
             if !self.take_or_listen(front.permits) {
                 if front.turn.swap(ALERT, Relaxed) == BEHIND {
-                    // SAFETY: its thread needs the queue's lock to leave.
-                    unsafe { Nudge::give(&front.nudge) };
+                    front.event.notify();
                 }
                 return;
             }
@@ -148,7 +143,7 @@ impl RawSemaphore {
             // has had its nudge too; or else once it gets the queue's lock.
             unsafe {
                 if (*request).turn.swap(SERVED, Release) == BEHIND {
-                    Nudge::give(&raw const (*request).nudge);
+                    (*request).event.notify();
                 }
             }
         }

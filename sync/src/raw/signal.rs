@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::deadline::Deadline;
 use super::spin::Spin;
-use crate::shim::{self, AtomicU32, Nudge};
+use crate::shim::{self, AtomicU32, Event};
 
 const OPEN: u32 = 0;
 const CLAIMED: u32 = 1;
@@ -19,13 +19,13 @@ const DONE: u32 = 2;
 pub(crate) struct Signal {
     word: AtomicU32,
     /// Given after `word` says `DONE`. It orders all that the peer did before the owner goes on.
-    nudge: Nudge,
+    event: Event,
 }
 
 impl Signal {
     #[inline]
     pub(crate) fn new() -> Self {
-        Self { word: AtomicU32::new(OPEN), nudge: Nudge::awaited() }
+        Self { word: AtomicU32::new(OPEN), event: Event::new() }
     }
 
     #[inline]
@@ -44,7 +44,7 @@ impl Signal {
         // SAFETY: as the caller promised.
         unsafe {
             (*signal).word.store(DONE + operation, Relaxed);
-            Wakeup(&raw const (*signal).nudge)
+            Wakeup(&raw const (*signal).event)
         }
     }
 
@@ -54,13 +54,13 @@ impl Signal {
         // A green thread parks at once: that is cheap, and its peer may need this very worker.
         if !shim::is_green() {
             let mut spin = Spin::new();
-            while !self.nudge.is_given() && spin.once() {}
+            while !self.event.is_notified() && spin.once() {}
         }
-        if !deadline.wait_for(&self.nudge) {
+        if !deadline.wait_for(&self.event) {
             if self.claim() {
                 return None;
             }
-            self.nudge.wait();
+            self.event.wait();
         }
         Some(self.word.load(Relaxed) - DONE)
     }
@@ -70,15 +70,15 @@ impl Drop for Signal {
     /// Even an owner that unwinds must outlast a wake-up that is still to be delivered.
     #[inline]
     fn drop(&mut self) {
-        if !self.nudge.is_given() && self.word.load(Relaxed) >= DONE {
-            shim::undirected(|| self.nudge.wait());
+        if !self.event.is_notified() && self.word.load(Relaxed) >= DONE {
+            shim::outside_exploration(|| self.event.wait());
         }
     }
 }
 
 /// A wake that is owed, to be delivered once the channel's lock is free.
 #[must_use]
-pub(crate) struct Wakeup(*const Nudge);
+pub(crate) struct Wakeup(*const Event);
 
 impl Wakeup {
     pub(crate) const NOBODY: Self = Self(ptr::null());
@@ -87,7 +87,7 @@ impl Wakeup {
     pub(crate) fn deliver(self) {
         if !self.0.is_null() {
             // SAFETY: a completed signal is not dropped before its nudge is given.
-            unsafe { Nudge::give(self.0) };
+            unsafe { (*self.0).notify() };
         }
     }
 }

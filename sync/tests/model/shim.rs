@@ -100,44 +100,44 @@ pub(crate) fn wake(word: *const AtomicU32, limit: usize) -> usize {
 }
 
 /// Its second field stands for its memory, so loom reports a giver that comes after the drop.
-pub(crate) struct Nudge(AtomicU32, loom::cell::Cell<()>);
+pub(crate) struct Event(AtomicU32, loom::cell::Cell<()>);
 
-impl Nudge {
-    pub(crate) fn awaited() -> Self {
+impl Event {
+    pub(crate) fn new() -> Self {
         Self(AtomicU32::new(0), loom::cell::Cell::new(()))
     }
 
-    pub(crate) fn is_given(&self) -> bool {
+    pub(crate) fn is_notified(&self) -> bool {
         self.0.load(Acquire) == 1
     }
 
-    pub(crate) fn rearm(&self) {
+    pub(crate) fn reset(&self) {
         self.0.swap(0, Acquire);
     }
 
     pub(crate) fn wait(&self) {
-        while !self.is_given() {
+        while !self.is_notified() {
             wait(&self.0, 0);
         }
     }
 
     pub(crate) fn wait_timeout(&self, timeout: Duration) -> bool {
-        while !self.is_given() && wait_timeout(&self.0, 0, timeout) {}
-        self.is_given()
+        while !self.is_notified() && wait_timeout(&self.0, 0, timeout) {}
+        self.is_notified()
     }
 
-    pub(crate) unsafe fn give(nudge: *const Self) {
-        // SAFETY: it is alive until the swap, and a wake does not read its word.
-        unsafe {
-            let word = &raw const (*nudge).0;
-            (*nudge).1.get();
-            (*word).swap(1, Release);
-            wake(word, 1);
-        }
+    pub(crate) fn notify(&self) {
+        let word = &raw const self.0;
+        self.1.get();
+        self.0.swap(1, Release);
+        wake(word, 1);
     }
 }
 
-impl Drop for Nudge {
+// SAFETY: loom runs one thread at a time, and checks the accesses.
+unsafe impl Sync for Event {}
+
+impl Drop for Event {
     fn drop(&mut self) {
         if !std::thread::panicking() {
             self.1.set(());
@@ -211,7 +211,7 @@ pub(crate) fn waiting<T, R>(_: &str, _: *const T, wait: impl FnOnce() -> R) -> R
     wait()
 }
 
-pub(crate) fn undirected<R>(wait: impl FnOnce() -> R) -> R {
+pub(crate) fn outside_exploration<R>(wait: impl FnOnce() -> R) -> R {
     wait()
 }
 

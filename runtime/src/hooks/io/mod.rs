@@ -55,7 +55,7 @@ fn either(green: impl FnOnce() -> Option<c_long>, plain: impl FnOnce() -> ssize_
 fn on_worker(green: impl FnOnce() -> Option<c_long>, plain: impl FnOnce() -> ssize_t) -> ssize_t {
     // An exploration's clock is virtual, and the poller's deadlines are real.
     if scheduler::can_switch()
-        && !director::is_directed()
+        && !director::is_exploring()
         && ENABLED.load(Relaxed)
         && let Some(result) = green()
     {

@@ -9,7 +9,7 @@ use libc::{c_int, c_long, c_short};
 
 use super::conversation;
 use super::descriptor::Descriptor;
-use crate::label::{Awaited, Nature, labelled};
+use crate::label::{Nature, WaitKind, labelled};
 use crate::park::block::block;
 use crate::parker::Parker;
 use crate::scheduler::{self, Interest};
@@ -22,7 +22,7 @@ const FIRST_PAUSE: Nanos = 16_000;
 const LONGEST_PAUSE: Nanos = 64_000_000;
 
 /// The world outside can end such a wait, so it is never part of a deadlock.
-static IO: Awaited = Awaited { noun: "I/O", nature: Nature::External };
+static IO: WaitKind = WaitKind { noun: "I/O", nature: Nature::External };
 
 pub(super) const WOULD_BLOCK: c_long = failure(libc::EAGAIN);
 

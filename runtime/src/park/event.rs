@@ -11,29 +11,30 @@ use crate::task::Task;
 
 /// What one thread waits on until another gives it. It is neither `Send` nor `Sync`, so only the
 /// thread that made it can wait.
-pub struct Nudge {
+pub struct Event {
     parker: Parker,
-    waiter: *mut Task,
+    waiter: std::sync::atomic::AtomicPtr<Task>,
 }
 
-impl Nudge {
+impl Event {
     /// One that has not been given, for the calling thread to wait on.
     #[inline]
-    pub fn awaited() -> Nudge {
+    #[allow(clippy::new_without_default)]
+    pub fn new() -> Event {
         let waiter: *mut Task = Local::get().task().map_or(ptr::null_mut(), NonNull::as_ptr);
-        Nudge { parker: Parker::opened(), waiter }
+        Event { parker: Parker::opened(), waiter: waiter.into() }
     }
 
     /// Once this is true, the giver has finished with it.
     #[inline]
-    pub fn is_given(&self) -> bool {
+    pub fn is_notified(&self) -> bool {
         self.parker.is_closed()
     }
 
     /// Makes it ready to be given again.
     #[inline]
-    pub fn rearm(&self) {
-        if self.is_given() {
+    pub fn reset(&self) {
+        if self.is_notified() {
             self.parker.open();
         }
     }
@@ -49,16 +50,11 @@ impl Nudge {
         block(&self.parker, deadline_after(timeout))
     }
 
-    /// Ends the wait. The waiter may free the nudge at once, hence the pointer.
-    ///
-    /// # Safety
-    /// `nudge` must stay alive and in place until it is given.
+    /// Ends the wait.
     #[inline]
-    pub unsafe fn give(nudge: *const Nudge) {
-        // SAFETY: as the caller promised. It names the only thread that can be parked on it.
-        unsafe {
-            let waiter: *mut Task = (*nudge).waiter;
-            unblock(NonNull::from(&(*nudge).parker), || waiter, &NoPreempt::new());
-        }
+    pub fn notify(&self) {
+        let waiter = self.waiter.load(std::sync::atomic::Ordering::Relaxed);
+        // SAFETY: it names the only thread that waits on it.
+        unsafe { unblock(NonNull::from(&self.parker), || waiter, &NoPreempt::new()) };
     }
 }

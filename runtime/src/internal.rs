@@ -1,19 +1,18 @@
 //! What `fescue-sync` needs beyond the public API. Nothing here is promised to anybody else.
 
-pub use crate::director::{
+pub use crate::park::raw::{wait, wait_timeout, wake};
+pub use crate::sync::spin::spin_for;
+pub use crate::task::Event;
+pub use crate::task::step::{
     StepKind, atomic_step, atomic_step_in_drop, choose, describe_next_step, is_exploring,
     outside_exploration, record_attempt, step, step_in_drop,
 };
-pub use crate::label::{Holder, WaitKind, waiting};
-pub use crate::park::event::Event;
-pub use crate::park::unobserved::{wait, wait_timeout, wake};
-pub use crate::spin_lock::spin_for;
-pub use crate::wait_list::{WaitList, WaitNode};
+pub use crate::task::wait_list::{WaitList, WaitNode};
+pub use crate::task::wait_reason::{Holder, WaitKind, waiting};
 
-use crate::identity::Thread;
-use crate::local::Local;
-use crate::priority::Priority;
+use crate::handle::Thread;
 use crate::scheduler;
+use crate::task::{Local, Priority, Task};
 
 /// An exploration acts as if it had this many workers: the fewest between which a thread can move.
 const EXPLORED_WORKERS: u32 = 2;
@@ -42,10 +41,7 @@ pub fn effective_priority(thread: &Thread) -> Priority {
 /// The caller's [`effective_priority`].
 #[inline]
 pub fn current_priority() -> Priority {
-    match Local::get().task() {
-        Some(_) => crate::identity::with_own_task(crate::task::Task::priority),
-        None => Priority::Normal,
-    }
+    Local::get().with_task(Task::priority).unwrap_or_default()
 }
 
 /// Replaces the priority that `thread` has been lent.
@@ -54,6 +50,6 @@ pub fn lend_priority(thread: &Thread, priority: Option<Priority>) {
     if thread.0.lent_priority().set(priority.unwrap_or(Priority::Lowest))
         && thread.0.priority() != before
     {
-        scheduler::reprioritise(&thread.0);
+        scheduler::on_priority_change(&thread.0);
     }
 }

@@ -14,11 +14,11 @@ use std::fmt;
 use std::panic::Location;
 use std::sync::atomic as plain;
 
+use crate::task::step::{self, Outcome, StepKind, Value};
+use crate::task::wait_reason::Site;
+
 #[doc(no_inline)]
 pub use std::sync::atomic::{Ordering, compiler_fence, fence};
-
-use crate::director::{self, Outcome, StepKind, Value};
-use crate::label::Site;
 
 /// Runs `operation` as one step, and tells the story what `peek` shows before and after it.
 #[cold]
@@ -30,10 +30,10 @@ fn observed<A, R>(
     peek: impl Fn(&A) -> Value,
     operation: impl FnOnce() -> R,
 ) -> R {
-    director::step_at(action, std::ptr::from_ref(atomic).addr(), Some(site));
+    step::step_at(action, std::ptr::from_ref(atomic).addr(), Some(site));
     let found = peek(atomic);
     let result = operation();
-    director::with(|director| director.outcome(Outcome::Values(found, peek(atomic))));
+    step::with(|hook| hook.outcome(Outcome::Values(found, peek(atomic))));
     result
 }
 
@@ -45,7 +45,7 @@ macro_rules! operations {
         #[track_caller]
         pub fn $method(&self, $($argument: $type),*) -> $result {
             static ACTION: StepKind = StepKind::read_only($verb, stringify!($name));
-            if director::is_exploring() {
+            if step::is_exploring() {
                 return observed(&ACTION, self, Location::caller(), Self::peek, move || self.0.$method($($argument),*));
             }
             self.0.$method($($argument),*)

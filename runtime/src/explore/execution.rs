@@ -9,10 +9,10 @@ use super::narrator::Narrator;
 use super::script::{Detour, Script, hash};
 use super::story::{Deed, Step, Story};
 use super::strategy::{Coverage, Move, MoveKind, Strategy};
-use crate::director::{Outcome, StepKind};
-use crate::label::{Nature, Reading, Site};
-use crate::parker::Parker;
 use crate::sys::{NEVER, Nanos};
+use crate::task::Event;
+use crate::task::step::{Outcome, StepKind};
+use crate::task::wait_reason::{Site, WaitClass, WaitSnapshot};
 
 /// The virtual time that a step takes.
 pub(super) const STEP_TIME: Nanos = 1_000;
@@ -37,30 +37,30 @@ impl Chooser {
 }
 
 /// The parker of a waiting thread, which the other threads of the schedule poll.
-pub(super) struct Polled(*const Parker);
+pub(super) struct Polled(*const Event);
 
 // SAFETY: a parker is an atomic.
 unsafe impl Send for Polled {}
 
 impl Polled {
     /// # Safety
-    /// `parker` must live until its thread is chosen to run, or for ever if it never is.
-    pub(super) unsafe fn new(parker: &Parker) -> Polled {
-        Polled(parker)
+    /// `event` must live until its thread is chosen to run, or for ever if it never is.
+    pub(super) unsafe fn new(event: &Event) -> Polled {
+        Polled(event)
     }
 }
 
 pub(super) struct Wait {
-    pub(super) parker: Polled,
+    pub(super) event: Polled,
     /// In virtual time since the schedule began.
     pub(super) deadline: Nanos,
-    pub(super) reading: Option<Reading>,
+    pub(super) reading: Option<WaitSnapshot>,
 }
 
 impl Wait {
     fn is_over(&self) -> bool {
         // SAFETY: a wait is dropped when its thread is chosen to run.
-        unsafe { (*self.parker.0).is_closed() }
+        unsafe { (*self.event.0).is_notified() }
     }
 }
 
@@ -83,7 +83,7 @@ struct Actor {
 impl Actor {
     fn may_wake_spuriously(&self) -> bool {
         let Status::Waiting(wait) = &self.status else { return false };
-        wait.reading.is_some_and(|reading| reading.innermost.0 == Nature::Spurious)
+        wait.reading.is_some_and(|reading| reading.innermost.0 == WaitClass::Spurious)
             && wait.deadline == NEVER
             && !wait.is_over()
     }

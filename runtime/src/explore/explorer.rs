@@ -181,7 +181,7 @@ fn on_stage<R: Send>(
     explore: impl FnOnce(Player<'_>) -> R + Send,
 ) -> R {
     let backend = crate::backend().unwrap_or_else(|error| panic!("{error}"));
-    assert!(!crate::director::is_exploring(), "an exploration cannot be started inside another");
+    assert!(!crate::task::step::is_exploring(), "an exploration cannot be started inside another");
     #[cfg(green)]
     if backend.is_green() {
         use std::sync::{Mutex, PoisonError};

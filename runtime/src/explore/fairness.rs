@@ -4,7 +4,7 @@
 
 use std::ptr;
 
-use crate::label::Site;
+use crate::task::wait_reason::Site;
 
 /// A thread that comes back to an operation this often, with nothing changed by anybody, spins.
 const FUTILE_RETURNS: u32 = 2;

@@ -50,8 +50,6 @@
 
 pub mod atomic;
 
-#[cfg(green)]
-mod cue;
 mod execution;
 mod exhaustive;
 mod explorer;

@@ -7,8 +7,8 @@ use std::fmt::Write;
 
 use super::execution::End;
 use super::story::{Deed, Line, Step, Story};
-use crate::director::{Outcome, Value};
-use crate::label::{Nature, Reading, Site};
+use crate::task::step::{Outcome, Value};
+use crate::task::wait_reason::{Site, WaitClass, WaitSnapshot};
 
 /// A longer story loses its middle. The end of a livelock says the same over and over.
 const OPENING_ROWS: usize = 12;
@@ -82,10 +82,12 @@ impl Narrator<'_> {
         }
     }
 
-    fn wait(&mut self, Reading { noun, nature, object, .. }: Reading) -> String {
-        match nature {
-            Nature::Scope => "waits for its scope's threads".into(),
-            Nature::Foreign => format!("waits for{}", self.object("std or foreign lock", object)),
+    fn wait(&mut self, WaitSnapshot { noun, class, object, .. }: WaitSnapshot) -> String {
+        match class {
+            WaitClass::Scope => "waits for its scope's threads".into(),
+            WaitClass::Foreign => {
+                format!("waits for{}", self.object("std or foreign lock", object))
+            }
             _ if noun == "sleep" => "sleeps".into(),
             _ if object == 0 => format!("waits in {}", noun.escape_debug()),
             _ => format!("waits for{}", self.object(noun, object)),
@@ -119,7 +121,7 @@ impl Narrator<'_> {
     }
 
     /// For a thread that is left waiting at the end of the story.
-    pub(super) fn stuck(&mut self, thread: usize, reading: Option<Reading>) -> String {
+    pub(super) fn stuck(&mut self, thread: usize, reading: Option<WaitSnapshot>) -> String {
         let deed = self.deed(self.story.describe_wait(thread, reading));
         match reading.and_then(|reading| reading.site) {
             None => format!("{} {deed}", self.name(thread)),

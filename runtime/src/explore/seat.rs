@@ -11,16 +11,13 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use super::cue::Cue;
 use super::execution::{End, Execution, Polled, STEP_TIME, Wait};
 use super::story::{Deed, Step};
-use crate::director::{self, Director, Link, Outcome, StepKind};
-use crate::identity::own_task;
-use crate::label::{self, Nature, Reading, Site};
-use crate::park::block::block;
-use crate::parker::Parker;
+use crate::park::block;
 use crate::sys::{self, NEVER, Nanos};
-use crate::task::Task;
+use crate::task::step::{self, ExploreHook, HookRef, Outcome, StepKind};
+use crate::task::wait_reason::{self, Site, WaitClass, WaitKind, WaitSnapshot, with_wait_reason};
+use crate::task::{Event, Task, own_task};
 use crate::thread::{self, Builder, Exit};
 
 /// A thread that reads the clock this often without a step is waiting for it, so it starts to run.
@@ -41,7 +38,7 @@ pub(super) struct Stage {
 
 struct Play {
     execution: Option<Execution>,
-    cues: Vec<Arc<Cue>>,
+    cues: Vec<Arc<Event>>,
     /// The panics that are still being unwound, oldest first: the thread, and where and why.
     unwinding: Vec<(usize, String)>,
     result: Option<(Execution, End)>,
@@ -50,7 +47,7 @@ struct Play {
 struct Schedule {
     stage: Arc<Stage>,
     play: RefCell<Play>,
-    over: Cue,
+    over: Event,
     /// The real monotonic and wall time at which it began.
     began: [Nanos; 2],
     /// The execution's clock, which an allocator may ask for while `play` is borrowed.
@@ -65,7 +62,7 @@ unsafe impl Sync for Schedule {}
 struct Seat {
     schedule: Arc<Schedule>,
     number: usize,
-    cue: Arc<Cue>,
+    cue: Arc<Event>,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -74,15 +71,15 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 impl Stage {
     pub(super) fn new(program: Program) -> Arc<Stage> {
-        thread::green::hook_panics();
+        thread::panic_hook::hook_panics();
         Arc::new(Stage { program, own_statics: Mutex::default() })
     }
 
     /// Runs the program once, in the caller's runtime.
     pub(super) fn play(self: &Arc<Stage>, mut execution: Execution) -> (Execution, End) {
         let number = execution.add_thread();
-        let cue = Arc::new(Cue::new());
-        cue.give();
+        let cue = Arc::new(Event::new());
+        cue.notify();
         let wall_time =
             sys::nanos(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default());
         let schedule = Arc::new(Schedule {
@@ -93,7 +90,7 @@ impl Stage {
                 unwinding: Vec::new(),
                 result: None,
             }),
-            over: Cue::new(),
+            over: Event::new(),
             began: [sys::now(), wall_time],
             clock: AtomicU64::new(0),
             clock_reads: AtomicU32::new(0),
@@ -101,10 +98,10 @@ impl Stage {
         let seat = Arc::new(Seat { schedule: Arc::clone(&schedule), number, cue });
         let program = Arc::clone(&self.program);
         thread::launch::expect_spawned(Builder::new().spawn(move || {
-            director::attach(Box::new(seat));
+            step::attach(Box::new(seat));
             program();
         }));
-        schedule.over.wait();
+        wait_to_run(&schedule.over);
         schedule.play.borrow_mut().result.take().expect("a schedule is over once it has a result")
     }
 }
@@ -113,6 +110,13 @@ impl Play {
     fn execution(&mut self) -> &mut Execution {
         self.execution.as_mut().expect("no thread gets a cue once the schedule is over")
     }
+}
+
+/// Parks until `event` is notified, and consumes that.
+fn wait_to_run(event: &Event) {
+    static EXPLORATION: WaitKind = WaitKind { noun: "exploration", class: WaitClass::Explored };
+    with_wait_reason(&EXPLORATION, 0, None, None, || event.wait());
+    event.reset();
 }
 
 fn is_static(address: usize) -> bool {
@@ -135,10 +139,10 @@ impl Seat {
         match next {
             Ok(next) if next == self.number => return false,
             Ok(next) => {
-                let cue: *const Cue = Arc::as_ptr(&play.cues[next]);
+                let cue: *const Event = Arc::as_ptr(&play.cues[next]);
                 drop(play);
                 // SAFETY: our count on the schedule keeps its cues alive.
-                unsafe { &*cue }.give();
+                unsafe { &*cue }.notify();
             }
             Err(end) => self.finish(play, end),
         }
@@ -153,13 +157,13 @@ impl Seat {
         };
         play.result = play.execution.take().zip(Some(end));
         drop(play);
-        self.schedule.over.give();
+        self.schedule.over.notify();
     }
 
     fn fail(&self, play: RefMut<'_, Play>, end: End) -> ! {
         self.finish(play, end);
         loop {
-            self.cue.wait();
+            wait_to_run(&self.cue);
         }
     }
 
@@ -172,23 +176,23 @@ impl Seat {
 
     fn take_turns(&self, play: RefMut<'_, Play>) {
         if self.hand_over(play) {
-            self.cue.wait();
+            wait_to_run(&self.cue);
         }
     }
 
     /// Really waits for a lock that is probably an outsider's. Returns whether that was right.
-    fn wait_for_outsider(&self, parker: &Parker, word: usize) -> bool {
+    fn wait_for_outsider(&self, event: &Event, word: usize) -> bool {
         let own_statics = &self.schedule.stage.own_statics;
         if lock(own_statics).contains(&word) || !is_static(word) {
             return false;
         }
-        block(parker, sys::now() + OUTSIDER_PATIENCE) || !lock(own_statics).insert(word)
+        block(event, sys::now() + OUTSIDER_PATIENCE) || !lock(own_statics).insert(word)
     }
 }
 
-impl Director for Seat {
+impl ExploreHook for Seat {
     fn begin(&self) {
-        self.cue.wait();
+        wait_to_run(&self.cue);
         if self.number == 0 {
             let task = own_task().addr().get();
             self.play().execution().tell(|story| story.introduce(None, task));
@@ -198,41 +202,47 @@ impl Director for Seat {
     fn step(&self, action: &StepKind, object: usize, site: Option<Site>) {
         let mut play = self.play();
         self.recover(&mut play);
-        if play.execution().arrive_at(self.number, action, object, site, label::is_inside_label()) {
+        if play.execution().arrive_at(
+            self.number,
+            action,
+            object,
+            site,
+            wait_reason::has_wait_reason(),
+        ) {
             self.take_turns(play);
         }
     }
 
     fn describe_next_step(&self, action: &StepKind, object: usize, site: Option<Site>) {
-        if !label::is_inside_label() {
+        if !wait_reason::has_wait_reason() {
             let step = Step { action: *action, object, site };
             self.play().execution().tell(|story| story.expect(self.number, step));
         }
     }
 
     fn outcome(&self, outcome: Outcome) {
-        self.play().execution().note_outcome(outcome, label::is_inside_label());
+        self.play().execution().note_outcome(outcome, wait_reason::has_wait_reason());
     }
 
-    fn block(&self, parker: &Parker, deadline: Nanos) -> bool {
-        let reading = label::read_own();
-        if let Some(Reading { innermost: (Nature::Foreign, word), .. }) = reading
-            && self.wait_for_outsider(parker, word)
+    fn block(&self, event: &Event, deadline: Nanos) -> bool {
+        let reading = wait_reason::read_own();
+        if let Some(WaitSnapshot { innermost: (WaitClass::Foreign, word), .. }) = reading
+            && self.wait_for_outsider(event, word)
         {
             return true;
         }
         // SAFETY: we stay in this call until we are chosen.
-        let polled = unsafe { Polled::new(parker) };
+        let polled = unsafe { Polled::new(event) };
         let deadline =
             if deadline == NEVER { NEVER } else { deadline.saturating_sub(self.schedule.began[0]) };
         let mut play = self.play();
         // A scope catches its closure's panic only until it has waited.
-        if reading.is_none_or(|reading| reading.nature != Nature::Scope) {
+        if reading.is_none_or(|reading| reading.class != WaitClass::Scope) {
             self.recover(&mut play);
         }
-        play.execution().begin_wait(self.number, Wait { parker: polled, deadline, reading });
+        play.execution().begin_wait(self.number, Wait { event: polled, deadline, reading });
         self.take_turns(play);
-        parker.is_closed()
+        event.is_notified()
     }
 
     fn choose(&self, alternatives: u32) -> u32 {
@@ -256,14 +266,14 @@ impl Director for Seat {
         (clock.load(Relaxed), *began)
     }
 
-    fn spawned(&self, child: &Task) -> Link {
+    fn spawned(&self, child: &Task) -> HookRef {
         let mut play = self.play();
         let number = play.execution().add_thread();
         play.execution().tell(|story| {
             story.introduce(child.name(), std::ptr::from_ref(child).addr());
             story.add(self.number, Deed::Spawns(number), child.spawned_at);
         });
-        let cue = Arc::new(Cue::new());
+        let cue = Arc::new(Event::new());
         play.cues.push(Arc::clone(&cue));
         Arc::new(Seat { schedule: Arc::clone(&self.schedule), number, cue })
     }

@@ -3,8 +3,8 @@
 //! An operation that has to wait appears twice: as "waits to lock" when it begins, and as "locks"
 //! when its thread runs again. The steps inside an operation do not appear at all.
 
-use crate::director::{Outcome, StepKind};
-use crate::label::{Nature, Reading, Site};
+use crate::task::step::{Outcome, StepKind};
+use crate::task::wait_reason::{Site, WaitClass, WaitSnapshot};
 
 #[derive(Clone, Copy)]
 pub(super) struct Step {
@@ -19,7 +19,7 @@ pub(super) enum Deed {
     /// With the verb for that.
     WaitsTo(Step, &'static str),
     /// A wait that is not the one that its operation names.
-    Waits(Option<Reading>),
+    Waits(Option<WaitSnapshot>),
     Spawns(usize),
     Wakes,
     WakesSpuriously,
@@ -81,7 +81,7 @@ impl Story {
         }
     }
 
-    pub(super) fn describe_wait(&self, thread: usize, reading: Option<Reading>) -> Deed {
+    pub(super) fn describe_wait(&self, thread: usize, reading: Option<WaitSnapshot>) -> Deed {
         let is_its_own =
             |step: &Step| reading.is_some_and(|r| (r.object, r.site) == (step.object, step.site));
         let step = self.cast.get(thread).and_then(|one| one.last);
@@ -90,7 +90,7 @@ impl Story {
             .unwrap_or(Deed::Waits(reading))
     }
 
-    pub(super) fn waits(&mut self, thread: usize, reading: Option<Reading>) {
+    pub(super) fn waits(&mut self, thread: usize, reading: Option<WaitSnapshot>) {
         let deed = self.describe_wait(thread, reading);
         if let Deed::WaitsTo(..) = deed {
             self.lines.pop_if(|line| {
@@ -100,8 +100,8 @@ impl Story {
         self.add(thread, deed, reading.and_then(|reading| reading.site));
     }
 
-    pub(super) fn wakes(&mut self, thread: usize, reading: Option<Reading>, was_woken: bool) {
-        let is_sleep = reading.is_some_and(|r| r.nature == Nature::External);
+    pub(super) fn wakes(&mut self, thread: usize, reading: Option<WaitSnapshot>, was_woken: bool) {
+        let is_sleep = reading.is_some_and(|r| r.class == WaitClass::External);
         match self.describe_wait(thread, reading) {
             _ if !was_woken && !is_sleep => self.add(thread, Deed::TimesOut, None),
             Deed::WaitsTo(step, verb) if verb != step.action.verb => {

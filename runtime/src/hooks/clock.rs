@@ -2,32 +2,18 @@
 
 use libc::{c_int, clockid_t, timespec};
 
-use crate::director::{self};
-use crate::sys::raw;
+use crate::sys;
+use crate::task::step;
 
 hooks! {
     fn clock_gettime(clock: clockid_t, time: *mut timespec) -> c_int {
-        let virtual_time = director::with(|director| {
-            // Allocators read the coarse clocks, at moments that differ from run to run.
-            let which = [libc::CLOCK_MONOTONIC, libc::CLOCK_REALTIME].iter().position(|&c| c == clock)?;
-            let (elapsed, began) = director.clock();
-            Some(began[which].saturating_add(elapsed))
-        })
-        .flatten();
-        // SAFETY: the caller passes a time to fill in. An allocator may do so while it starts, when
-        // looking up the next definition could allocate.
+        // Not the coarse clocks, which allocators read at moments that differ from run to run.
+        let which = [libc::CLOCK_MONOTONIC, libc::CLOCK_REALTIME].iter().position(|&one| one == clock);
+        // SAFETY: the caller passes a time to fill in.
         unsafe {
-            if let Some(now) = virtual_time {
-                time.write(timespec { tv_sec: (now / 1_000_000_000) as _, tv_nsec: (now % 1_000_000_000) as _ });
-                0
-            } else if clock_gettime::HOOK.is_resolved() {
-                clock_gettime::next(clock, time)
-            } else {
-                match raw::syscall(libc::SYS_clock_gettime, [clock as usize, time as usize]) {
-                    0 => 0,
-                    error => super::fail(-error as c_int),
-                }
-            }
+            let Some(now) = which.and_then(step::virtual_time) else { return sys::clock::clock_gettime(clock, time) };
+            time.write(timespec { tv_sec: (now / 1_000_000_000) as _, tv_nsec: (now % 1_000_000_000) as _ });
         }
+        0
     }
 }

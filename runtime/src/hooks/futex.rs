@@ -9,13 +9,13 @@ use std::sync::atomic::{AtomicBool, AtomicU32, fence};
 
 use libc::{c_int, c_long};
 
+use super::fail;
 use super::sleep::deadline_of;
-use super::{ACTIVE, fail};
-use crate::inspect::standstill::FOREIGN_WAITERS;
-use crate::label::{Nature, WaitKind, labelled};
 use crate::park::table::{self, BUCKETS, Key, Outcome};
-use crate::scheduler;
-use crate::sys::{NEVER, raw};
+use crate::sys::{self, NEVER, process};
+use crate::task::os_waiters::FOREIGN_WAITERS;
+use crate::task::wait_reason::{WaitClass, WaitKind, with_wait_reason};
+use crate::{arch, scheduler};
 
 /// How many OS threads wait in the kernel on the words of each bucket.
 static OS_WAITERS: [AtomicU32; BUCKETS] = [const { AtomicU32::new(0) }; BUCKETS];
@@ -26,7 +26,7 @@ static MISCOUNTED: AtomicBool = AtomicBool::new(false);
 /// Whether OS waiters go first in the next wake that finds some, so that neither kind starves.
 static OS_GOES_FIRST: AtomicBool = AtomicBool::new(false);
 
-static FUTEX: WaitKind = WaitKind { noun: "futex", nature: Nature::Foreign };
+static FUTEX: WaitKind = WaitKind { noun: "futex", class: WaitClass::Foreign };
 
 const SYS_FUTEX_WAITV: c_long = 449;
 
@@ -40,10 +40,10 @@ hooks! {
         let result = unsafe {
             if number == libc::SYS_futex && b as c_int & libc::FUTEX_PRIVATE_FLAG != 0 {
                 Futex([a, b, c, d, e, f]).perform()
-            } else if syscall::HOOK.is_resolved() {
+            } else if syscall::HOOK.next.is_resolved() {
                 return syscall::next(number, a, b, c, d, e, f);
             } else {
-                raw::syscall(number, [a, b, c, d, e, f])
+                arch::syscall(number, [a, b, c, d, e, f])
             }
         };
         if (-4095..0).contains(&result) { fail(-result as c_int) } else { result }
@@ -62,14 +62,14 @@ impl Futex {
     /// # Safety
     /// The arguments must be valid for the kernel's call, as for every method here.
     unsafe fn in_kernel(self) -> c_long {
-        // SAFETY: as the caller promised.
-        unsafe { raw::syscall(libc::SYS_futex, self.0) }
+        // SAFETY: the arguments are valid for the call.
+        unsafe { arch::syscall(libc::SYS_futex, self.0) }
     }
 
     unsafe fn perform(self) -> c_long {
         let operation = self.0[1] as c_int & !libc::FUTEX_PRIVATE_FLAG;
         let bits = self.0[5] as u32;
-        // SAFETY: as the caller promised.
+        // SAFETY: the arguments are valid for the kernel's call.
         unsafe {
             match operation {
                 _ if self.word().is_null() || !self.word().is_aligned() => self.in_kernel(),
@@ -95,7 +95,7 @@ impl Futex {
                 None => Some(NEVER),
             };
             let Some(deadline) = deadline else {
-                let is_endless = usize::from(self.0[3] == 0 && !scheduler::is_staff());
+                let is_endless = usize::from(self.0[3] == 0 && !scheduler::is_runtime_thread());
                 FOREIGN_WAITERS.fetch_add(is_endless, SeqCst);
                 let result = self.in_kernel_counted();
                 FOREIGN_WAITERS.fetch_sub(is_endless, SeqCst);
@@ -104,10 +104,10 @@ impl Futex {
             let wait = || {
                 table::wait(Key::of_hook(self.word()), &*self.word(), self.0[2] as u32, deadline)
             };
-            match labelled(&FUTEX, self.word().addr(), None, None, wait) {
+            match with_wait_reason(&FUTEX, self.word().addr(), None, None, wait) {
                 Outcome::Woken => 0,
-                Outcome::Changed => raw::failure(libc::EAGAIN),
-                Outcome::TimedOut => raw::failure(libc::ETIMEDOUT),
+                Outcome::Changed => sys::failure(libc::EAGAIN),
+                Outcome::TimedOut => sys::failure(libc::ETIMEDOUT),
             }
         }
     }
@@ -115,7 +115,7 @@ impl Futex {
     unsafe fn in_kernel_counted(self) -> c_long {
         let waiters = &OS_WAITERS[Key::of_hook(self.word()).bucket()];
         waiters.fetch_add(1, SeqCst);
-        // SAFETY: as the caller promised.
+        // SAFETY: the arguments are valid for the kernel's call.
         let result = unsafe { self.in_kernel() };
         waiters.fetch_sub(1, Relaxed);
         result
@@ -124,8 +124,8 @@ impl Futex {
     unsafe fn wake(self) -> c_long {
         // Either a waiter sees the caller's change to the word, or we see the waiter.
         fence(SeqCst);
-        if !ACTIVE.load(Relaxed) {
-            // SAFETY: as the caller promised.
+        if !process::has_green_threads() {
+            // SAFETY: the arguments are valid for the kernel's call.
             return unsafe { self.in_kernel() };
         }
         let key = Key::of_hook(self.word());
@@ -152,7 +152,7 @@ impl Futex {
     /// Green waiters on either word are simply woken, which every user of a futex allows for.
     unsafe fn on_two_words(self) -> c_long {
         MISCOUNTED.store(true, SeqCst);
-        // SAFETY: as the caller promised.
+        // SAFETY: the arguments are valid for the kernel's call.
         let result = unsafe { self.in_kernel() };
         if result < 0 {
             return result;

@@ -4,25 +4,25 @@
 //! sanitizers and `LD_PRELOAD` working.
 
 #[macro_use]
-mod next;
+mod registry;
 
 mod clock;
 mod futex;
 mod io;
 mod sigaction;
+mod signal_sensitive;
 mod sleep;
 mod stack_bounds;
-mod uninterrupted;
 
-use std::ffi::c_int;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
+
+use libc::c_int;
+
+use self::registry::Hook;
+use crate::task::{Local, MAIN_THREAD};
+use crate::{fork, sys};
 
 pub(crate) use io::configure_io;
-pub(crate) use sigaction::real_sigaction;
-
-use self::next::Hook;
-use crate::park::table;
-use crate::{scheduler, signal};
 
 fn all() -> impl Iterator<Item = &'static Hook> {
     [
@@ -32,15 +32,12 @@ fn all() -> impl Iterator<Item = &'static Hook> {
         sigaction::HOOKS,
         sleep::HOOKS,
         stack_bounds::HOOKS,
-        uninterrupted::HOOKS,
+        signal_sensitive::HOOKS,
     ]
     .into_iter()
     .flatten()
     .copied()
 }
-
-/// Whether green threads may exist.
-static ACTIVE: AtomicBool = AtomicBool::new(false);
 
 #[used]
 #[unsafe(link_section = ".init_array")]
@@ -48,25 +45,10 @@ static AT_LOAD: extern "C" fn() = at_load;
 
 /// Looks up the next definitions now, since that is not safe in a signal handler or a forked child.
 extern "C" fn at_load() {
-    all().for_each(Hook::resolve);
-    crate::identity::MAIN_MARK.store(crate::label::own_mark(), Ordering::Relaxed);
-    // SAFETY: the handler makes only raw system calls and `sigaction`.
-    unsafe { libc::pthread_atfork(None, None, Some(in_forked_child)) };
-}
-
-unsafe extern "C" fn in_forked_child() {
-    // SAFETY: a child has one thread.
-    unsafe {
-        table::forget_all_waiters();
-        crate::park::os_waits::forget_all();
-    }
-    crate::inspect::standstill::FOREIGN_WAITERS.store(0, Ordering::Relaxed);
-    scheduler::forget_staff();
-    if ACTIVE.swap(false, Ordering::Relaxed) {
-        scheduler::home_thread_pointer().into_iter().for_each(crate::tls::forget_worker);
-        scheduler::orphan();
-        signal::give_back_in_child();
-    }
+    sys::prepare();
+    all().for_each(|hook| hook.next.resolve());
+    MAIN_THREAD.store(Local::get().address(), Ordering::Relaxed);
+    fork::install_handler();
 }
 
 /// Checks that calls really reach the hooks. In a shared library they go straight to libc.
@@ -76,19 +58,14 @@ pub(crate) fn check() -> Result<(), String> {
     match all().find(|hook| !hook.is_in_call_path()) {
         Some(hook) => Err(format!(
             "calls to {} do not reach fescue's hook, as when it is part of a shared library",
-            hook.name.to_string_lossy()
+            hook.next.name().to_string_lossy()
         )),
         None => Ok(()),
     }
 }
 
-pub(crate) fn activate() {
-    ACTIVE.store(true, Ordering::SeqCst);
-}
-
 /// Sets `errno`, and returns what a failed call does.
 fn fail<T: From<i8>>(error: c_int) -> T {
-    // SAFETY: it is the calling thread's own.
-    unsafe { *libc::__errno_location() = error };
+    nix::errno::Errno::set_raw(error);
     T::from(-1)
 }

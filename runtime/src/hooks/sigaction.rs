@@ -5,19 +5,6 @@ use libc::{c_int, sighandler_t};
 use super::fail;
 use crate::signal::replace_action;
 
-/// libc's own `sigaction`.
-///
-/// # Safety
-/// As for that function.
-pub(crate) unsafe fn real_sigaction(
-    signal: c_int,
-    new: *const libc::sigaction,
-    old: *mut libc::sigaction,
-) -> c_int {
-    // SAFETY: as the caller promised.
-    unsafe { sigaction::next(signal, new, old) }
-}
-
 fn replace_handler(number: c_int, handler: sighandler_t, flags: c_int) -> sighandler_t {
     if handler == libc::SIG_ERR {
         return fail::<isize>(libc::EINVAL) as sighandler_t;

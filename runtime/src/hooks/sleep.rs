@@ -6,18 +6,20 @@ use std::time::Duration;
 
 use libc::{c_int, c_uint, clockid_t, timespec, useconds_t};
 
-use crate::director::{YIELD, is_exploring, step_at};
-use crate::label::{SLEEP, labelled};
-use crate::park::block::block;
-use crate::parker::Parker;
-use crate::scheduler::{self, NoTicks};
+use crate::park::block;
+use crate::scheduler::{self, PreemptSignalBlock};
+use crate::sync::spin::spin_until;
 use crate::sys::{self, Nanos};
+use crate::task::Event;
+use crate::task::step::{YIELD, deadline_after, is_exploring, step_at};
+use crate::task::wait_reason::{SLEEP, with_wait_reason};
+use crate::tuning::YIELD_BACKOFF;
 
 /// `None` for a time that the kernel would refuse.
 pub(super) fn deadline_of(time: &timespec, is_absolute: bool) -> Option<Nanos> {
     let nanos = u32::try_from(time.tv_nsec).ok().filter(|&nanos| nanos < 1_000_000_000)?;
     let time = Duration::new(u64::try_from(time.tv_sec).ok()?, nanos);
-    Some(if is_absolute { sys::nanos(time) } else { sys::deadline_after(time) })
+    Some(if is_absolute { sys::nanos(time) } else { deadline_after(time) })
 }
 
 /// Parks a green thread until `deadline` and returns zero, or else leaves the call to libc.
@@ -28,22 +30,18 @@ fn sleep_or<R: From<u8>>(
     if scheduler::can_switch()
         && let Some(deadline) = deadline()
     {
-        labelled(&SLEEP, 0, None, None, || block(&Parker::opened(), deadline));
+        with_wait_reason(&SLEEP, 0, None, None, || block(&Event::new(), deadline));
         return R::from(0);
     }
-    let _no_ticks = NoTicks::if_on_worker();
+    let _blocked = PreemptSignalBlock::if_on_worker();
     in_libc()
 }
 
 /// Libraries yield while they spin on a lock, and count on the system call to take its time. If it
 /// does not, the next spinner at once takes the lock's cache line from the holder again.
 fn back_off() {
-    const BACK_OFF: Nanos = 1_000;
     if !is_exploring() && scheduler::spinning_can_help() {
-        let end = sys::now() + BACK_OFF;
-        while sys::now() < end {
-            std::hint::spin_loop();
-        }
+        spin_until(sys::now() + YIELD_BACKOFF);
     }
 }
 
@@ -65,13 +63,13 @@ hooks! {
     }
 
     fn usleep(micros: useconds_t) -> c_int {
-        let deadline = || Some(sys::deadline_after(Duration::from_micros(micros.into())));
+        let deadline = || Some(deadline_after(Duration::from_micros(micros.into())));
         // SAFETY: the call has no contract.
         sleep_or(deadline, || unsafe { usleep::next(micros) })
     }
 
     fn sleep(seconds: c_uint) -> c_uint {
-        let deadline = || Some(sys::deadline_after(Duration::from_secs(seconds.into())));
+        let deadline = || Some(deadline_after(Duration::from_secs(seconds.into())));
         // SAFETY: the call has no contract.
         sleep_or(deadline, || unsafe { sleep::next(seconds) })
     }

@@ -11,8 +11,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::recording::{Event, Pairing, Turn};
-use crate::identity::ThreadId;
-use crate::lane::EventKind;
+use crate::metrics::EventKind;
 
 pub(super) struct ChromeTrace {
     pub(super) path: PathBuf,
@@ -41,32 +40,6 @@ struct Micros(Duration);
 impl fmt::Display for Micros {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}.{:03}", self.0.as_micros(), self.0.subsec_nanos() % 1000)
-    }
-}
-
-impl EventKind {
-    pub(super) fn word(self) -> &'static str {
-        match self {
-            EventKind::Spawn { .. } => "spawn",
-            EventKind::Run => "run",
-            EventKind::Yield => "yield",
-            EventKind::Preempt => "preempt",
-            EventKind::Park { .. } => "park",
-            EventKind::Unpark { .. } => "unpark",
-            EventKind::Steal => "steal",
-            EventKind::Exit => "exit",
-        }
-    }
-
-    pub(super) fn agent(self) -> Option<u64> {
-        match self {
-            EventKind::Spawn { by } | EventKind::Unpark { by } => by.map(ThreadId::number),
-            _ => None,
-        }
-    }
-
-    pub(super) fn reason(self) -> Option<&'static str> {
-        if let EventKind::Park { reason } = self { Some(reason) } else { None }
     }
 }
 
@@ -104,7 +77,7 @@ impl ChromeTrace {
             event.kind,
             EventKind::Spawn { .. } | EventKind::Unpark { .. } | EventKind::Steal
         ) {
-            let by: String = event.kind.agent().map_or("null".into(), |by| by.to_string());
+            let by: String = event.kind.cause().map_or("null".into(), |by| by.to_string());
             self.begin("i", word, track)?;
             write!(
                 self.file,

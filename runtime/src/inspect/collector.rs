@@ -12,12 +12,11 @@ use std::time::Duration;
 use super::census;
 use super::chrome::ChromeTrace;
 use super::recording::{Event, Recording};
-use crate::identity::ThreadId;
-use crate::lane::{self, Count, EventKind, Note};
+use crate::metrics::{self, Counter, EventKind, TraceEvent};
+use crate::sys::process::Process;
 use crate::sys::{self, Nanos};
-use crate::task::Task;
-
-const INTERVAL: Duration = Duration::from_millis(10);
+use crate::task::{Task, ThreadId};
+use crate::tuning::TRACE_INTERVAL;
 
 /// The target of the events that `tracing` gets.
 const TARGET: &str = "fescue::scheduler";
@@ -42,7 +41,7 @@ struct Listeners {
     dropped: u64,
     /// Threads that were seen to exit. Another lane may still hold earlier events of theirs.
     exited: Vec<ThreadId>,
-    spare: Vec<Note>,
+    spare: Vec<TraceEvent>,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -52,7 +51,7 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 #[cold]
 pub(crate) fn remember_name(task: &Task) {
     if let Some(name) = task.name() {
-        lock(&NAMES).insert(ThreadId::of(task), name.into());
+        lock(&NAMES).insert(task.id(), name.into());
     }
 }
 
@@ -80,9 +79,9 @@ pub(crate) fn trace_if_asked() -> io::Result<()> {
 }
 
 fn finish_file_at_exit() {
-    static OWNER: LazyLock<u32> = LazyLock::new(std::process::id);
+    static OWNER: LazyLock<Process> = LazyLock::new(Process::current);
     extern "C" fn finish() {
-        if *OWNER == std::process::id() {
+        if OWNER.is_current() {
             let mut listeners = lock(&LISTENERS);
             // The exiting thread's thread-locals, which a subscriber may need, are gone.
             listeners.has_subscriber = false;
@@ -91,11 +90,8 @@ fn finish_file_at_exit() {
             listeners.file = None;
         }
     }
-    unsafe extern "C" {
-        safe fn atexit(callback: extern "C" fn()) -> std::ffi::c_int;
-    }
     LazyLock::force(&OWNER);
-    atexit(finish);
+    sys::at_exit(finish);
 }
 
 /// A recording under way.
@@ -106,7 +102,7 @@ impl Tape {
         let mut listeners = lock(&LISTENERS);
         listeners.tapes_made += 1;
         let serial = listeners.tapes_made;
-        listeners.recordings.insert(serial, (sys::real_now(), Recording::default()));
+        listeners.recordings.insert(serial, (sys::now(), Recording::default()));
         listeners.update();
         Tape(serial)
     }
@@ -131,9 +127,9 @@ impl Drop for Tape {
 
 fn collect_while_wanted() {
     loop {
-        std::thread::sleep(INTERVAL);
+        std::thread::sleep(Duration::from_nanos(TRACE_INTERVAL));
         let mut listeners = lock(&LISTENERS);
-        if !lane::is_tracing() {
+        if !metrics::is_tracing() {
             listeners.has_collector = false;
             return;
         }
@@ -145,27 +141,27 @@ impl Listeners {
     /// Turns the lanes on or off, to suit who listens.
     fn update(&mut self) {
         let is_wanted = self.file.is_some() || self.has_subscriber || !self.recordings.is_empty();
-        if is_wanted == lane::is_tracing() {
+        if is_wanted == metrics::is_tracing() {
             return;
         }
         lock(&NAMES).clear();
-        lane::set_tracing(is_wanted);
-        (self.dropped, self.spare) = (lane::total(Count::DroppedEvents), Vec::new());
+        metrics::set_tracing(is_wanted);
+        (self.dropped, self.spare) = (metrics::total(Counter::DroppedEvents), Vec::new());
         if is_wanted {
             census::everybody().filter_map(|one| one.task).for_each(|task| remember_name(&task));
             // Without a collector the lanes just fill up, and the loss is counted.
             self.has_collector = self.has_collector
-                || crate::scheduler::start_helper("fescue-trace", collect_while_wanted);
+                || crate::scheduler::start_background_thread("fescue-trace", collect_while_wanted);
         }
     }
 
     fn collect(&mut self) {
-        if !lane::is_tracing() {
+        if !metrics::is_tracing() {
             return;
         }
-        let mut notes: Vec<(Option<usize>, Note)> = Vec::new();
-        for (worker, lane) in lane::all() {
-            self.spare = lane.collect(std::mem::take(&mut self.spare));
+        let mut notes: Vec<(Option<usize>, TraceEvent)> = Vec::new();
+        for (worker, lane) in metrics::all() {
+            self.spare = lane.trace.collect(std::mem::take(&mut self.spare));
             notes.extend(self.spare.drain(..).map(|note| (worker, note)));
         }
         notes.sort_by_key(|(_, note)| note.at);
@@ -174,12 +170,12 @@ impl Listeners {
             self.pass_on(worker, note);
         }
         forgettable.iter().for_each(|thread| drop(lock(&NAMES).remove(thread)));
-        let dropped = lane::total(Count::DroppedEvents) - self.dropped;
+        let dropped = metrics::total(Counter::DroppedEvents) - self.dropped;
         if dropped > 0 {
             self.dropped += dropped;
             self.recordings.values_mut().for_each(|(_, all)| all.dropped += dropped);
             self.use_file(|began, file| {
-                file.note_dropped(dropped, Duration::from_nanos(sys::real_now() - began))
+                file.note_dropped(dropped, Duration::from_nanos(sys::now() - began))
             });
             if self.has_subscriber {
                 tracing::warn!(target: TARGET, dropped, "events came faster than they could be collected");
@@ -188,7 +184,7 @@ impl Listeners {
         self.use_file(|_, file| file.flush());
     }
 
-    fn pass_on(&mut self, worker: Option<usize>, Note { at, thread, kind }: Note) {
+    fn pass_on(&mut self, worker: Option<usize>, TraceEvent { at, thread, kind }: TraceEvent) {
         let name = lock(&NAMES).get(&thread).cloned();
         let since = |began: Nanos| -> Option<Event> {
             Some(Event { time: Duration::from_nanos(at.checked_sub(began)?), worker, thread, kind })
@@ -203,7 +199,7 @@ impl Listeners {
             since(began).map_or(Ok(()), |event| file.write(&event, name.as_deref()))
         });
         if self.has_subscriber {
-            let (name, by, reason) = (name.as_deref(), kind.agent(), kind.reason());
+            let (name, by, reason) = (name.as_deref(), kind.cause(), kind.reason());
             tracing::trace!(target: TARGET, at_ns = at, worker, thread = thread.number(), name, by, reason, "{}", kind.word());
         }
         if kind == EventKind::Exit && name.is_some() {

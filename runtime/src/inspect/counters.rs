@@ -1,6 +1,6 @@
 //! Running totals of what the scheduler has done.
 
-use crate::lane::{Count, total};
+use crate::metrics::{Counter, total};
 
 /// What all the runtimes of this process have done since it started. Subtract two readings to
 /// measure a stretch of the program.
@@ -24,13 +24,13 @@ pub struct Counters {
 /// Reads the counters, which are always on.
 #[must_use]
 pub fn counters() -> Counters {
-    let (preemptions, parks) = (total(Count::Preemptions), total(Count::Parks));
+    let (preemptions, parks) = (total(Counter::Preemptions), total(Counter::Parks));
     Counters {
-        spawns: total(Count::Spawns),
-        switches: preemptions + parks + total(Count::Yields) + total(Count::Exits),
+        spawns: total(Counter::Spawns),
+        switches: preemptions + parks + total(Counter::Yields) + total(Counter::Exits),
         preemptions,
-        steals: total(Count::Steals),
+        steals: total(Counter::Steals),
         parks,
-        blocked_workers: total(Count::BlockedWorkers),
+        blocked_workers: total(Counter::BlockedWorkers),
     }
 }

@@ -4,22 +4,22 @@ use std::collections::HashMap;
 use std::sync::atomic::Ordering;
 
 use super::census::is_stuck;
-use crate::label::{Nature, Reading};
-use crate::sighting::Sighting;
+use crate::task::Snapshot;
+use crate::task::wait_reason::{WaitClass, WaitSnapshot};
 
 /// Whether the thread waits for particular other threads.
-pub(super) fn is_suspect(one: &Sighting) -> bool {
-    let names_others = |wait: Reading| {
-        wait.holder.is_some() || matches!(wait.nature, Nature::Join | Nature::Scope)
+pub(super) fn is_suspect(one: &Snapshot) -> bool {
+    let names_others = |wait: WaitSnapshot| {
+        wait.holder.is_some() || matches!(wait.class, WaitClass::Join | WaitClass::Scope)
     };
     is_stuck(one) && one.wait.is_some_and(names_others)
 }
 
 /// The addresses by which a label can name the thread: its mark, its task, and its scope.
-fn addresses(one: &Sighting) -> [usize; 3] {
+fn addresses(one: &Snapshot) -> [usize; 3] {
     match &one.task {
-        Some(task) => [one.mark, task.as_ptr().addr().get(), task.scope.load(Ordering::Relaxed)],
-        None => [one.mark, 0, 0],
+        Some(task) => [one.address, task.as_ptr().addr().get(), task.scope.load(Ordering::Relaxed)],
+        None => [one.address, 0, 0],
     }
 }
 
@@ -31,7 +31,7 @@ enum Visit {
 }
 
 /// Rings among `suspects` that share no thread, as indices. Each thread waits for the next.
-pub(super) fn find(suspects: &[Sighting]) -> Vec<Vec<usize>> {
+pub(super) fn find(suspects: &[Snapshot]) -> Vec<Vec<usize>> {
     let mut named_by: HashMap<usize, Vec<usize>> = HashMap::new();
     for (index, one) in suspects.iter().enumerate() {
         addresses(one).into_iter().for_each(|at| named_by.entry(at).or_default().push(index));

@@ -12,20 +12,11 @@ use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 use super::census::{everybody, is_stuck};
 use super::thread_info::{ThreadInfo, describe};
 use super::{cycles, dump};
-use crate::park::os_waits;
+use crate::config::variable;
 use crate::scheduler;
-use crate::settings::variable;
-use crate::sighting::Sighting;
-use crate::sys::{self, Nanos};
-
-pub(crate) const PATROL_INTERVAL: Nanos = 250_000_000;
-
-/// How soon to try again after a patrol that another thread got in the way of.
-const RETRY: Nanos = 50_000_000;
-
-/// A patrol takes longer the more threads there are. Resting this many times as long afterwards
-/// keeps it to a fiftieth of one processor.
-const REST_FACTOR: Nanos = 50;
+use crate::sys::{self, Nanos, process};
+use crate::task::{Snapshot, os_waiters};
+use crate::tuning::{DEADLOCK_CHECK_PAUSE_FACTOR, DEADLOCK_CHECK_RETRY};
 
 /// Threads that will wait for ever. Its `Display` is the report.
 #[derive(Clone, Debug)]
@@ -111,8 +102,8 @@ pub(crate) fn check_policy() -> io::Result<bool> {
 /// One wait of one thread: its mark, and the serial and object of its label.
 type WaitId = (usize, Option<(u32, usize)>);
 
-fn wait_id(one: &Sighting) -> WaitId {
-    (one.mark, one.wait.map(|wait| (wait.serial, wait.object)))
+fn wait_id(one: &Snapshot) -> WaitId {
+    (one.address, one.wait.map(|wait| (wait.serial, wait.object)))
 }
 
 #[derive(Default)]
@@ -125,24 +116,25 @@ struct Patrols {
 
 /// Looks for deadlocks, unless that has been done after `since`. Returns when to call again, if it
 /// has to be. Never unwinds.
-pub(crate) fn patrol(since: Nanos) -> Option<Nanos> {
+pub(crate) fn check_deadlocks(since: Nanos) -> Option<Nanos> {
     static PATROLS: LazyLock<Mutex<Patrols>> = LazyLock::new(Mutex::default);
-    if scheduler::is_orphaned() || *POLICY == Policy::Off {
+    if process::is_forked_child() || *POLICY == Policy::Off {
         return None;
     }
     let attempt = || -> Option<Nanos> {
         let began = sys::now();
         // Threads that keep getting in each other's way are spread out by their differing `since`.
-        let retry_at = began + RETRY + since % RETRY;
+        let retry_at = began + DEADLOCK_CHECK_RETRY + since % DEADLOCK_CHECK_RETRY;
         let Ok(mut patrols) = PATROLS.try_lock() else { return Some(retry_at) };
         if patrols.last_began > since {
             return None;
         } else if began < patrols.resting_until {
             return Some(patrols.resting_until);
         }
-        let effort = sys::own_effort();
+        let effort = sys::own_processor_time();
         let is_sure = patrols.look();
-        patrols.resting_until = sys::now() + (sys::own_effort() - effort) * REST_FACTOR;
+        patrols.resting_until =
+            sys::now() + (sys::own_processor_time() - effort) * DEADLOCK_CHECK_PAUSE_FACTOR;
         if is_sure {
             patrols.last_began = began;
         }
@@ -155,15 +147,15 @@ impl Patrols {
     /// Returns whether it came to a verdict.
     fn look(&mut self) -> bool {
         let (mut all_stuck, mut os_waiters): (bool, usize) = (true, 0);
-        let note = |one: &Sighting| {
+        let note = |one: &Snapshot| {
             all_stuck &= is_stuck(one);
             os_waiters += usize::from(!one.is_green);
         };
-        let suspects: Vec<Sighting> =
+        let suspects: Vec<Snapshot> =
             everybody().inspect(note).filter(cycles::is_suspect).collect();
         let mut has_cycle = false;
         for ring in cycles::find(&suspects) {
-            let ring: Vec<Sighting> =
+            let ring: Vec<Snapshot> =
                 ring.into_iter().map(|index| suspects[index].clone()).collect();
             // They were seen one by one. Two more looks that agree enclose a moment when all was so.
             if is_unchanged(&ring) && is_unchanged(&ring) {
@@ -193,7 +185,7 @@ impl Patrols {
         true
     }
 
-    fn report(&mut self, stuck: &[Sighting], is_cycle: bool) {
+    fn report(&mut self, stuck: &[Snapshot], is_cycle: bool) {
         if stuck.iter().all(|one| self.reported.contains(&wait_id(one))) {
             return;
         }
@@ -210,13 +202,13 @@ impl Patrols {
     }
 }
 
-fn is_unchanged(ring: &[Sighting]) -> bool {
-    let os_threads = os_waits::sightings();
+fn is_unchanged(ring: &[Snapshot]) -> bool {
+    let os_threads = os_waiters::snapshots();
     ring.iter().all(|then| {
         let is_same =
-            |now: &Sighting| is_stuck(now) && now.mark == then.mark && now.wait == then.wait;
+            |now: &Snapshot| is_stuck(now) && now.address == then.address && now.wait == then.wait;
         match then.task.clone().filter(|_| then.is_green) {
-            Some(task) => scheduler::sight(task).as_ref().is_some_and(is_same),
+            Some(task) => scheduler::snapshot_of(task).as_ref().is_some_and(is_same),
             None => os_threads.iter().any(is_same),
         }
     })

@@ -6,9 +6,8 @@ use std::io;
 
 use super::census;
 use super::thread_info::{Named, ThreadInfo, WaitInfo, describe};
-use crate::label::Site;
-use crate::priority::Priority;
-use crate::sighting::{Sighting, ThreadState};
+use crate::task::wait_reason::Site;
+use crate::task::{Priority, Snapshot, ThreadState};
 
 /// How many threads of a group are named.
 const EXAMPLES: usize = 3;
@@ -33,7 +32,7 @@ impl Dump {
 /// Lists the threads. They are not stopped, so each is seen at a slightly different moment.
 #[must_use]
 pub fn dump() -> Dump {
-    Dump { threads: describe(&census::everybody().collect::<Vec<Sighting>>()) }
+    Dump { threads: describe(&census::everybody().collect::<Vec<Snapshot>>()) }
 }
 
 /// Like [`dump`], with a backtrace of each green thread that has begun and is not running.
@@ -77,8 +76,8 @@ pub(super) fn write_groups(f: &mut fmt::Formatter<'_>, threads: &[ThreadInfo]) -
         by_likeness.entry(likeness(thread)).or_default().push(thread);
     }
     let mut groups: Vec<Vec<&ThreadInfo>> = by_likeness.into_values().collect();
-    groups.iter_mut().for_each(|group| group.sort_by_key(|t| t.thread.0.id()));
-    groups.sort_by_key(|group| (group.len(), group[0].thread.0.id()));
+    groups.iter_mut().for_each(|group| group.sort_by_key(|t| t.thread.0.id().number()));
+    groups.sort_by_key(|group| (group.len(), group[0].thread.0.id().number()));
     for group in groups {
         if let [only] = group[..] {
             write!(f, "\n  {only}")?;

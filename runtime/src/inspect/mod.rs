@@ -14,6 +14,8 @@
 //! OS-thread back end there is no scheduler, so the counters and recordings are empty, and a dump
 //! has only the threads that wait.
 
+#![forbid(unsafe_code)]
+
 #[cfg(green)]
 mod backtrace;
 mod census;
@@ -27,7 +29,7 @@ mod dump;
 mod dump_signal;
 mod recording;
 #[cfg(green)]
-pub(crate) mod standstill;
+mod standstill;
 mod thread_info;
 mod timeline;
 
@@ -36,10 +38,10 @@ pub(crate) use collector::remember_name;
 pub(crate) use collector::trace_if_asked;
 pub use counters::{Counters, counters};
 pub use deadlock::{Deadlock, on_deadlock};
-pub(crate) use deadlock::{PATROL_INTERVAL, check_policy, patrol};
+pub(crate) use deadlock::{check_deadlocks, check_policy};
 pub use dump::{Dump, dump, dump_on_signal, dump_with_backtraces};
 pub use recording::{Event, Recording, Turn, record};
 pub use thread_info::{ThreadInfo, WaitInfo};
 
-pub use crate::lane::EventKind;
-pub use crate::sighting::ThreadState;
+pub use crate::metrics::EventKind;
+pub use crate::task::ThreadState;

@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use super::collector::Tape;
-use crate::identity::ThreadId;
-use crate::lane::EventKind;
+use crate::metrics::EventKind;
+use crate::task::ThreadId;
 
 /// One thing that the scheduler did to one thread.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

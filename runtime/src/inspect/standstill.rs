@@ -5,17 +5,15 @@
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::census::{everybody, is_stuck};
 use super::dump_signal;
-use crate::scheduler::staff_size;
-use crate::sighting::Sighting;
+use crate::scheduler::runtime_thread_count;
 use crate::signal::replace_action;
-use crate::sys::{raw, signals};
-
-/// How many OS threads wait, with no timeout, on a futex of std's or of another crate's.
-pub(crate) static FOREIGN_WAITERS: AtomicUsize = AtomicUsize::new(0);
+use crate::sys::{self, signals};
+use crate::task::Snapshot;
+use crate::task::os_waiters::FOREIGN_WAITERS;
 
 const TASKS: &str = "/proc/self/task";
 
@@ -23,7 +21,7 @@ pub(super) enum Verdict {
     Alive,
     /// Everything looks stuck, but something ran while we looked.
     Unsure,
-    Stuck(Vec<Sighting>),
+    Stuck(Vec<Snapshot>),
 }
 
 /// For a caller that has just found every listed thread stuck, `os_waiters` of them OS threads.
@@ -31,11 +29,11 @@ pub(super) fn judge(os_waiters: usize) -> Verdict {
     let all_accounted_for = |os_waiters: usize| {
         // The directory has a link for each thread, and the two that every directory has.
         let threads = fs::metadata(TASKS).map_or(u64::MAX, |tasks| tasks.nlink().wrapping_sub(2));
-        threads <= (staff_size() + FOREIGN_WAITERS.load(SeqCst) + os_waiters) as u64
+        threads <= (runtime_thread_count() + FOREIGN_WAITERS.load(SeqCst) + os_waiters) as u64
     };
     let is_plausible = all_accounted_for(os_waiters) && !has_signal_handler();
     let Some(before) = is_plausible.then(other_os_threads).flatten() else { return Verdict::Alive };
-    let all: Vec<Sighting> = everybody().collect();
+    let all: Vec<Snapshot> = everybody().collect();
     let looks_stuck = !all.is_empty()
         && all.iter().all(is_stuck)
         && all_accounted_for(all.iter().filter(|one| !one.is_green).count());
@@ -50,7 +48,7 @@ pub(super) fn judge(os_waiters: usize) -> Verdict {
 
 /// For each other OS thread, its id, its state, and how often it has left a processor.
 fn other_os_threads() -> Option<Vec<String>> {
-    let own = raw::thread_id().to_string();
+    let own = sys::thread_id().to_string();
     let is_telling = |line: &&str| {
         ["Pid:", "State:", "voluntary_", "nonvoluntary_"].iter().any(|p| line.starts_with(p))
     };

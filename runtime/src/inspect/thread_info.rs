@@ -6,11 +6,9 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use crate::identity::{MAIN_MARK, Thread};
-use crate::label::{Nature, Reading};
-use crate::priority::Priority;
-use crate::sighting::{Sighting, ThreadState};
-use crate::task::{Birth, TaskRef};
+use crate::handle::Thread;
+use crate::task::wait_reason::{WaitClass, WaitSnapshot};
+use crate::task::{MAIN_THREAD, Priority, Snapshot, SpawnOptions, TaskRef, ThreadState};
 use crate::thread::ThreadId;
 
 /// One thread, as it was when it was looked at. Its `Display` is a line or two of prose.
@@ -27,7 +25,7 @@ pub struct ThreadInfo {
 /// What a thread waits for.
 #[derive(Clone, Debug)]
 pub struct WaitInfo {
-    reading: Reading,
+    reading: WaitSnapshot,
     has_timeout: bool,
     pub(super) holder: Option<Thread>,
 }
@@ -127,11 +125,11 @@ impl WaitInfo {
     /// Without `particulars`, it holds for all threads that wait at this line.
     pub(super) fn write(&self, f: &mut fmt::Formatter<'_>, particulars: bool) -> fmt::Result {
         let holder = self.holder.as_ref().filter(|_| particulars).map(Named);
-        match (self.reading.nature, &holder) {
-            (Nature::Join, Some(holder)) => write!(f, "waits to join {holder}")?,
-            (Nature::Join, None) => write!(f, "waits to join a thread")?,
-            (Nature::Scope, _) => write!(f, "waits for the threads of its scope")?,
-            (Nature::Condition, _) => write!(f, "waits for '{}'", self.kind().escape_debug())?,
+        match (self.reading.class, &holder) {
+            (WaitClass::Join, Some(holder)) => write!(f, "waits to join {holder}")?,
+            (WaitClass::Join, None) => write!(f, "waits to join a thread")?,
+            (WaitClass::Scope, _) => write!(f, "waits for the threads of its scope")?,
+            (WaitClass::Condition, _) => write!(f, "waits for '{}'", self.kind().escape_debug())?,
             _ if self.address() == 0 => write!(f, "waits in {}", self.kind())?,
             _ if particulars => write!(f, "waits for {} {:#x}", self.kind(), self.address())?,
             _ => write!(f, "waits for some {}", self.kind())?,
@@ -139,12 +137,12 @@ impl WaitInfo {
         if let Some(site) = self.location() {
             write!(f, " at {site}")?;
         }
-        match (self.reading.nature, holder) {
-            (Nature::Scope, Some(member)) => write!(f, ", among them {member}"),
-            (Nature::Join, _) => Ok(()),
-            (Nature::Condition, Some(holder)) => write!(f, ", in a monitor held by {holder}"),
+        match (self.reading.class, holder) {
+            (WaitClass::Scope, Some(member)) => write!(f, ", among them {member}"),
+            (WaitClass::Join, _) => Ok(()),
+            (WaitClass::Condition, Some(holder)) => write!(f, ", in a monitor held by {holder}"),
             (_, Some(holder)) => write!(f, ", held by {holder}"),
-            _ if self.has_timeout && self.reading.nature != Nature::External => {
+            _ if self.has_timeout && self.reading.class != WaitClass::External => {
                 write!(f, ", with a timeout")
             }
             _ => Ok(()),
@@ -157,7 +155,7 @@ pub(super) struct Named<'a>(pub(super) &'a Thread);
 
 impl fmt::Display for Named<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "thread {}", self.0.0.id())?;
+        write!(f, "thread {}", self.0.0.id().number())?;
         self.0.name().map_or(Ok(()), |name| write!(f, " '{}'", name.escape_debug()))
     }
 }
@@ -186,32 +184,32 @@ impl ThreadInfo {
     }
 }
 
-/// Describes `sightings`, and works out which of them holds what another waits for.
-pub(super) fn describe(sightings: &[Sighting]) -> Vec<ThreadInfo> {
-    let threads: Vec<Thread> = sightings.iter().map(handle).collect();
+/// Describes `snapshots`, and works out which of them holds what another waits for.
+pub(super) fn describe(snapshots: &[Snapshot]) -> Vec<ThreadInfo> {
+    let threads: Vec<Thread> = snapshots.iter().map(handle).collect();
     let mut by_address: HashMap<usize, &Thread> = HashMap::new();
-    for (one, thread) in sightings.iter().zip(&threads) {
-        by_address.extend([(one.mark, thread), (thread.0.as_ptr().addr().get(), thread)]);
+    for (one, thread) in snapshots.iter().zip(&threads) {
+        by_address.extend([(one.address, thread), (thread.0.as_ptr().addr().get(), thread)]);
     }
-    let describe_one = |(one, thread): (&Sighting, &Thread)| -> ThreadInfo {
+    let describe_one = |(one, thread): (&Snapshot, &Thread)| -> ThreadInfo {
         let wait = one.wait.map(|reading| {
             let holder =
-                reading.holder.or((reading.nature == Nature::Join).then_some(reading.object));
+                reading.holder.or((reading.class == WaitClass::Join).then_some(reading.object));
             let holder = holder.and_then(|at| by_address.get(&at).copied().cloned());
             WaitInfo { reading, has_timeout: one.has_timeout, holder }
         });
         let (is_green, state, priority) = (one.is_green, one.state, thread.0.priority());
         ThreadInfo { thread: thread.clone(), is_green, state, priority, wait, backtrace: None }
     };
-    sightings.iter().zip(&threads).map(describe_one).collect()
+    snapshots.iter().zip(&threads).map(describe_one).collect()
 }
 
 /// An OS thread that has never asked for its handle is lent one.
-fn handle(one: &Sighting) -> Thread {
+fn handle(one: &Snapshot) -> Thread {
     Thread(one.task.clone().unwrap_or_else(|| {
         let name: Option<Box<str>> =
-            (one.mark == MAIN_MARK.load(Ordering::Relaxed)).then(|| "main".into());
-        let [task] = TaskRef::new(Birth { name, ..Birth::default() }, ());
+            (one.address == MAIN_THREAD.load(Ordering::Relaxed)).then(|| "main".into());
+        let [task] = TaskRef::new(SpawnOptions { name, ..SpawnOptions::default() }, ());
         task
     }))
 }

@@ -5,7 +5,7 @@ use std::fmt::{self, Write};
 use std::time::Duration;
 
 use super::recording::{Recording, Turn};
-use crate::identity::ThreadId;
+use crate::task::ThreadId;
 
 /// More rows would scroll off a screen, so only the busiest threads get one.
 const MOST_ROWS: usize = 24;

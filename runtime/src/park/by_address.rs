@@ -3,9 +3,9 @@
 use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
-use super::unobserved;
-use crate::director::{StepKind, step};
-use crate::label::{WaitKind, waiting};
+use super::raw;
+use crate::task::step::{StepKind, step};
+use crate::task::wait_reason::{WaitKind, waiting};
 
 static WORD: WaitKind = WaitKind::spurious("AtomicU32");
 static WAIT: StepKind = StepKind::read_only("waits on", "AtomicU32").or("waits on");
@@ -35,7 +35,7 @@ static WAKE: StepKind = StepKind::new("wakes waiters on", "AtomicU32");
 #[track_caller]
 pub fn wait(word: &AtomicU32, expected: u32) {
     step(&WAIT, word);
-    waiting(&WORD, word, None, || unobserved::wait(word, expected));
+    waiting(&WORD, word, None, || raw::wait(word, expected));
 }
 
 /// Like [`wait`], for at most `timeout`. Returns false only if the time ran out, and then no
@@ -43,7 +43,7 @@ pub fn wait(word: &AtomicU32, expected: u32) {
 #[track_caller]
 pub fn wait_timeout(word: &AtomicU32, expected: u32, timeout: Duration) -> bool {
     step(&WAIT, word);
-    waiting(&WORD, word, None, || unobserved::wait_timeout(word, expected, timeout))
+    waiting(&WORD, word, None, || raw::wait_timeout(word, expected, timeout))
 }
 
 /// Wakes up to `count` threads that [`wait`] on `word`, and returns how many it woke. The most
@@ -57,5 +57,5 @@ pub fn wait_timeout(word: &AtomicU32, expected: u32, timeout: Duration) -> bool 
 #[track_caller]
 pub fn wake(word: *const AtomicU32, count: usize) -> usize {
     step(&WAKE, word);
-    unobserved::wake(word, count)
+    raw::wake(word, count)
 }

@@ -1,5 +1,5 @@
-//! The parking layer, on which every lock in `fescue::sync` is built, and on which you can build
-//! your own. It serves green threads and OS threads alike.
+//! The parking layer, on which you can build locks of your own, as those of `fescue::sync::locks`
+//! are built. It serves green threads and OS threads alike.
 //!
 //! There are two ways to wait:
 //!
@@ -9,14 +9,16 @@
 //! These two, [`thread::park`](crate::thread::park) and the waits inside std's own locks never
 //! consume each other's wake-ups.
 
-mod announce;
-pub(crate) mod block;
 mod by_address;
-pub(crate) mod event;
-pub(crate) mod os_waits;
+mod by_thread;
+mod event;
+mod os_sleep;
+pub(crate) mod raw;
 pub(crate) mod table;
 mod tree;
-pub(crate) mod unobserved;
 
-pub use announce::{Announcement, park, park_timeout, setpark, unpark};
 pub use by_address::{wait, wait_timeout, wake};
+pub use by_thread::{Announcement, park, park_timeout, setpark, unpark};
+pub(crate) use event::block;
+#[cfg(green)]
+pub(crate) use os_sleep::sleep_os_thread;

@@ -3,33 +3,29 @@
 //! A waiter checks its word and joins the queue under the bucket's lock, and a waker takes that
 //! lock after it has changed the word. So no wake-up is lost.
 
+use std::ops::Range;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
-use super::block::{block, unblock};
-use super::tree::{Tree, Waiter};
-use crate::list::List;
-use crate::local::{Local, NoPreempt};
-use crate::priority::Priority;
+use super::event::block;
+use super::tree::{Entry, Taken, Tree};
 use crate::scheduler;
-use crate::spin_lock::SpinLock;
-use crate::sys::{NEVER, Nanos};
-use crate::task::Task;
+use crate::sync::SpinLock;
+use crate::sync::deferred::DeferredCall;
+use crate::sys::{self, Nanos};
+use crate::task::wait_list::WaitNode;
+use crate::task::{Local, NoPreempt, Task};
+use crate::tuning::WAIT_TABLE_BITS;
 
-/// 128 KiB of buckets, of which only those in use are ever touched.
-const BUCKET_BITS: u32 = 13;
-pub(crate) const BUCKETS: usize = 1 << BUCKET_BITS;
+pub(crate) const BUCKETS: usize = 1 << WAIT_TABLE_BITS;
 
-type Waiters = Tree<BUCKET_BITS>;
+type Waiters = Tree<WAIT_TABLE_BITS>;
 
-/// Aligned so that a forked child can have the kernel zero it.
-#[repr(align(4096))]
-struct Table([SpinLock<Waiters>; BUCKETS]);
+static TABLE: [SpinLock<Waiters>; BUCKETS] = [const { SpinLock::new(Tree::new()) }; BUCKETS];
 
-static TABLE: Table = Table([const { SpinLock::new(Tree::new()) }; BUCKETS]);
-
-/// A bit for each bucket whose waiters a signal handler could not wake.
+/// A bit for each bucket whose waiters a signal handler could not wake, and the call that does.
 static DEFERRED: [AtomicU64; BUCKETS / 64] = [const { AtomicU64::new(0) }; BUCKETS / 64];
+static WAKE_DEFERRED: DeferredCall = DeferredCall::new(|_| wake_deferred());
 
 /// The hash of an address and of who waits on it. Different keys never have the same.
 #[derive(Clone, Copy)]
@@ -56,7 +52,7 @@ impl Key {
 
     #[inline]
     pub(crate) fn bucket(self) -> usize {
-        self.0 >> (usize::BITS - BUCKET_BITS)
+        self.0 >> (usize::BITS - WAIT_TABLE_BITS)
     }
 }
 
@@ -69,64 +65,49 @@ pub(crate) enum Outcome {
 }
 
 pub(crate) fn wait(key: Key, word: &AtomicU32, expected: u32, deadline: Nanos) -> Outcome {
-    let task = Local::get().task();
-    // SAFETY: it is the calling thread's own task.
-    let priority = task.map_or(Priority::Normal, |t| unsafe { t.as_ref() }.priority());
-    let waiter = Waiter::new(key.0, task.map_or(ptr::null_mut(), NonNull::as_ptr), priority);
-    let bucket = &TABLE.0[key.bucket()];
+    let priority = Local::get().with_task(Task::priority).unwrap_or_default();
+    let node = WaitNode::new(Entry::new(key.0), priority);
+    let bucket = &TABLE[key.bucket()];
     {
         let guard = NoPreempt::new();
-        let waiters: &mut Waiters = &mut bucket.lock(&guard);
+        let mut waiters = bucket.lock(&guard);
         if word.load(Ordering::Relaxed) != expected {
             return Outcome::Changed;
         }
-        // SAFETY: nothing below unwinds, and we return only once it is removed or closed.
-        unsafe { waiters.push(NonNull::from(&waiter)) };
+        // SAFETY: the node is new. Nothing below unwinds, and we return only once it is removed
+        // or its event is notified.
+        unsafe { waiters.push(&node) };
     }
-    if block(&waiter.parker, deadline) {
+    if block(&node.payload.event, deadline) {
         return Outcome::Woken;
     }
-    // SAFETY: it was pushed here.
-    if unsafe { bucket.lock(&NoPreempt::new()).remove(NonNull::from(&waiter)) } {
+    // SAFETY: it was pushed on this tree.
+    if unsafe { bucket.lock(&NoPreempt::new()).remove(&node) } {
         return Outcome::TimedOut;
     }
-    // A waker has taken us, and is about to use our parker.
-    while !block(&waiter.parker, NEVER) {}
+    // A waker has taken us, and is about to use our event.
+    node.payload.event.wait();
     Outcome::Woken
 }
 
 pub(crate) fn wake(key: Key, most: usize) -> usize {
-    if Local::get().is_in_runtime() {
-        defer(key.bucket());
+    let guard = NoPreempt::new();
+    if guard.is_nested() {
+        defer(key.bucket(), &guard);
         return 0;
     }
-    let guard = NoPreempt::new();
-    let mut taken: List<Waiter> = List::new();
-    let count = TABLE.0[key.bucket()].lock(&guard).take(key.0, most, &mut taken);
-    release(taken, &guard);
+    let mut taken = Taken::new();
+    let count = TABLE[key.bucket()].lock(&guard).take(key.0, most, &mut taken);
+    taken.notify_all(|event| _ = scheduler::notify(event, &guard));
     count
-}
-
-#[inline]
-fn release(mut taken: List<Waiter>, guard: &NoPreempt) {
-    while let Some(waiter) = taken.pop_front() {
-        // SAFETY: a waiter that was taken stays in place until its parker is closed, and it names
-        // its own thread.
-        unsafe {
-            let task: *mut Task = waiter.as_ref().task;
-            unblock(NonNull::from(&waiter.as_ref().parker), || task, guard);
-        }
-    }
 }
 
 /// For a signal handler that has interrupted the runtime, which may hold the bucket's lock.
 #[cold]
-fn defer(bucket: usize) {
+fn defer(bucket: usize, guard: &NoPreempt) {
     DEFERRED[bucket / 64].fetch_or(1 << (bucket % 64), Ordering::AcqRel);
-    // On a worker, the interrupted thread may be about to park, and so cannot be left a debt.
-    if !scheduler::leave_to_monitor(wake_deferred) {
-        Local::get().owe(wake_deferred);
-    }
+    // SAFETY: the call is static, and its function ignores the pointer.
+    scheduler::defer(guard, |list| unsafe { list.push(NonNull::from(&WAKE_DEFERRED)) });
 }
 
 /// Wakes everybody in the deferred buckets, which for most of them is a spurious wake-up.
@@ -135,9 +116,9 @@ fn wake_deferred() {
         let flags = flags.swap(0, Ordering::AcqRel);
         for bit in (0..64).filter(|bit| flags & (1 << bit) != 0) {
             let guard = NoPreempt::new();
-            let mut taken: List<Waiter> = List::new();
-            TABLE.0[group * 64 + bit].lock(&guard).take_all(&mut taken);
-            release(taken, &guard);
+            let mut taken = Taken::new();
+            TABLE[group * 64 + bit].lock(&guard).take_all(&mut taken);
+            taken.notify_all(|event| _ = scheduler::notify(event, &guard));
         }
     }
 }
@@ -147,11 +128,21 @@ fn wake_deferred() {
 /// # Safety
 /// The caller must be the only thread of a forked child.
 #[cfg(green)]
-pub(crate) unsafe fn forget_all_waiters() {
-    let (start, size) = (&raw const TABLE as usize, size_of::<Table>());
-    // SAFETY: the table is whole pages that start out as zeros, to which this returns them. Locked
-    // memory would refuse, but a child inherits no locks.
+pub(crate) unsafe fn reset_in_child() {
+    let Range { start, end } = TABLE.as_ptr_range();
+    let pages = sys::memory::whole_pages(start as usize..end as usize);
+    // SAFETY: no other thread can be using the table. It starts out as zeros, to which discarding
+    // returns its whole pages without touching each.
     unsafe {
-        crate::sys::raw::syscall(libc::SYS_madvise, [start, size, libc::MADV_DONTNEED as usize])
-    };
+        let is_discarded = sys::memory::discard_pages(pages.clone());
+        let is_reset = |bucket: &SpinLock<Waiters>| {
+            let address = ptr::from_ref(bucket).addr();
+            is_discarded && address >= pages.start && address + size_of_val(bucket) <= pages.end
+        };
+        TABLE
+            .iter()
+            .filter(|bucket| !is_reset(bucket))
+            .for_each(|bucket| bucket.reset(Tree::new()));
+    }
+    WAKE_DEFERRED.reset();
 }

@@ -5,48 +5,68 @@
 //! rebalancing, however many keys share the bucket.
 
 use std::cell::{Cell, UnsafeCell};
-use std::ptr::NonNull;
+use std::ptr::{self, NonNull};
 
-use crate::list::{Linked, Links, List};
-use crate::parker::Parker;
-use crate::priority::Priority;
-use crate::task::Task;
+use crate::task::Event;
+use crate::task::wait_list::{WaitList, WaitNode};
 
-type Link = Cell<Option<NonNull<Waiter>>>;
+/// Points at nothing, or at an entry that is in a tree or has been taken from one. By the promise
+/// to [`Tree::push`], such an entry is alive.
+#[derive(Default)]
+struct Link(Cell<Option<NonNull<Entry>>>);
 
-/// One waiting thread. It lives on that thread's stack.
-pub(super) struct Waiter {
-    pub(super) parker: Parker,
-    pub(super) task: *mut Task,
-    hash: usize,
-    priority: Priority,
-    is_queued: Cell<bool>,
-    links: Links<Waiter>,
-    // These two are in use only in the first waiter of a key.
-    queue: UnsafeCell<List<Waiter>>,
-    children: [Link; 2],
+impl Link {
+    #[inline]
+    fn get(&self) -> Option<&Entry> {
+        // SAFETY: a linked entry is alive until its event is notified, which is after it is unlinked.
+        self.0.get().map(|entry| unsafe { entry.as_ref() })
+    }
 }
 
-impl Waiter {
+/// One waiting thread. It lives on that thread's stack.
+pub(super) struct Entry {
+    pub(super) event: Event,
+    hash: usize,
+    // These two are in use only in the first entry of a key.
+    queue: UnsafeCell<WaitList<Entry>>,
+    children: [Link; 2],
+    /// Once it has been taken, the entry that was taken after it.
+    next_taken: Link,
+}
+
+impl Entry {
     #[inline]
-    pub(super) fn new(hash: usize, task: *mut Task, priority: Priority) -> Waiter {
-        Waiter {
-            parker: Parker::opened(),
-            task,
+    pub(super) fn new(hash: usize) -> Entry {
+        Entry {
+            event: Event::new(),
             hash,
-            priority,
-            is_queued: Cell::new(false),
-            links: Links::new(),
-            queue: UnsafeCell::new(List::new()),
-            children: [const { Cell::new(None) }; 2],
+            queue: UnsafeCell::default(),
+            children: Default::default(),
+            next_taken: Link::default(),
         }
     }
 }
 
-impl Linked for Waiter {
+/// Entries that have left their tree, in order. Their threads wait until they are notified.
+#[must_use]
+pub(super) struct Taken {
+    first: Link,
+    last: Link,
+}
+
+impl Taken {
     #[inline]
-    fn links(&self) -> &Links<Waiter> {
-        &self.links
+    pub(super) fn new() -> Taken {
+        Taken { first: Link::default(), last: Link::default() }
+    }
+
+    /// Passes each entry's event to `notify`, after which the entry may be gone.
+    #[inline]
+    pub(super) fn notify_all(self, mut notify: impl FnMut(&Event)) {
+        while let Some(entry) = self.first.get() {
+            self.first.0.set(entry.next_taken.0.get());
+            notify(&entry.event);
+        }
     }
 }
 
@@ -55,124 +75,102 @@ pub(super) struct Tree<const SKIP: u32> {
     root: Link,
 }
 
-// SAFETY: waiters stay in place while they are in the tree, which alone uses their cells.
+// SAFETY: entries stay in place while they are in the tree, which alone uses their cells.
 unsafe impl<const SKIP: u32> Send for Tree<SKIP> {}
-
-/// A waiter that is in a tree, or has just been taken from one under the same lock.
-#[inline]
-fn at<'a>(waiter: NonNull<Waiter>) -> &'a Waiter {
-    // SAFETY: `Tree::push` has the promise that it is alive; nothing else reaches this function.
-    unsafe { waiter.as_ref() }
-}
 
 impl<const SKIP: u32> Tree<SKIP> {
     pub(super) const fn new() -> Self {
-        Tree { root: Cell::new(None) }
+        Tree { root: Link(Cell::new(None)) }
     }
 
     /// The link that holds the queue of `hash`, or would.
     #[inline]
     fn find(&self, hash: usize) -> &Link {
         let (mut link, mut path) = (&self.root, hash << SKIP);
-        while let Some(node) = link.get().filter(|&node| at(node).hash != hash) {
-            link = &at(node).children[path >> (usize::BITS - 1)];
+        while let Some(node) = link.get().filter(|node| node.hash != hash) {
+            link = &node.children[path >> (usize::BITS - 1)];
             path <<= 1;
         }
         link
     }
 
-    /// Changes the queue of `hash`, and then makes its first waiter its node.
+    /// Changes the queue of `hash`, and then makes its first entry its node.
     #[inline]
-    fn edit(&mut self, hash: usize, edit: impl FnOnce(&mut List<Waiter>)) {
+    fn edit<R>(&mut self, hash: usize, edit: impl FnOnce(&mut WaitList<Entry>) -> R) -> R {
         let link = self.find(hash);
         let old = link.get();
         // SAFETY: we have the tree to ourselves, and take no other reference to this queue.
-        let mut queue = old.map_or(List::new(), |node| unsafe { (*at(node).queue.get()).take() });
-        edit(&mut queue);
-        let new = match (queue.front(), old) {
-            (Some(first), _) => {
-                // SAFETY: as above.
-                unsafe { *at(first).queue.get() = queue };
-                Some(first)
+        let mut queue = old
+            .map_or(WaitList::new(), |node| unsafe { node.queue.get().replace(WaitList::new()) });
+        let result = edit(&mut queue);
+        match queue.front().map(NonNull::from) {
+            Some(first) => {
+                // SAFETY: the entry is in the queue, so it is alive and its cells are the tree's.
+                unsafe { *first.as_ref().queue.get() = queue };
+                link.0.set(Some(first));
             }
-            (None, Some(old)) => detach_leaf(at(old)),
-            (None, None) => None,
-        };
-        if let Some((old, new)) = old.zip(new).filter(|(old, new)| old != new) {
-            at(new).children[0].set(at(old).children[0].take());
-            at(new).children[1].set(at(old).children[1].take());
+            None => link.0.set(old.and_then(detach_leaf)),
         }
-        link.set(new);
+        if let Some((old, new)) = old.zip(link.get()).filter(|&(old, new)| !ptr::eq(old, new)) {
+            new.children[0].0.set(old.children[0].0.take());
+            new.children[1].0.set(old.children[1].0.take());
+        }
+        result
     }
 
-    /// Queues `waiter` behind those that are at least as urgent.
+    /// Queues `node` behind the waiters of its key that are at least as urgent.
     ///
     /// # Safety
-    /// `waiter` must be new, and stay alive and in place until it is removed, or until the thread
-    /// that took it has closed its parker.
+    /// `node` must be new, and stay alive and in place until it is removed, or until the thread
+    /// that took it has notified its event.
     #[inline]
-    pub(super) unsafe fn push(&mut self, waiter: NonNull<Waiter>) {
-        let own = at(waiter).priority;
-        let goes_before_us = |other: &NonNull<Waiter>| at(*other).priority >= own;
-        at(waiter).is_queued.set(true);
-        self.edit(at(waiter).hash, |queue| {
-            // Either way, the search does not wade through the crowd of normal waiters.
-            let place = if own > Priority::Normal {
-                queue.iter().take_while(goes_before_us).last()
-            } else {
-                queue.iter_backwards().find(goes_before_us)
-            };
-            // SAFETY: `place` is in the queue, and the caller vouches for `waiter`.
-            unsafe { queue.insert_after(place, waiter) };
-        });
+    pub(super) unsafe fn push(&mut self, node: &WaitNode<Entry>) {
+        // SAFETY: a new node is in no list, and the caller keeps it in place.
+        self.edit(node.payload.hash, |queue| unsafe { queue.push(node) });
     }
 
-    /// Returns false if `waiter` has been taken already.
+    /// Returns false if `node` has been taken already.
     ///
     /// # Safety
-    /// `waiter` must be alive, and have been pushed on this tree.
-    pub(super) unsafe fn remove(&mut self, waiter: NonNull<Waiter>) -> bool {
-        let was_queued = at(waiter).is_queued.replace(false);
-        if was_queued {
-            // SAFETY: it is in the queue of its hash.
-            self.edit(at(waiter).hash, |queue| unsafe { queue.remove(waiter) });
-        }
-        was_queued
+    /// `node` must have been pushed on this tree.
+    pub(super) unsafe fn remove(&mut self, node: &WaitNode<Entry>) -> bool {
+        // SAFETY: the only list that it can be in is this tree's queue for its hash.
+        self.edit(node.payload.hash, |queue| unsafe { queue.remove(node) })
     }
 
     /// Moves up to `most` waiters of `hash` to `taken`, and returns how many.
     #[inline]
-    pub(super) fn take(&mut self, hash: usize, most: usize, taken: &mut List<Waiter>) -> usize {
-        let mut count: usize = 0;
+    pub(super) fn take(&mut self, hash: usize, most: usize, taken: &mut Taken) -> usize {
         self.edit(hash, |queue| {
+            let mut count = 0;
             while count < most
-                && let Some(waiter) = queue.pop_front()
+                && let Some(entry) = queue.pop()
             {
-                at(waiter).is_queued.set(false);
-                // SAFETY: it has left the queue, and stays in place until its parker is closed.
-                unsafe { taken.push_back(waiter) };
+                let entry = NonNull::new(entry.cast_mut());
+                taken.last.get().map_or(&taken.first, |last| &last.next_taken).0.set(entry);
+                taken.last.0.set(entry);
                 count += 1;
             }
-        });
-        count
+            count
+        })
     }
 
-    pub(super) fn take_all(&mut self, taken: &mut List<Waiter>) {
-        while let Some(node) = self.root.get() {
-            self.take(at(node).hash, usize::MAX, taken);
+    pub(super) fn take_all(&mut self, taken: &mut Taken) {
+        while let Some(hash) = self.root.get().map(|node| node.hash) {
+            self.take(hash, usize::MAX, taken);
         }
     }
 }
 
 /// Unlinks some leaf below `node`. Its path runs through `node`, so it may take that place.
 #[inline]
-fn detach_leaf(node: &Waiter) -> Option<NonNull<Waiter>> {
-    fn a_child(node: &Waiter) -> Option<&Link> {
+fn detach_leaf(node: &Entry) -> Option<NonNull<Entry>> {
+    fn a_child(node: &Entry) -> Option<&Link> {
         node.children.iter().find(|link| link.get().is_some())
     }
     let mut link = a_child(node)?;
-    while let Some(deeper) = a_child(at(link.get()?)) {
+    while let Some(deeper) = a_child(link.get()?) {
         link = deeper;
     }
-    link.take()
+    link.0.take()
 }

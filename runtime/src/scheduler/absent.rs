@@ -1,24 +1,17 @@
 //! Stands in for the scheduler on targets that have no green threads.
 
-use std::ptr::NonNull;
-
-use crate::local::NoPreempt;
-use crate::parker::Parker;
-use crate::sighting::Sighting;
+use crate::sync::deferred::DeferredList;
+use crate::sync::event_state::Waiter;
 use crate::sys::Nanos;
-use crate::task::{Task, TaskRef};
+use crate::task::{Event, NoPreempt, Snapshot, TaskRef};
 
-pub(crate) use crate::settings::processors as worker_count;
+pub(crate) use crate::sys::processors as worker_count;
 
 pub(crate) fn is_green() -> bool {
     false
 }
 
 pub(crate) fn can_switch() -> bool {
-    false
-}
-
-pub(crate) fn is_orphaned() -> bool {
     false
 }
 
@@ -30,11 +23,18 @@ pub(crate) fn spinning_can_help() -> bool {
     worker_count() > 1
 }
 
-pub(crate) fn leave_to_monitor(_: fn()) -> bool {
-    false
+/// The interrupted thread makes the call when it leaves the runtime.
+pub(crate) fn defer(guard: &NoPreempt, push: impl FnOnce(&DeferredList)) {
+    static DEFERRED: DeferredList = DeferredList::new();
+    push(&DEFERRED);
+    guard.local().set_pending(|| DEFERRED.run());
 }
 
-pub(crate) fn reprioritise(_: &TaskRef) {}
+pub(crate) fn notify(event: &Event, _: &NoPreempt) -> bool {
+    event.set() != Waiter::Nobody
+}
+
+pub(crate) fn on_priority_change(_: &TaskRef) {}
 
 pub(crate) fn run_next(_: &TaskRef) {}
 
@@ -44,23 +44,19 @@ pub(crate) fn yield_now() {
     unreachable!("no thread can switch")
 }
 
-pub(crate) fn suspend(_: &Parker, _: Nanos) {
+pub(crate) fn park(_: &Event, _: Nanos) -> bool {
     unreachable!("no thread can switch")
 }
 
-pub(crate) unsafe fn resume(_: NonNull<Task>, _: &NoPreempt) {
-    unreachable!("no thread is green")
-}
-
-pub(crate) fn sightings() -> impl Iterator<Item = Sighting> {
+pub(crate) fn snapshots() -> impl Iterator<Item = Snapshot> {
     std::iter::empty()
 }
 
-pub(crate) fn sight(_: TaskRef) -> Option<Sighting> {
+pub(crate) fn snapshot_of(_: TaskRef) -> Option<Snapshot> {
     None
 }
 
-/// There are no events for a helper to collect.
-pub(crate) fn start_helper(_: &str, _: fn()) -> bool {
+/// There are no events for such a thread to collect.
+pub(crate) fn start_background_thread(_: &str, _: fn()) -> bool {
     false
 }

@@ -3,24 +3,29 @@
 //! At most `target` workers are awake. A spare is simply a worker beyond that number: one that is
 //! blocked does not count, so a sleeper can be woken in its place.
 //!
-//! No work is left lying while all sleep. Whoever adds shared work then calls [`Idle::summon`];
+//! No work is left lying while all sleep. Whoever adds global work then calls
+//! [`Idle::choose_worker`];
 //! whoever falls asleep, or stops searching, then looks for work once more. Each side has a fence
 //! between its write and its read, so at least one sees the other.
 
+#![forbid(unsafe_code)]
+
 use std::collections::VecDeque;
 
-use crate::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use crate::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize, NoPreempt, SpinLock, fence};
+use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use crate::sync::atomic::{
+    AtomicU8, AtomicU32, AtomicU64, AtomicUsize, PreemptionOff, SpinLock, fence,
+};
 
 /// `counts` holds the number of awake workers above the number that search.
 const AWAKE: u32 = 1 << 16;
 const SEARCHING: u32 = 1;
 
-const NO_ALARM: u64 = u64::MAX;
+const NEVER: u64 = u64::MAX;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Status {
-    Vacant,
+    Unused,
     Starting,
     Asleep,
     Awake,
@@ -29,20 +34,20 @@ pub(crate) enum Status {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Summons {
+pub(crate) enum Wake {
     /// A worker is searching already.
-    Covered,
-    /// This worker now counts as awake and searching; the caller must ring its bell.
-    Ring(usize),
+    AlreadySearching,
+    /// This worker now counts as awake and searching; the caller must end its sleep.
+    Worker(usize),
     /// Every worker that may run is busy.
-    Unanswered,
+    NoneIdle,
 }
 
 struct Sleepers {
     /// The one that slept last, and is warmest, is at the back. Never grows past its capacity.
     stack: VecDeque<usize>,
-    /// The sleeper that has promised to wake at `Idle::alarm`.
-    watcher: Option<usize>,
+    /// The sleeper that will wake by itself at `Idle::timer_deadline`.
+    timer_owner: Option<usize>,
 }
 
 pub(crate) struct Idle {
@@ -52,10 +57,10 @@ pub(crate) struct Idle {
     // The rest changes only under that lock.
     statuses: Box<[AtomicU8]>,
     /// How many workers have each status.
-    tally: [AtomicU32; 5],
+    status_counts: [AtomicU32; 5],
     /// Every worker's index is below this.
     extent: AtomicUsize,
-    alarm: AtomicU64,
+    timer_deadline: AtomicU64,
 }
 
 impl Idle {
@@ -65,28 +70,28 @@ impl Idle {
         Idle {
             counts: AtomicU32::new(0),
             target: target as u32,
-            sleepers: SpinLock::new(Sleepers { stack, watcher: None }),
-            statuses: (0..capacity).map(|_| AtomicU8::new(Status::Vacant as u8)).collect(),
-            tally: [capacity as u32, 0, 0, 0, 0].map(AtomicU32::new),
+            sleepers: SpinLock::new(Sleepers { stack, timer_owner: None }),
+            statuses: (0..capacity).map(|_| AtomicU8::new(Status::Unused as u8)).collect(),
+            status_counts: [capacity as u32, 0, 0, 0, 0].map(AtomicU32::new),
             extent: AtomicUsize::new(0),
-            alarm: AtomicU64::new(NO_ALARM),
+            timer_deadline: AtomicU64::new(NEVER),
         }
     }
 
     #[inline]
     pub(crate) fn status(&self, worker: usize) -> Status {
-        use Status::{Asleep, Awake, Blocked, Starting, Vacant};
-        [Vacant, Starting, Asleep, Awake, Blocked][usize::from(self.statuses[worker].load(Acquire))]
+        use Status::{Asleep, Awake, Blocked, Starting, Unused};
+        [Unused, Starting, Asleep, Awake, Blocked][usize::from(self.statuses[worker].load(Acquire))]
     }
 
     fn set_status(&self, worker: usize, status: Status, _: &mut Sleepers) {
-        self.tally[self.status(worker) as usize].fetch_sub(1, Relaxed);
-        self.tally[status as usize].fetch_add(1, Relaxed);
+        self.status_counts[self.status(worker) as usize].fetch_sub(1, Relaxed);
+        self.status_counts[status as usize].fetch_add(1, Relaxed);
         self.statuses[worker].store(status as u8, Release);
     }
 
-    pub(crate) fn number(&self, status: Status) -> u32 {
-        self.tally[status as usize].load(Relaxed)
+    pub(crate) fn count(&self, status: Status) -> u32 {
+        self.status_counts[status as usize].load(Relaxed)
     }
 
     #[inline]
@@ -95,8 +100,8 @@ impl Idle {
     }
 
     /// When a sleeper will wake by itself to serve the timers.
-    pub(crate) fn alarm(&self) -> u64 {
-        self.alarm.load(Relaxed)
+    pub(crate) fn timer_deadline(&self) -> u64 {
+        self.timer_deadline.load(Relaxed)
     }
 
     #[inline]
@@ -108,46 +113,46 @@ impl Idle {
         self.awake() < self.target
     }
 
-    /// A guess, without a fence, at whether [`Idle::summon`] would wake anybody.
+    /// A guess, without a fence, at whether [`Idle::choose_worker`] would wake anybody.
     #[inline]
-    pub(crate) fn might_answer(&self) -> bool {
+    pub(crate) fn might_have_idle_worker(&self) -> bool {
         let counts = self.counts.load(Relaxed);
         counts.is_multiple_of(AWAKE) && counts / AWAKE < self.target
     }
 
     /// Finds a worker for work that has just been added.
-    pub(crate) fn summon(&self, guard: &NoPreempt) -> Summons {
+    pub(crate) fn choose_worker(&self, guard: &PreemptionOff) -> Wake {
         fence(SeqCst);
-        self.refusal().unwrap_or_else(|| {
+        self.reason_not_to_wake().unwrap_or_else(|| {
             let sleepers: &mut Sleepers = &mut self.sleepers.lock(guard);
-            self.refusal().unwrap_or_else(|| match sleepers.stack.pop_back() {
+            self.reason_not_to_wake().unwrap_or_else(|| match sleepers.stack.pop_back() {
                 Some(worker) => {
-                    self.rouse(worker, sleepers);
-                    Summons::Ring(worker)
+                    self.mark_awake(worker, sleepers);
+                    Wake::Worker(worker)
                 }
-                None => Summons::Unanswered,
+                None => Wake::NoneIdle,
             })
         })
     }
 
-    fn refusal(&self) -> Option<Summons> {
+    fn reason_not_to_wake(&self) -> Option<Wake> {
         let counts = self.counts.load(SeqCst);
         if !counts.is_multiple_of(AWAKE) {
-            Some(Summons::Covered)
+            Some(Wake::AlreadySearching)
         } else {
-            (counts / AWAKE == self.target).then_some(Summons::Unanswered)
+            (counts / AWAKE == self.target).then_some(Wake::NoneIdle)
         }
     }
 
-    fn rouse(&self, worker: usize, sleepers: &mut Sleepers) {
+    fn mark_awake(&self, worker: usize, sleepers: &mut Sleepers) {
         self.counts.fetch_add(AWAKE + SEARCHING, SeqCst);
-        self.end_watch(worker, sleepers);
+        self.release_timers(worker, sleepers);
         self.set_status(worker, Status::Awake, sleepers);
     }
 
-    fn end_watch(&self, worker: usize, sleepers: &mut Sleepers) {
-        if sleepers.watcher.take_if(|watcher| *watcher == worker).is_some() {
-            self.alarm.store(NO_ALARM, Relaxed);
+    fn release_timers(&self, worker: usize, sleepers: &mut Sleepers) {
+        if sleepers.timer_owner.take_if(|timer_owner| *timer_owner == worker).is_some() {
+            self.timer_deadline.store(NEVER, Relaxed);
         }
     }
 
@@ -160,7 +165,7 @@ impl Idle {
         allowed
     }
 
-    /// Returns true to the last searcher, which must then summon another if more work waits.
+    /// Returns true to the last searcher, which must then wake another if more work waits.
     pub(crate) fn stop_searching(&self) -> bool {
         let was_last = self.counts.fetch_sub(SEARCHING, SeqCst) % AWAKE == 1;
         fence(SeqCst);
@@ -168,13 +173,13 @@ impl Idle {
     }
 
     /// Lists `worker` as asleep, and returns when it must wake by itself to serve the timers. It
-    /// must then look for shared work once more, and summon somebody if there is any.
+    /// must then look for global work once more, and wake a worker if there is any.
     pub(crate) fn fall_asleep(
         &self,
         worker: usize,
         searching: bool,
         earliest_timer: impl FnOnce() -> u64,
-        guard: &NoPreempt,
+        guard: &PreemptionOff,
     ) -> u64 {
         let sleepers: &mut Sleepers = &mut self.sleepers.lock(guard);
         let was_awake = self.status(worker) == Status::Awake;
@@ -187,27 +192,27 @@ impl Idle {
         }
         fence(SeqCst);
         let earliest = earliest_timer();
-        if earliest >= self.alarm() || !self.has_room() {
-            return NO_ALARM;
+        if earliest >= self.timer_deadline() || !self.has_room() {
+            return NEVER;
         }
-        sleepers.watcher = Some(worker);
-        self.alarm.store(earliest, Relaxed);
+        sleepers.timer_owner = Some(worker);
+        self.timer_deadline.store(earliest, Relaxed);
         earliest
     }
 
     /// For a sleeper that has found something to do by itself: true if it is now awake and searching.
-    pub(crate) fn wake_up(&self, worker: usize, guard: &NoPreempt) -> bool {
+    pub(crate) fn wake_up(&self, worker: usize, guard: &PreemptionOff) -> bool {
         let sleepers: &mut Sleepers = &mut self.sleepers.lock(guard);
-        self.end_watch(worker, sleepers);
+        self.release_timers(worker, sleepers);
         if self.status(worker) == Status::Asleep && self.has_room() {
             sleepers.stack.retain(|&other| other != worker);
-            self.rouse(worker, sleepers);
+            self.mark_awake(worker, sleepers);
         }
         self.status(worker) == Status::Awake
     }
 
-    /// Stops counting `worker`, so that another can be summoned in its place.
-    pub(crate) fn mark_blocked(&self, worker: usize, guard: &NoPreempt) {
+    /// Stops counting `worker`, so that another can be woken in its place.
+    pub(crate) fn mark_blocked(&self, worker: usize, guard: &PreemptionOff) {
         let sleepers: &mut Sleepers = &mut self.sleepers.lock(guard);
         if self.status(worker) == Status::Awake {
             self.counts.fetch_sub(AWAKE, SeqCst);
@@ -216,7 +221,7 @@ impl Idle {
     }
 
     /// Counts a blocked worker again. False means that its place is taken, and it must fall asleep.
-    pub(crate) fn readmit(&self, worker: usize, guard: &NoPreempt) -> bool {
+    pub(crate) fn unblock(&self, worker: usize, guard: &PreemptionOff) -> bool {
         let sleepers: &mut Sleepers = &mut self.sleepers.lock(guard);
         if self.status(worker) == Status::Blocked && self.has_room() {
             self.counts.fetch_add(AWAKE, SeqCst);
@@ -226,35 +231,35 @@ impl Idle {
     }
 
     /// How many more usable workers there are than the target plus one spare in reserve.
-    pub(crate) fn surplus(&self) -> i64 {
+    pub(crate) fn excess_workers(&self) -> i64 {
         let usable = [Status::Starting, Status::Asleep, Status::Awake];
-        i64::from(usable.map(|status| self.number(status)).iter().sum::<u32>())
+        i64::from(usable.map(|status| self.count(status)).iter().sum::<u32>())
             - i64::from(self.target + 1)
     }
 
     /// Gives out an index for a new worker, if one is needed and allowed.
-    pub(crate) fn hire(&self, guard: &NoPreempt) -> Option<usize> {
+    pub(crate) fn claim_index(&self, guard: &PreemptionOff) -> Option<usize> {
         let sleepers: &mut Sleepers = &mut self.sleepers.lock(guard);
         let worker = (0..self.statuses.len())
-            .find(|&worker| self.status(worker) == Status::Vacant)
-            .filter(|_| self.surplus() < 0)?;
+            .find(|&worker| self.status(worker) == Status::Unused)
+            .filter(|_| self.excess_workers() < 0)?;
         self.set_status(worker, Status::Starting, sleepers);
         self.extent.fetch_max(worker + 1, Release);
         Some(worker)
     }
 
     /// Gives up the index of a worker that could not start, or of a sleeper that is not needed.
-    pub(crate) fn retire(&self, worker: usize, guard: &NoPreempt) -> bool {
+    pub(crate) fn release_index(&self, worker: usize, guard: &PreemptionOff) -> bool {
         let sleepers: &mut Sleepers = &mut self.sleepers.lock(guard);
         match self.status(worker) {
             Status::Starting => {}
-            Status::Asleep if self.surplus() > 0 => {}
+            Status::Asleep if self.excess_workers() > 0 => {}
             _ => return false,
         }
         sleepers.stack.retain(|&other| other != worker);
-        self.end_watch(worker, sleepers);
-        self.set_status(worker, Status::Vacant, sleepers);
-        let last = (0..self.extent()).rfind(|&w| self.status(w) != Status::Vacant);
+        self.release_timers(worker, sleepers);
+        self.set_status(worker, Status::Unused, sleepers);
+        let last = (0..self.extent()).rfind(|&w| self.status(w) != Status::Unused);
         self.extent.store(last.map_or(0, |last| last + 1), Release);
         true
     }

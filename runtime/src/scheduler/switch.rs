@@ -1,235 +1,277 @@
-//! The one switch point, and the three ways to it: parking, yielding and being preempted.
+//! The one switch point.
 //!
-//! A thread becomes visible to wakers and thieves only after it has left its stack. So it leaves a
-//! [`Departure`] with its worker, and whatever runs next carries that out.
+//! A thread may become visible to wakers and thieves only after it has left its stack. So it leaves
+//! the reason for its switch with its worker, and whatever runs next acts on that.
 
+use std::cell::Cell;
+use std::ops::Deref;
 use std::ptr::{self, NonNull};
-use std::sync::atomic::Ordering;
 
-use super::pick::Choice;
-use super::rank::Rank;
-use super::timers::{Sleeper, Timers};
-use super::wheel::Timer;
+use super::current::is_green;
+use super::level::Level;
+use super::policy::Choice;
 use super::worker::Worker;
-use super::{can_switch, hold, trace};
-use crate::context::{self, Context};
-use crate::control::{Runnable, State};
-use crate::lane::{self, Count};
-use crate::local::{Local, NoPreempt};
-use crate::parker::Parker;
-use crate::sys::{self, NEVER, Nanos};
-use crate::task::Task;
+use super::{enqueue, postpone, suspend, trace};
+use crate::arch::{self, Context};
+use crate::metrics::{self, Counter};
+use crate::sync::PreemptionOff;
+use crate::sys;
+use crate::task::{Event, Local, NoPreempt, Runnable, State, Task};
 
-/// A thread that keeps yielding with nobody to yield to waits for something elsewhere. Every so
-/// many times, its worker steals, or lets another OS thread have the processor.
-const FUTILE_YIELDS: u64 = 16;
-
+/// Why a green thread leaves its worker.
 #[derive(Clone, Copy)]
-pub(super) enum Reason {
+pub(super) enum Reason<E> {
     Yielded,
     Postponed,
-    /// It goes to the shared queue of this rank.
-    Preempted(Rank),
-    Parked(NonNull<Parker>),
-    Finished,
+    /// It goes to the global queue of this level.
+    Preempted(Level),
+    /// It waits on this event.
+    Parked(E),
 }
 
+/// The thread that is leaving a worker. Without a reason, it has finished.
 #[derive(Clone, Copy)]
-pub(super) struct Departure {
+struct Outgoing {
     task: NonNull<Task>,
-    reason: Reason,
+    reason: Option<Reason<NonNull<Event>>>,
 }
 
-/// Runs `next`, or the worker's own loop, until the caller is continued. The caller is a green
-/// thread that leaves for `reason`, or the worker's own loop, which needs none.
+/// A worker's share in switching.
+pub(super) struct SwitchState {
+    /// The worker's own loop, on its OS thread's stack.
+    own_context: Context,
+    outgoing: Cell<Option<Outgoing>>,
+}
+
+impl SwitchState {
+    pub(super) fn of_this_thread() -> SwitchState {
+        SwitchState { own_context: Context::of_this_thread(), outgoing: Cell::new(None) }
+    }
+
+    /// The thread pointer of the worker's own OS thread.
+    pub(super) fn thread_pointer(&self) -> usize {
+        self.own_context.thread_pointer()
+    }
+}
+
+/// A green thread's only guard against preemption. A switch needs it exclusively, and so ends every
+/// borrow of the worker, which may be another afterwards.
+pub(super) struct SwitchGuard(NoPreempt);
+
+#[cold]
+fn abort_unswitchable() -> ! {
+    sys::write_to_stderr(
+        b"fescue: a thread tried to switch where it cannot; this is a bug in fescue\n",
+    );
+    std::process::abort()
+}
+
+impl SwitchGuard {
+    /// Ends the process unless the caller [can switch](super::can_switch).
+    #[inline]
+    pub(super) fn new() -> SwitchGuard {
+        SwitchGuard::of(NoPreempt::new())
+    }
+
+    /// As [`SwitchGuard::new`], for a thread that holds `guard` and no other.
+    #[inline]
+    pub(super) fn of(guard: NoPreempt) -> SwitchGuard {
+        if guard.local().is_pinned() || !is_green() {
+            abort_unswitchable();
+        }
+        SwitchGuard(guard)
+    }
+
+    #[inline]
+    pub(super) fn worker(&self) -> &Worker<'_> {
+        Worker::of(&self.0)
+    }
+
+    /// The level of the calling thread's priority.
+    #[inline]
+    pub(super) fn own_level(&self) -> Level {
+        self.0.local().with_task(Level::of).unwrap_or_else(|| abort_unswitchable())
+    }
+
+    /// Runs `next`, or the worker's own loop, until the caller is continued.
+    #[inline(always)]
+    pub(super) fn switch(&mut self, next: Option<Choice>, reason: Reason<&Event>) {
+        let reason = match reason {
+            Reason::Yielded => Reason::Yielded,
+            Reason::Postponed => Reason::Postponed,
+            Reason::Preempted(level) => Reason::Preempted(level),
+            Reason::Parked(event) => Reason::Parked(event.into()),
+        };
+        // SAFETY: there is a reason, and its event is borrowed until we are continued.
+        unsafe { leave(&mut self.0, next, Some(reason)) }
+    }
+}
+
+impl Deref for SwitchGuard {
+    type Target = PreemptionOff;
+
+    #[inline]
+    fn deref(&self) -> &PreemptionOff {
+        &self.0
+    }
+}
+
+/// Gives up the calling green thread's stack for good.
+///
+/// # Safety
+/// Nothing on the stack, or in the thread's thread-locals, may be used again.
 #[inline(always)]
-pub(super) fn switch(guard: &mut NoPreempt, next: Option<Choice>, reason: Option<Reason>) {
-    let (local, worker) = (guard.local(), Worker::of(guard));
-    debug_assert!(worker.departure.get().is_none(), "the last switch has not been completed");
-    debug_assert_eq!(local.task().is_some(), reason.is_some());
-    debug_assert!(reason.is_none() || !guard.is_nested(), "a thread switches inside the runtime");
-    worker.departure.set(local.task().zip(reason).map(|(task, reason)| Departure { task, reason }));
-    let turn = worker.station.turn();
-    worker.station.set_turn(match &next {
-        Some(next) => turn.followed_by(Some(next.rank), next.protected),
-        None => turn.followed_by(None, false),
-    });
-    continue_in(guard, next.map(|next| next.thread));
+pub(super) unsafe fn exit(mut guard: NoPreempt, next: Option<Choice>) -> ! {
+    // SAFETY: the stack is free to be reused.
+    unsafe { leave(&mut guard, next, None) };
+    unreachable!("a finished thread was continued")
 }
 
-/// The half of [`switch`] that is not inlined, so that every thread goes on at one address. Its
-/// arguments fit in registers.
+/// For a worker's own loop: runs `first`, and returns when no thread is left to switch to.
+pub(super) fn run_threads(first: Choice) {
+    let mut guard = NoPreempt::new();
+    if guard.local().task().is_some() {
+        abort_unswitchable();
+    }
+    begin_run(Worker::of(&guard), Some(&first));
+    // SAFETY: this is the worker's own loop, which never changes workers.
+    unsafe { switch_to(&mut guard, Some(first.thread)) }
+}
+
+/// # Safety
+/// The event in `reason` must stay in place until the caller is continued. Without a reason, the
+/// caller's stack must be free to be reused.
+#[inline(always)]
+unsafe fn leave(
+    guard: &mut NoPreempt,
+    next: Option<Choice>,
+    reason: Option<Reason<NonNull<Event>>>,
+) {
+    // Through another guard, the caller could still be borrowing its worker.
+    let (Some(task), false) = (guard.local().task(), guard.is_nested()) else {
+        abort_unswitchable()
+    };
+    let worker = Worker::of(guard);
+    debug_assert!(
+        worker.switch_state().outgoing.get().is_none(),
+        "the last switch is not finished"
+    );
+    worker.switch_state().outgoing.set(Some(Outgoing { task, reason }));
+    begin_run(worker, next.as_ref());
+    // SAFETY: the caller is a green thread with one guard, and is recorded as outgoing.
+    unsafe { switch_to(guard, next.map(|next| next.thread)) }
+}
+
+#[inline(always)]
+fn begin_run(worker: &Worker, next: Option<&Choice>) {
+    let run = worker.remote().run();
+    worker.remote().set_run(match next {
+        Some(next) => run.followed_by(Some(next.level), next.is_boosted),
+        None => run.followed_by(None, false),
+    });
+}
+
+/// Not inlined, so that every thread goes on at one address, which the processor predicts.
+///
+/// # Safety
+/// The caller must be the worker's loop, or a green thread that is recorded as outgoing and whose
+/// only guard is `guard`.
 #[inline(never)]
-fn continue_in(guard: &mut NoPreempt, next: Option<Runnable>) {
+unsafe fn switch_to(guard: &mut NoPreempt, next: Option<Runnable>) {
     let (local, worker) = (Local::get(), Worker::of(guard));
-    if lane::is_tracing() {
-        let reason = worker.departure.get().map(|own| own.reason);
-        trace::switch(worker, reason, next.as_deref());
+    let state = worker.switch_state();
+    if metrics::is_tracing() {
+        trace::switch(worker, state.outgoing.get().map(|own| own.reason), next.as_deref());
     }
     let from: *const Context = match local.task() {
-        // SAFETY: it is the calling thread's own task.
-        Some(task) => unsafe { &task.as_ref().green.context },
-        None => &worker.home,
+        // SAFETY: a running thread owns its stack.
+        Some(task) => unsafe { task.as_ref().green.context() },
+        None => &state.own_context,
     };
     let to: *const Context = match next {
-        Some(thread) => worker.admit(thread, local),
-        None => &worker.home,
+        Some(thread) => dispatch(worker, thread, local),
+        None => &state.own_context,
     };
-    // A tick that was put off was meant for the turn that has just ended.
-    local.forgive();
+    // A pending preemption was meant for the run that has just ended.
+    local.clear_pending();
     // SAFETY: we own the stack of `to`: we held its `Runnable`, or it is this worker's own. Nobody
-    // can continue `from` until `to` has carried out the departure.
-    unsafe { context::switch(from, to) };
-    if let Some(task) = local.task() {
-        // SAFETY: it is the calling thread's own task.
-        hold::wait_for_inspector(unsafe { &task.as_ref().green });
-    }
-    Worker::of(guard).complete_departure();
+    // can continue `from` until `to` has finished the switch.
+    unsafe { arch::switch(from, to) };
+    local.with_task(suspend::wait_while_suspended);
+    // SAFETY: we have just been switched to.
+    unsafe { finish_switch(Worker::of(guard)) }
 }
 
-impl Worker {
-    /// Makes `thread` this worker's running thread, and returns its context.
-    #[inline(always)]
-    fn admit(&self, thread: Runnable, own_local: &Local) -> *const Context {
-        thread.green.change(State::Ready, State::Running);
-        let task = thread.into_raw();
-        // SAFETY: its stack, block and control block are ours, and its `Local` lies as far from its
-        // thread pointer as ours does from ours.
-        unsafe {
-            let context = &task.as_ref().green.context;
-            let first_run = context.thread_pointer() == 0;
-            if first_run {
-                let block = task.as_ref().green.slot().move_in(&self.slots);
-                context.settle(block.stack_top(), block.thread_pointer());
-            }
-            let depth = context::thread_pointer() - ptr::from_ref(own_local) as usize;
-            let local = &*((context.thread_pointer() - depth) as *const Local);
-            if first_run {
-                local.task.store(task.as_ptr(), Ordering::Relaxed);
-                local.in_runtime.raise();
-            }
-            local.worker.store(ptr::from_ref(self).cast_mut().cast(), Ordering::Relaxed);
-            context
+/// Makes `thread` the worker's running thread, and returns its context.
+#[inline(always)]
+fn dispatch(worker: &Worker, thread: Runnable, own_local: &Local) -> *const Context {
+    let task = thread.into_raw();
+    // SAFETY: we held the `Runnable`, so the thread's stack, context and thread-locals are ours.
+    // It runs on this worker from the switch that follows until it is dispatched again.
+    unsafe {
+        let green = &task.as_ref().green;
+        green.change(State::Ready, State::Running);
+        let is_first_run = green.thread_pointer() == 0;
+        if is_first_run {
+            let block = green
+                .stack()
+                .expect("a green thread has a stack")
+                .prepare_first_run(worker.stacks());
+            green.context().set_stack(block.stack_top(), block.thread_pointer());
         }
+        let local = &*(own_local.address_under(green.thread_pointer()) as *const Local);
+        if is_first_run {
+            local.begin(task);
+        }
+        local.set_worker(ptr::from_ref(worker).cast());
+        green.context()
     }
+}
 
-    #[inline(always)]
-    pub(super) fn complete_departure(&self) {
-        let Some(Departure { task, reason }) = self.departure.take() else { return };
-        // SAFETY: the thread has left its stack, which is ours until we pass it on below. The
-        // parker is part of what it waits on, and stays in place until it is continued.
-        unsafe {
-            match reason {
-                Reason::Yielded => {
-                    self.lane.count(Count::Yields);
-                    self.requeue(Runnable::new(task, State::Running));
-                }
-                Reason::Postponed => {
-                    self.lane.count(Count::Yields);
-                    self.keep_postponed(Runnable::new(task, State::Running));
-                }
-                Reason::Preempted(rank) => {
-                    self.lane.count(Count::Preemptions);
-                    self.scheduler.submit(Runnable::new(task, State::Running), rank, &self.guard);
-                }
-                Reason::Parked(parker) => {
-                    self.lane.count(Count::Parks);
-                    task.as_ref().green.change(State::Running, State::Parked);
-                    if !parker.as_ref().commit_green() {
-                        self.requeue(Runnable::new(task, State::Parked));
-                        self.share_backlog();
-                    }
-                }
-                Reason::Finished => {
-                    self.lane.count(Count::Exits);
-                    task.as_ref().green.change(State::Running, State::Finished);
-                    self.slots.put(task.as_ref().green.slot().vacate(), &self.guard);
-                    self.station.finished.raise();
+/// Passes on the thread that has just left the worker, if any.
+///
+/// # Safety
+/// The caller must have been switched to, and not have called this since.
+#[inline(always)]
+pub(super) unsafe fn finish_switch(worker: &Worker) {
+    let Some(Outgoing { task, reason }) = worker.switch_state().outgoing.take() else { return };
+    // SAFETY: the thread has left its stack, which is ours until we pass it on below. Its event
+    // stays in place until it is continued.
+    unsafe {
+        match reason {
+            Some(Reason::Yielded) => {
+                worker.metrics().count(Counter::Yields);
+                enqueue::requeue(worker, Runnable::new(task, State::Running));
+            }
+            Some(Reason::Postponed) => {
+                worker.metrics().count(Counter::Yields);
+                postpone::enqueue(worker, Runnable::new(task, State::Running));
+            }
+            Some(Reason::Preempted(level)) => {
+                worker.metrics().count(Counter::Preemptions);
+                worker.scheduler().inject(
+                    Runnable::new(task, State::Running),
+                    level,
+                    worker.guard(),
+                );
+            }
+            Some(Reason::Parked(event)) => {
+                worker.metrics().count(Counter::Parks);
+                if let Some(thread) = event.as_ref().commit(task) {
+                    enqueue::requeue(worker, thread);
+                    enqueue::share_backlog(worker);
                 }
             }
+            None => {
+                worker.metrics().count(Counter::Exits);
+                let green = &task.as_ref().green;
+                green.change(State::Running, State::Finished);
+                worker.stacks().put(
+                    green.stack().expect("a green thread has a stack").release(),
+                    worker.guard(),
+                );
+                worker.remote().finished.raise();
+            }
         }
-    }
-
-    fn renew_turn(&self, rank: Rank) {
-        self.station.set_turn(self.station.turn().followed_by(Some(rank), false));
-    }
-}
-
-/// Parks the calling green thread until the open `parker` is closed or `deadline` passes. The
-/// caller has seen that it [`can_switch`].
-#[inline]
-pub(crate) fn suspend(parker: &Parker, deadline: Nanos) {
-    let mut guard = NoPreempt::new();
-    if deadline == NEVER {
-        let next = Worker::of(&guard).pick(Rank::Lowest);
-        switch(&mut guard, next, Some(Reason::Parked(parker.into())));
-    } else {
-        suspend_until(parker, deadline, &mut guard);
-    }
-}
-
-#[inline(never)]
-fn suspend_until(parker: &Parker, deadline: Nanos, guard: &mut NoPreempt) {
-    let task = guard.local().task().expect("a green thread has a task");
-    let timer = Timer::new(deadline, Sleeper { parker: parker.into(), task });
-    let worker = Worker::of(guard);
-    let timers: *const Timers = worker.timers();
-    // SAFETY: nothing below unwinds, so the timer is cancelled before it goes.
-    unsafe { worker.timers().start(&timer, guard) };
-    let next = worker.pick(Rank::Lowest);
-    if next.is_some() {
-        worker.hand_timers_to_monitor(deadline);
-    }
-    guard.local().has_timer.store(true, Ordering::Relaxed);
-    switch(guard, next, Some(Reason::Parked(parker.into())));
-    guard.local().has_timer.store(false, Ordering::Relaxed);
-    // SAFETY: the wheel belongs to our scheduler, which outlives us.
-    unsafe { (*timers).cancel(&timer, guard) };
-}
-
-#[inline]
-pub(super) fn own_rank(guard: &NoPreempt) -> Rank {
-    let task = guard.local().task().expect("a green thread has a task");
-    // SAFETY: it is the calling thread's own task.
-    Rank::of(unsafe { task.as_ref() })
-}
-
-/// Lets other threads of the same or higher priority run. The caller has seen that it [`can_switch`].
-pub(crate) fn yield_now() {
-    let mut guard = NoPreempt::new();
-    let (worker, rank) = (Worker::of(&guard), own_rank(&guard));
-    let next = worker.pick(rank.last_peer());
-    if next.is_some() || worker.surplus.get() {
-        return switch(&mut guard, next, Some(Reason::Yielded));
-    }
-    worker.renew_turn(rank);
-    if worker.station.turn().count().is_multiple_of(FUTILE_YIELDS)
-        && !(rank == Rank::Normal && worker.steal_backlog())
-    {
-        sys::yield_processor();
-    }
-}
-
-/// Ends the calling green thread's turn against its will.
-pub(super) fn give_way(guard: &mut NoPreempt) {
-    let (worker, own) = (Worker::of(guard), own_rank(guard));
-    let running = worker.station.turn().rank();
-    let next = worker.pick(own.last_peer());
-    if next.is_none() && !worker.surplus.get() {
-        return worker.renew_turn(own.last_peer());
-    }
-    // A thread that only makes way for a higher priority has not used up its slice.
-    let is_outranked = next.as_ref().is_some_and(|next| next.rank < own);
-    let rank = if is_outranked && running == Some(own) { own } else { own.last_peer() };
-    switch(guard, next, Some(Reason::Preempted(rank)));
-}
-
-/// Takes a tick that was put off, or puts it off again.
-pub(super) fn give_way_if_allowed() {
-    let local = Local::get();
-    if can_switch() && local.hints.get() == 0 {
-        give_way(&mut NoPreempt::new());
-    } else {
-        local.owe(give_way_if_allowed);
     }
 }

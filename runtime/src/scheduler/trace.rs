@@ -1,64 +1,69 @@
-//! Notes the scheduler's events in the lanes. Callers have seen that a trace is on.
+//! Records the scheduler's events. Unless a function says otherwise, its caller has seen that
+//! tracing is on.
+
+#![forbid(unsafe_code)]
 
 use super::switch::Reason;
 use super::worker::Worker;
-use crate::control::Batch;
-use crate::identity::ThreadId;
-use crate::label::{self};
-use crate::lane::{self, EventKind, Lane, OUTSIDE};
-use crate::local::NoPreempt;
-use crate::task::Task;
+use crate::metrics::{self, EXTERNAL, EventKind};
+use crate::sync::PreemptionOff;
+use crate::task::{Batch, Local, NoPreempt, Task, ThreadId, wait_reason};
 
-fn own_id(guard: &NoPreempt) -> Option<ThreadId> {
-    // SAFETY: a thread keeps its own task alive.
-    guard.local().task().map(|task| ThreadId::of(unsafe { task.as_ref() }))
+fn own_id() -> Option<ThreadId> {
+    Local::get().with_task(Task::id)
 }
 
-fn own_lane(guard: &NoPreempt) -> &'static Lane {
-    Worker::current(guard).map_or(&OUTSIDE, |worker| worker.lane)
+fn record(task: &Task, kind: EventKind, guard: &PreemptionOff) {
+    Worker::current(guard).map_or(&EXTERNAL, Worker::metrics).record(task.id(), kind, guard);
 }
 
 #[cold]
-pub(super) fn spawn(task: &Task, guard: &NoPreempt) {
-    own_lane(guard).note(ThreadId::of(task), EventKind::Spawn { by: own_id(guard) }, guard);
+pub(super) fn spawn(task: &Task, guard: &PreemptionOff) {
+    record(task, EventKind::Spawn { by: own_id() }, guard);
 }
 
 #[cold]
 pub(super) fn unpark(task: &Task, guard: &NoPreempt) {
-    // A signal handler may have interrupted the holder of the lane's lock. The monitor notes those.
+    // A signal handler may have interrupted the holder of the buffer's lock. Its wake-up is
+    // deferred, and recorded then.
     if !guard.is_nested() {
-        own_lane(guard).note(ThreadId::of(task), EventKind::Unpark { by: own_id(guard) }, guard);
+        record(task, EventKind::Unpark { by: own_id() }, guard);
     }
 }
 
-/// For threads that no thread woke. This one checks by itself whether a trace is on.
-pub(super) fn waits_ended(threads: &Batch, guard: &NoPreempt) {
-    if lane::is_tracing() {
-        for task in threads.tasks() {
-            own_lane(guard).note(ThreadId::of(task), EventKind::Unpark { by: None }, guard);
-        }
+/// For a thread that no thread woke. Checks by itself whether tracing is on.
+pub(super) fn wait_ended(task: &Task, guard: &PreemptionOff) {
+    if metrics::is_tracing() {
+        record(task, EventKind::Unpark { by: None }, guard);
     }
 }
 
+/// [`wait_ended`] for each.
+pub(super) fn waits_ended(threads: &Batch, guard: &PreemptionOff) {
+    if metrics::is_tracing() {
+        threads.tasks().for_each(|task| wait_ended(task, guard));
+    }
+}
+
+/// `outgoing` is `None` for the worker's own loop, and has no reason for a thread that has finished.
 #[cold]
-pub(super) fn switch(worker: &Worker, reason: Option<Reason>, next: Option<&Task>) {
-    let guard = &worker.guard;
-    let own = own_id(&NoPreempt::new());
-    if let Some((own, reason)) = own.zip(reason) {
+pub(super) fn switch<E>(worker: &Worker, outgoing: Option<Option<Reason<E>>>, next: Option<&Task>) {
+    let record = |thread, kind| worker.metrics().record(thread, kind, worker.guard());
+    if let Some((own, reason)) = own_id().zip(outgoing) {
         let kind = match reason {
-            Reason::Yielded | Reason::Postponed => EventKind::Yield,
-            Reason::Preempted(_) => EventKind::Preempt,
-            Reason::Parked(_) => {
-                EventKind::Park { reason: label::read_own().map_or("", |wait| wait.noun) }
+            Some(Reason::Yielded | Reason::Postponed) => EventKind::Yield,
+            Some(Reason::Preempted(_)) => EventKind::Preempt,
+            Some(Reason::Parked(_)) => {
+                EventKind::Park { reason: wait_reason::read_own().map_or("", |wait| wait.noun) }
             }
-            Reason::Finished => EventKind::Exit,
+            None => EventKind::Exit,
         };
-        worker.lane.note(own, kind, guard);
+        record(own, kind);
     }
-    if let Some(next) = next.map(ThreadId::of) {
-        if worker.has_stolen.take() {
-            worker.lane.note(next, EventKind::Steal, guard);
+    if let Some(next) = next.map(Task::id) {
+        if worker.thief().take_has_stolen() {
+            record(next, EventKind::Steal);
         }
-        worker.lane.note(next, EventKind::Run, guard);
+        record(next, EventKind::Run);
     }
 }

@@ -1,229 +1,228 @@
-//! A worker: an OS thread that runs green threads, and the loop that it goes home to between them.
+//! A worker: an OS thread that runs green threads, and its own loop, which runs when none does.
 
 use std::cell::{Cell, RefCell};
 use std::ptr;
-use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::Ordering::Relaxed;
 
-use super::Scheduler;
-use super::idle::Status;
-use super::payoff::Payoff;
-use super::pick::Choice;
+use super::policy::Policy;
 use super::poller::{Events, NO_EVENTS};
-use super::postpone::Released;
-use super::rank::Rank;
-use super::station::{Station, notice};
-use super::switch::{Departure, switch};
-use super::timers::Timers;
-use crate::context::Context;
-use crate::control::Batch;
-use crate::lane::Lane;
-use crate::local::NoPreempt;
-use crate::slot::{self, SlotCache};
-use crate::sys::{self, NEVER, Nanos, raw};
-
-/// How long a worker sleeps before it takes the lull for real: then a spare retires, and others
-/// trim the vacant stacks.
-const LINGER: Nanos = 50_000_000;
+use super::queue::LocalQueue;
+use super::remote::{Remote, flag};
+use super::steal::{self, Thief};
+use super::switch::{self, SwitchState};
+use super::timer::Timers;
+use super::{Scheduler, sleep};
+use crate::metrics::Metrics;
+use crate::sync::PreemptionOff;
+use crate::sys::Nanos;
+use crate::task::stack_pool::StackCache;
+use crate::task::{Local, NoPreempt, Pinned};
 
 /// The part of a worker that only its own OS thread uses, on whichever stack that is.
-pub(super) struct Worker {
-    pub(super) scheduler: Arc<Scheduler>,
-    pub(super) station: Arc<Station>,
-    pub(super) lane: &'static Lane,
-    pub(super) index: usize,
-    /// What is still to be done for the thread that has just left.
-    pub(super) departure: Cell<Option<Departure>>,
-    pub(super) home: Context,
-    pub(super) searching: Cell<bool>,
-    /// Only for the trace: the next thread to run was stolen.
-    pub(super) has_stolen: Cell<bool>,
-    /// Back from being blocked, with its place taken.
-    pub(super) surplus: Cell<bool>,
-    /// How many slices the chain of threads that inherit one has seen go by.
-    pub(super) chain_age: Cell<u32>,
-    /// How many threads had finished here at the last slice.
-    pub(super) finished_by_last_slice: Cell<u64>,
-    pub(super) payoff: Payoff,
-    /// A thread is joining its children in order. See [`Worker::pick_after_finish`].
-    pub(super) siblings_first: Cell<bool>,
-    /// The worker's own queues and the shared ones take turns.
-    pub(super) shared_is_next: Cell<bool>,
-    /// For each rank whose threads wait behind more urgent ones, for how many slices and since when.
-    pub(super) passed_over: [Cell<Option<(u32, Nanos)>>; Rank::ALL.len()],
-    pub(super) released: Cell<Released>,
-    pub(super) slots: SlotCache,
+pub(super) struct Worker<'a> {
+    scheduler: &'a Scheduler,
+    remote: &'a Remote,
+    queue: LocalQueue<'a>,
+    metrics: &'static Metrics,
+    switch_state: SwitchState,
+    policy: Policy,
+    thief: Thief,
+    /// It is back from a blocking call, but another worker has taken its place.
+    is_replaced: Cell<bool>,
+    stacks: StackCache,
     /// Kept here so that polling does not deepen a green thread's stack.
-    pub(super) events: RefCell<Events>,
-    /// The home loop's guard. It also serves as proof elsewhere, since a worker can be reached only
-    /// through a guard.
-    pub(super) guard: NoPreempt,
+    events: RefCell<Events>,
+    /// A worker can be reached only with preemption off, so it is itself evidence of that.
+    guard: PreemptionOff,
 }
 
-impl Worker {
+impl<'a> Worker<'a> {
     /// The worker under the calling thread. A switch needs the guard, and so ends the borrow.
     #[inline]
-    pub(super) fn current(guard: &NoPreempt) -> Option<&Worker> {
+    pub(super) fn current(_: &'a PreemptionOff) -> Option<&'a Worker<'a>> {
         // SAFETY: the pointer is set before each switch to a thread, and that thread cannot leave
         // the worker while the guard is borrowed.
-        unsafe { guard.local().worker.load(Ordering::Relaxed).cast::<Worker>().as_ref() }
+        unsafe { Local::get().worker().cast::<Worker>().as_ref() }
     }
 
     /// The worker under a caller that is known to have one.
     #[inline]
-    pub(super) fn of(guard: &NoPreempt) -> &Worker {
+    pub(super) fn of(guard: &'a PreemptionOff) -> &'a Worker<'a> {
         Worker::current(guard).expect("only a worker switches threads")
     }
 
-    /// Makes the calling OS thread worker `index`, until it retires or the scheduler stops.
-    pub(super) fn serve(scheduler: Arc<Scheduler>, station: Arc<Station>, index: usize) {
-        station.os_thread.store(raw::thread_id(), Ordering::Relaxed);
-        station.gate.reset();
-        let worker = Worker {
-            scheduler,
-            station,
-            lane: Lane::take(),
-            index,
-            departure: Cell::new(None),
-            home: Context::of_this_thread(),
-            searching: Cell::new(false),
-            has_stolen: Cell::new(false),
-            surplus: Cell::new(false),
-            chain_age: Cell::new(0),
-            finished_by_last_slice: Cell::new(0),
-            payoff: Payoff::default(),
-            siblings_first: Cell::new(false),
-            shared_is_next: Cell::new(false),
-            passed_over: [const { Cell::new(None) }; Rank::ALL.len()],
-            released: Cell::default(),
-            slots: SlotCache::new(),
-            events: RefCell::new(NO_EVENTS),
-            guard: NoPreempt::new(),
-        };
-        let link =
-            |to: *const Worker| worker.guard.local().worker.store(to as *mut (), Ordering::Relaxed);
-        link(&worker);
-        while worker.rest() {
-            worker.work();
-        }
-        link(ptr::null());
-        worker.lane.give_back();
+    /// The worker under a signal handler, or under a pinned thread.
+    pub(super) fn under_pinned(_: &'a Pinned) -> Option<PinnedWorker<'a>> {
+        // SAFETY: the thread stays on its worker while it is pinned.
+        let worker = unsafe { Local::get().worker().cast::<Worker>().as_ref() }?;
+        Some(PinnedWorker {
+            scheduler: worker.scheduler,
+            remote: worker.remote,
+            thread_pointer: worker.switch_state.thread_pointer(),
+        })
     }
 
     #[inline]
-    pub(super) fn timers(&self) -> &Timers {
-        let all = &self.scheduler.timers;
-        all.get(self.index).unwrap_or_else(|| &all[self.index % all.len()])
+    pub(super) fn scheduler(&self) -> &'a Scheduler {
+        self.scheduler
     }
 
-    /// Runs threads until there are none to be found.
-    fn work(&self) {
-        let had_company = self.scheduler.idle.awake() > 1;
-        self.payoff.note_wake();
-        while let Some(choice) = self.find_work() {
-            self.run(choice);
-        }
-        if had_company || self.payoff.has_given_up() {
-            self.scheduler.eager.store(self.payoff.was_worth_waking(), Ordering::Relaxed);
-        }
+    #[inline]
+    pub(super) fn remote(&self) -> &'a Remote {
+        self.remote
     }
 
-    fn run(&self, choice: Choice) {
-        let scheduler = &self.scheduler;
-        if self.searching.take() && scheduler.idle.stop_searching() && scheduler.has_spare_work() {
-            scheduler.summon(&self.guard);
+    #[inline]
+    pub(super) fn queue(&self) -> &LocalQueue<'a> {
+        &self.queue
+    }
+
+    #[inline]
+    pub(super) fn metrics(&self) -> &'static Metrics {
+        self.metrics
+    }
+
+    #[inline]
+    pub(super) fn switch_state(&self) -> &SwitchState {
+        &self.switch_state
+    }
+
+    #[inline]
+    pub(super) fn policy(&self) -> &Policy {
+        &self.policy
+    }
+
+    #[inline]
+    pub(super) fn thief(&self) -> &Thief {
+        &self.thief
+    }
+
+    #[inline]
+    pub(super) fn stacks(&self) -> &StackCache {
+        &self.stacks
+    }
+
+    pub(super) fn events(&self) -> std::cell::RefMut<'_, Events> {
+        self.events.borrow_mut()
+    }
+
+    #[inline]
+    pub(super) fn guard(&self) -> &PreemptionOff {
+        &self.guard
+    }
+
+    /// The timers that this worker adds to. A spare shares those of another.
+    #[inline]
+    pub(super) fn timers(&self) -> &'a Timers {
+        let (all, index) = (&self.scheduler.timers, self.remote.index);
+        all.get(index).unwrap_or_else(|| &all[index % all.len()])
+    }
+
+    /// If so, it must run no more threads, and go to sleep.
+    #[inline]
+    pub(super) fn is_replaced(&self) -> bool {
+        self.is_replaced.get()
+    }
+
+    /// For a worker that was found blocked, and runs again. False if it has been replaced.
+    pub(super) fn rejoin(&self) -> bool {
+        let has_rejoined = self.scheduler.idle.unblock(self.remote.index, &self.guard);
+        if has_rejoined {
+            self.scheduler.monitor.resume_scans();
+        } else {
+            self.is_replaced.set(true);
         }
-        self.hand_timers_to_monitor(scheduler.earliest_timer());
-        switch(&mut NoPreempt::new(), Some(choice), None);
+        has_rejoined
     }
 
     /// The worker is about to be busy, so the monitor must be up by `deadline` unless a sleeper is.
     #[inline]
-    pub(super) fn hand_timers_to_monitor(&self, deadline: Nanos) {
-        if deadline < self.scheduler.idle.alarm() {
-            self.scheduler.pager.call_by(deadline);
+    pub(super) fn leave_timers_to_monitor(&self, deadline: Nanos) {
+        if deadline < self.scheduler.idle.timer_deadline() {
+            self.scheduler.monitor.scan_by(deadline);
         }
     }
 
-    /// Sleeps until there may be work (true), or until this OS thread should end.
-    fn rest(&self) -> bool {
-        let (scheduler, guard) = (&self.scheduler, &self.guard);
-        scheduler.shared.sort_in(self.station.evacuate(guard), guard);
-        self.slots.flush(guard);
-        self.surplus.set(false);
+    /// Makes the calling OS thread the worker of `remote`, until it exits or the scheduler stops.
+    pub(super) fn run(scheduler: &'a Scheduler, remote: &'a Remote) {
+        remote.attach();
+        let metrics = Metrics::take();
+        let guard = NoPreempt::new();
+        let worker = Worker {
+            scheduler,
+            remote,
+            queue: LocalQueue::claim(&remote.queue),
+            metrics,
+            switch_state: SwitchState::of_this_thread(),
+            policy: Policy::default(),
+            thief: Thief::default(),
+            is_replaced: Cell::new(false),
+            stacks: StackCache::new(),
+            events: RefCell::new(NO_EVENTS),
+            guard: PreemptionOff::asserted(),
+        };
+        // SAFETY: the worker stays in place until the pointer is cleared. A panic in between ends
+        // the process, as in every thread of the runtime's own.
+        unsafe { guard.local().set_worker(ptr::from_ref(&worker).cast()) };
+        while worker.sleep() {
+            worker.work();
+        }
+        // SAFETY: null is always allowed.
+        unsafe { guard.local().set_worker(ptr::null()) };
+        metrics.give_back();
+    }
+
+    /// Runs threads until there are none to be found.
+    fn work(&self) {
+        let (scheduler, backoff) = (self.scheduler, &self.thief.backoff);
+        let was_helping = scheduler.idle.awake() > 1;
+        backoff.note_wake();
+        while let Some(choice) = steal::find_work(self) {
+            if self.thief.end_search()
+                && scheduler.idle.stop_searching()
+                && scheduler.has_surplus_work()
+            {
+                scheduler.wake_idle_worker(&self.guard);
+            }
+            self.leave_timers_to_monitor(scheduler.earliest_timer());
+            switch::run_threads(choice);
+        }
+        if was_helping || backoff.has_given_up() {
+            scheduler.wakes_eagerly.store(backoff.was_worth_waking(), Relaxed);
+        }
+    }
+
+    /// Sleeps until there may be work (true), or until this OS thread should exit.
+    fn sleep(&self) -> bool {
+        let (scheduler, guard) = (self.scheduler, &self.guard);
+        scheduler.global.push_all(self.queue.drain(guard), guard);
+        self.stacks.flush(guard);
+        self.is_replaced.set(false);
         let earliest = || scheduler.earliest_timer();
-        let alarm = scheduler.idle.fall_asleep(self.index, self.searching.take(), earliest, guard);
-        // Another worker's backlog can be left to it and the monitor; shared work cannot.
-        if scheduler.shared.most_urgent().is_some()
-            || (scheduler.eager.load(Ordering::Relaxed) && scheduler.has_spare_work())
+        let timer_deadline =
+            scheduler.idle.fall_asleep(self.remote.index, self.thief.end_search(), earliest, guard);
+        // Another worker's backlog can be left to it and the monitor; global work cannot.
+        if scheduler.global.most_urgent().is_some()
+            || (scheduler.wakes_eagerly.load(Relaxed) && scheduler.has_surplus_work())
         {
-            scheduler.summon(guard);
+            scheduler.wake_idle_worker(guard);
         }
-        if scheduler.closing.load(Ordering::SeqCst) {
-            scheduler.closer.ring();
+        scheduler.pool.report_idle();
+        let is_woken = sleep::until_woken(self, timer_deadline);
+        if is_woken {
+            self.thief.begin_search();
+            self.remote.set_flag(flag::WOKEN);
+            scheduler.monitor.resume_scans();
         }
-        let woken = self.sleep(alarm);
-        if woken {
-            self.searching.set(true);
-            self.station.post(notice::WOKEN);
-            scheduler.pager.rouse();
-        }
-        woken
+        is_woken
     }
+}
 
-    fn sleep(&self, mut alarm: Nanos) -> bool {
-        let (scheduler, guard) = (&self.scheduler, &self.guard);
-        let has_chores = scheduler.idle.surplus() > 0 || slot::has_untrimmed_stacks();
-        let mut chores_at = if has_chores { sys::now() + LINGER } else { NEVER };
-        while self.should_sleep() {
-            let ready = self.doze(alarm.min(chores_at));
-            if !ready.is_empty() {
-                self.wake_for(ready);
-            } else if !self.should_sleep() || sys::now() < alarm.min(chores_at) {
-            } else if alarm <= chores_at {
-                scheduler.idle.wake_up(self.index, guard);
-                alarm = NEVER;
-            } else if scheduler.idle.retire(self.index, guard) {
-                if alarm != NEVER || scheduler.unattended_poller().is_some() {
-                    // Somebody else has to watch for those now.
-                    scheduler.summon(guard);
-                }
-                scheduler.starter.ring();
-                return false;
-            } else if slot::has_untrimmed_stacks() {
-                slot::trim_some_stacks(guard);
-            } else {
-                chores_at = NEVER;
-            }
-        }
-        !scheduler.is_stopping()
-    }
-
-    fn should_sleep(&self) -> bool {
-        self.scheduler.idle.status(self.index) == Status::Asleep && !self.scheduler.is_stopping()
-    }
-
-    /// Sleeps until `deadline` at the latest, in the poller if nobody else does.
-    fn doze(&self, deadline: Nanos) -> Batch {
-        match self.scheduler.unattended_poller() {
-            Some(poller) if self.scheduler.idle.has_room() => {
-                let events = &mut self.events.borrow_mut();
-                poller.listen(self.index, || self.should_sleep(), deadline, events, &self.guard)
-            }
-            _ => {
-                self.station.bell.wait(deadline);
-                Batch::new()
-            }
-        }
-    }
-
-    fn wake_for(&self, ready: Batch) {
-        if self.scheduler.idle.wake_up(self.index, &self.guard) {
-            self.take_in(ready);
-        } else {
-            super::trace::waits_ended(&ready, &self.guard);
-            self.scheduler.shared.sort_in(ready, &self.guard);
-            self.scheduler.rebalance(&self.station, &self.guard);
-        }
-    }
+/// What a signal handler may see of the worker that it has interrupted.
+#[derive(Clone, Copy)]
+pub(super) struct PinnedWorker<'a> {
+    pub(super) scheduler: &'a Scheduler,
+    pub(super) remote: &'a Remote,
+    /// The thread pointer of the worker's own OS thread.
+    pub(super) thread_pointer: usize,
 }

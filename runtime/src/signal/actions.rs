@@ -6,18 +6,16 @@
 //! | any other, with a handler | the wrapper, with the program's flags | the handler and its mask |
 //! | any other | the program's action | nothing that counts |
 
-use std::ptr;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicI32, AtomicU64, AtomicUsize};
 
 use libc::{c_int, sighandler_t};
+use nix::unistd::getpid;
 
 use super::dispatch;
-use crate::hooks::real_sigaction;
-use crate::local::Pinned;
-use crate::spin_lock::wait_until;
-use crate::sys::raw::process_id;
+use crate::sync::spin::wait_until;
 use crate::sys::signals::{self, LAST, bit, bits_of, store_bits};
+use crate::task::Pinned;
 
 pub(super) struct Entry {
     pub(super) handler: AtomicUsize,
@@ -33,22 +31,23 @@ static TABLE: [Entry; LAST as usize] = [const {
     }
 }; LAST as usize];
 
-static TICK_SIGNAL: AtomicI32 = AtomicI32::new(0);
+static PREEMPT_SIGNAL: AtomicI32 = AtomicI32::new(0);
 
 /// The process that the table speaks for, once the runtime has started. A child of `vfork` shares
-/// the table but not the actions, and must leave it alone.
+/// the table but not the actions, and must leave it alone. Such a child shares all memory, the usual
+/// fork detector included, so only its process id tells it apart.
 static OWNER: AtomicI32 = AtomicI32::new(0);
 
 pub(super) fn entry(signal: c_int) -> &'static Entry {
     &TABLE[signal as usize - 1]
 }
 
-pub(super) fn tick_signal() -> c_int {
-    TICK_SIGNAL.load(Relaxed)
+pub(super) fn preempt_signal() -> c_int {
+    PREEMPT_SIGNAL.load(Relaxed)
 }
 
 fn is_reserved(signal: c_int) -> bool {
-    signal == tick_signal() || signal == libc::SIGSEGV
+    signal == preempt_signal() || signal == libc::SIGSEGV
 }
 
 pub(crate) fn action(handler: sighandler_t, mask: u64, flags: c_int) -> libc::sigaction {
@@ -73,17 +72,15 @@ impl Entry {
 
 /// Tells the kernel, and returns what it had. `None` leaves the error in `errno`.
 pub(super) fn exchange(signal: c_int, new: Option<&libc::sigaction>) -> Option<libc::sigaction> {
-    let mut old = action(libc::SIG_DFL, 0, 0);
-    // SAFETY: both pointers are valid, and whoever made `new` vouches for its handler.
-    (unsafe { real_sigaction(signal, new.map_or(ptr::null(), ptr::from_ref), &mut old) } == 0)
-        .then_some(old)
+    // SAFETY: `new` has a handler of ours, or one that the program gave to an unsafe hook.
+    unsafe { signals::sigaction(signal, new) }
 }
 
 /// Runs `change` alone and with signals blocked, since a handler may change an action too.
 fn exclusively<R>(change: impl FnOnce(c_int) -> R) -> R {
     /// The process whose thread holds the lock. After a fork, that thread is gone.
     static HOLDER: AtomicI32 = AtomicI32::new(0);
-    let (_pinned, process) = (Pinned::new(), process_id());
+    let (_pinned, process) = (Pinned::new(), getpid().as_raw());
     let mask = signals::set_mask(signals::ALL);
     let is_foreign = ![0, process].contains(&OWNER.load(Acquire));
     if !is_foreign {
@@ -126,7 +123,7 @@ fn replace_wrapped(signal: c_int, mut new: Option<libc::sigaction>) -> Option<li
     {
         entry(signal).set(new);
         // The wrapper's first and last instructions are outside its own protection.
-        *new = action(wrapper(), bits_of(&new.sa_mask) | bit(tick_signal()), new.sa_flags);
+        *new = action(wrapper(), bits_of(&new.sa_mask) | bit(preempt_signal()), new.sa_flags);
     }
     let mut old = exchange(signal, new.as_ref())?;
     if old.sa_sigaction == wrapper() {
@@ -136,9 +133,9 @@ fn replace_wrapped(signal: c_int, mut new: Option<libc::sigaction>) -> Option<li
 }
 
 /// Installs the handlers for the reserved signals, and wraps those that the program already has.
-pub(super) fn take_over(tick_signal: c_int) {
+pub(super) fn take_over(preempt_signal: c_int) {
     exclusively(|process| {
-        TICK_SIGNAL.store(tick_signal, Relaxed);
+        PREEMPT_SIGNAL.store(preempt_signal, Relaxed);
         OWNER.store(process, Release);
         let flags = libc::SA_SIGINFO | libc::SA_ONSTACK | libc::SA_RESTART;
         // With all blocked, no handler of the program's can find a tick half handled.
@@ -156,7 +153,7 @@ pub(super) fn take_over(tick_signal: c_int) {
 }
 
 /// In a forked child, gives the program its own actions back.
-pub(crate) fn give_back_in_child() {
+pub(crate) fn restore_in_child() {
     if OWNER.swap(0, AcqRel) == 0 {
         return;
     }

@@ -6,7 +6,7 @@ use std::sync::{Mutex, PoisonError};
 use libc::c_int;
 
 use super::{actions, setxid};
-use crate::settings::{invalid, variable};
+use crate::config::{invalid, variable};
 use crate::sys::signals;
 
 /// The ordinary signals that mean nothing to the kernel unless a program asks for them.
@@ -51,24 +51,24 @@ fn default_signal() -> c_int {
 }
 
 /// Installs the runtime's handlers if this is its first start, and returns the signal for ticks.
-pub(crate) fn take_over(wish: Option<c_int>) -> io::Result<c_int> {
+pub(crate) fn take_over(requested: Option<c_int>) -> io::Result<c_int> {
     static CHOSEN: Mutex<Option<c_int>> = Mutex::new(None);
     let mut chosen = CHOSEN.lock().unwrap_or_else(PoisonError::into_inner);
-    let refuse = |wish: c_int, why: String| -> io::Error {
-        invalid(format!("RuntimeBuilder::preemption_signal was given {wish}, but {why}"))
+    let refuse = |requested: c_int, why: String| -> io::Error {
+        invalid(format!("RuntimeBuilder::preemption_signal was given {requested}, but {why}"))
     };
-    let signal = match (wish, *chosen) {
-        (Some(wish), _) if !is_suitable(&wish) => {
-            return Err(refuse(wish, format!("accepts {}", accepts())));
+    let signal = match (requested, *chosen) {
+        (Some(requested), _) if !is_suitable(&requested) => {
+            return Err(refuse(requested, format!("accepts {}", accepts())));
         }
-        (Some(wish), Some(signal)) if wish != signal => {
+        (Some(requested), Some(signal)) if requested != signal => {
             let why = format!(
                 "an earlier runtime chose {signal} for the whole process; set FESCUE_SIGNAL"
             );
-            return Err(refuse(wish, why));
+            return Err(refuse(requested, why));
         }
         (_, Some(signal)) => return Ok(signal),
-        (Some(wish), None) => wish,
+        (Some(requested), None) => requested,
         (None, None) => variable("FESCUE_SIGNAL", accepts, parse)?.unwrap_or_else(default_signal),
     };
     actions::take_over(signal);

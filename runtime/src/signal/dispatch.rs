@@ -5,22 +5,21 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
 use libc::{c_int, c_long, sighandler_t, siginfo_t};
 
-use super::actions::{action, entry, exchange, tick_signal};
+use super::actions::{action, entry, exchange, preempt_signal};
+use super::interrupted_stack::on_interrupted_stack;
 use super::overflow;
-use super::own_stack::on_interrupted_stack;
-use crate::context::Interrupted;
-use crate::local::Pinned;
+use crate::arch::{self, Interrupted};
 use crate::scheduler;
-use crate::sys::raw;
 use crate::sys::signals::{self, bit, bits_of};
+use crate::sys::{self};
+use crate::task::Pinned;
 
 /// The calls that block, and that `SA_RESTART` decides about.
-const INTERRUPTIBLE: [c_long; 17] = [
+const INTERRUPTIBLE: [c_long; 16] = [
     libc::SYS_read,
     libc::SYS_readv,
     libc::SYS_write,
     libc::SYS_writev,
-    libc::SYS_open,
     libc::SYS_openat,
     libc::SYS_wait4,
     libc::SYS_waitid,
@@ -42,7 +41,7 @@ fn is_interruptible(call: c_long, operation: c_int) -> bool {
         libc::SYS_futex => [libc::FUTEX_WAIT, libc::FUTEX_WAIT_BITSET]
             .contains(&(operation & libc::FUTEX_CMD_MASK)),
         libc::SYS_fcntl => [libc::F_SETLKW, libc::F_OFD_SETLKW].contains(&operation),
-        _ => INTERRUPTIBLE.contains(&call),
+        _ => INTERRUPTIBLE.contains(&call) || arch::LEGACY_BLOCKING_CALLS.contains(&call),
     }
 }
 
@@ -65,8 +64,8 @@ pub(super) unsafe extern "C-unwind" fn on_reserved(
     unsafe {
         if signal == libc::SIGSEGV {
             overflow::abort_if_overflow(&*info);
-        } else if scheduler::is_tick(&*info) {
-            return scheduler::on_tick(Interrupted(&mut *context.cast()));
+        } else if scheduler::is_preempt_request(&*info) {
+            return scheduler::on_preempt_request(Interrupted(&mut *context.cast()));
         }
         pass_on(signal, info, context);
     }
@@ -97,7 +96,7 @@ unsafe fn pass_on(signal: c_int, info: *mut siginfo_t, context: *mut c_void) {
         if is_fault || (handler == libc::SIG_DFL && signal != libc::SIGURG) {
             // It arrives again, and ends the process, as soon as this handler returns.
             exchange(signal, Some(&action(libc::SIG_DFL, 0, 0)));
-            signals::send(raw::thread_id(), signal, 0);
+            signals::send(sys::thread_id(), signal, 0);
         }
         return;
     }
@@ -113,16 +112,16 @@ unsafe fn pass_on(signal: c_int, info: *mut siginfo_t, context: *mut c_void) {
         interrupted.break_call();
     }
     let own = if flags & libc::SA_NODEFER == 0 { bit(signal) } else { 0 };
-    let ticks = if scheduler::is_green() { bit(tick_signal()) } else { 0 };
+    let preemption = if scheduler::is_green() { bit(preempt_signal()) } else { 0 };
     let theirs = theirs.mask.load(Relaxed) & signals::ALL;
-    let mask = bits_of(&interrupted.0.uc_sigmask) | theirs | own | ticks;
+    let mask = bits_of(&interrupted.0.uc_sigmask) | theirs | own | preemption;
     let handle = || {
         signals::set_mask(mask);
         // SAFETY: as the caller promised.
         unsafe { call(handler, signal, info, context) }
     };
     // A worker's alternate stack is roomy, where a green stack may not be.
-    if flags & libc::SA_ONSTACK != 0 || scheduler::home_thread_pointer().is_some() {
+    if flags & libc::SA_ONSTACK != 0 || scheduler::worker_thread_pointer().is_some() {
         return handle();
     }
     // SAFETY: our action blocks all signals, and only `handle` changes that.

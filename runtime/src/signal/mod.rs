@@ -7,9 +7,9 @@
 mod actions;
 mod choice;
 mod dispatch;
+mod interrupted_stack;
 mod overflow;
-mod own_stack;
 mod setxid;
 
-pub(crate) use actions::{action, give_back_in_child, replace_action};
+pub(crate) use actions::{action, replace_action, restore_in_child};
 pub(crate) use choice::take_over;

@@ -2,9 +2,10 @@
 
 use std::io::Write;
 
-use crate::identity::with_own_task;
 use crate::scheduler;
-use crate::sys::raw::write_to_stderr;
+use crate::sys::write_to_stderr;
+use crate::task::Local;
+use crate::task::thread_stack::{self, ThreadStack};
 
 /// Aborts if the fault that `info` describes lies in the guard of the calling green thread.
 pub(super) fn abort_if_overflow(info: &libc::siginfo_t) {
@@ -13,13 +14,13 @@ pub(super) fn abort_if_overflow(info: &libc::siginfo_t) {
     }
     // SAFETY: a fault that the kernel reports has an address.
     let address = unsafe { info.si_addr() } as usize;
-    with_own_task(|task| {
-        let stack = task.green.slot().stack();
-        if stack.guard().contains(&address) {
-            report(task.name().unwrap_or("<unnamed>"), stack.class().bytes());
-            std::process::abort();
-        }
-    });
+    if let Some(stack) = thread_stack::with_own(ThreadStack::stack)
+        && stack.guard().contains(&address)
+    {
+        Local::get()
+            .with_task(|task| report(task.name().unwrap_or("<unnamed>"), stack.class().bytes()));
+        std::process::abort();
+    }
 }
 
 /// Allocates nothing: the thread may have overflowed inside the allocator.

@@ -9,9 +9,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use libc::{c_int, siginfo_t};
 
-use crate::context::{set_thread_pointer, thread_pointer};
+use crate::arch::{set_thread_pointer, syscall, thread_pointer};
 use crate::scheduler;
-use crate::sys::raw::syscall;
 use crate::sys::signals::{self, SETXID};
 
 /// `struct sigaction` as the kernel has it; glibc's own call refuses this signal.
@@ -54,7 +53,7 @@ pub(super) fn wrap_handler() {
 unsafe extern "C" fn on_setxid(signal: c_int, info: *mut siginfo_t, context: *mut c_void) {
     type Handler = unsafe extern "C" fn(c_int, *mut siginfo_t, *mut c_void);
     let own = thread_pointer();
-    let workers = scheduler::home_thread_pointer().unwrap_or(own);
+    let workers = scheduler::worker_thread_pointer().unwrap_or(own);
     // SAFETY: the worker's own block is idle while a green thread runs on it, and nothing here
     // touches a thread-local until ours is back.
     unsafe {

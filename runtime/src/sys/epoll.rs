@@ -1,69 +1,46 @@
 //! An epoll instance whose wait another thread can interrupt.
+//!
+//! Waiting, reading and writing are hooked in libc, so those calls are made by instruction.
+
+use std::os::fd::{AsRawFd, BorrowedFd};
 
 use libc::{c_int, c_long, epoll_event};
+use nix::errno::Errno;
+use nix::sys::epoll::{self, EpollCreateFlags, EpollEvent, EpollFlags};
+use nix::sys::eventfd::{EfdFlags, EventFd};
 
-use super::raw::syscall;
+use super::clock::to_timespec;
+use super::errno::failure;
 use super::{NEVER, Nanos, now};
+use crate::arch::syscall;
 
 /// Stands in an event for the interrupter, where other events have their descriptor.
 const INTERRUPTION: u64 = u64::MAX;
 
-/// Closes itself by raw system call.
-struct Descriptor(usize);
-
-impl Drop for Descriptor {
-    fn drop(&mut self) {
-        // SAFETY: it is ours.
-        unsafe { syscall(libc::SYS_close, [self.0]) };
-    }
-}
-
-fn checked(result: c_long) -> Result<usize, c_int> {
-    usize::try_from(result).map_err(|_| -result as c_int)
-}
-
 pub(crate) struct Epoll {
-    instance: Descriptor,
-    interrupter: Descriptor,
+    instance: epoll::Epoll,
+    interrupter: EventFd,
 }
 
 impl Epoll {
-    pub(crate) fn new() -> Result<Epoll, c_int> {
-        let flags = (libc::EFD_CLOEXEC | libc::EFD_NONBLOCK) as usize;
-        // SAFETY: neither call takes a pointer.
-        let epoll = unsafe {
-            Epoll {
-                instance: Descriptor(checked(syscall(
-                    libc::SYS_epoll_create1,
-                    [libc::EPOLL_CLOEXEC as usize],
-                ))?),
-                interrupter: Descriptor(checked(syscall(libc::SYS_eventfd2, [0, flags]))?),
-            }
-        };
-        let event = epoll_event { events: libc::EPOLLIN as u32, u64: INTERRUPTION };
-        epoll.control(libc::EPOLL_CTL_ADD, epoll.interrupter.0, event).map(|()| epoll)
-    }
-
-    fn control(
-        &self,
-        operation: c_int,
-        descriptor: usize,
-        event: epoll_event,
-    ) -> Result<(), c_int> {
-        let arguments =
-            [self.instance.0, operation as usize, descriptor, &raw const event as usize];
-        // SAFETY: the kernel only reads the event.
-        checked(unsafe { syscall(libc::SYS_epoll_ctl, arguments) }).map(drop)
+    /// Changes `errno` if it fails.
+    pub(crate) fn new() -> Result<Epoll, Errno> {
+        let instance = epoll::Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+        let interrupter = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
+        instance.add(&interrupter, EpollEvent::new(EpollFlags::EPOLLIN, INTERRUPTION))?;
+        Ok(Epoll { instance, interrupter })
     }
 
     /// Asks for one event when `descriptor` is ready for any of `events`, which it may be already.
-    pub(crate) fn arm_once(&self, descriptor: c_int, events: u32) -> Result<(), c_int> {
-        let event = epoll_event {
-            events: events | libc::EPOLLONESHOT as u32,
-            u64: u64::from(descriptor as u32),
-        };
-        match self.control(libc::EPOLL_CTL_MOD, descriptor as usize, event) {
-            Err(libc::ENOENT) => self.control(libc::EPOLL_CTL_ADD, descriptor as usize, event),
+    /// May change `errno`.
+    pub(crate) fn arm_once(&self, descriptor: c_int, events: u32) -> Result<(), Errno> {
+        let token = u64::try_from(descriptor).map_err(|_| Errno::EBADF)?;
+        let flags = EpollFlags::from_bits_retain(events as c_int) | EpollFlags::EPOLLONESHOT;
+        let mut event = EpollEvent::new(flags, token);
+        // SAFETY: it is not negative. If it is not open, the kernel refuses it.
+        let descriptor = unsafe { BorrowedFd::borrow_raw(descriptor) };
+        match self.instance.modify(descriptor, &mut event) {
+            Err(Errno::ENOENT) => self.instance.add(descriptor, event),
             result => result,
         }
     }
@@ -73,14 +50,18 @@ impl Epoll {
     }
 
     fn take<'a>(&self, events: &'a mut [epoll_event], milliseconds: c_int) -> &'a [epoll_event] {
-        let arguments =
-            [self.instance.0, events.as_mut_ptr() as usize, events.len(), milliseconds as usize];
+        let arguments = [
+            self.instance.0.as_raw_fd() as usize,
+            events.as_mut_ptr() as usize,
+            events.len(),
+            milliseconds as usize,
+        ];
         // SAFETY: the kernel writes at most that many events.
-        match checked(unsafe { syscall(libc::SYS_epoll_wait, arguments) }) {
-            Ok(count) => &events[..count],
-            Err(libc::EINTR) => &[],
-            Err(_) => {
-                super::raw::write_to_stderr(
+        match unsafe { syscall(libc::SYS_epoll_pwait, arguments) } {
+            count @ 0.. => &events[..count as usize],
+            error if error == failure(libc::EINTR) => &[],
+            _ => {
+                super::write_to_stderr(
                     b"fescue: the runtime's epoll descriptor was closed by the program; close only \
                       descriptors that you own, or set FESCUE_IO_HOOKS=off\n",
                 );
@@ -103,12 +84,9 @@ impl Epoll {
         if deadline != NEVER {
             // `epoll_wait` counts in milliseconds, and its finer successor needs Linux 5.11.
             let left = deadline.saturating_sub(now());
-            let mut timeout = libc::timespec {
-                tv_sec: (left / 1_000_000_000) as _,
-                tv_nsec: (left % 1_000_000_000) as _,
-            };
+            let mut timeout = to_timespec(left);
             let mut entry =
-                libc::pollfd { fd: self.instance.0 as c_int, events: libc::POLLIN, revents: 0 };
+                libc::pollfd { fd: self.instance.0.as_raw_fd(), events: libc::POLLIN, revents: 0 };
             // SAFETY: both pointers are to our own values.
             if unsafe {
                 syscall(libc::SYS_ppoll, [&raw mut entry as usize, 1, &raw mut timeout as usize])
@@ -132,6 +110,11 @@ impl Epoll {
     fn transfer_count(&self, call: c_long) {
         let mut count: u64 = 1;
         // SAFETY: an eventfd reads or writes one such number.
-        unsafe { syscall(call, [self.interrupter.0, &raw mut count as usize, size_of::<u64>()]) };
+        unsafe {
+            syscall(
+                call,
+                [self.interrupter.as_raw_fd() as usize, &raw mut count as usize, size_of::<u64>()],
+            )
+        };
     }
 }

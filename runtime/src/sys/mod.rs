@@ -1,26 +1,63 @@
 //! What the runtime asks of the operating system.
 //!
-//! Nothing here goes through a hook, allocates or, where green threads run, touches `errno`.
+//! Nothing here goes through one of the runtime's hooks: a call that is hooked is made by
+//! instruction or through the next definition, and the others through nix. Only `unwind`,
+//! `on_thread_exit` and the functions that build an error allocate.
 
-use std::time::Duration;
-
+mod at_exit;
+#[cfg(target_os = "linux")]
+pub(crate) mod clock;
 #[cfg(green)]
 pub(crate) mod epoll;
+#[cfg(green)]
+mod errno;
 #[cfg(target_os = "linux")]
-mod linux;
+mod futex;
+#[cfg(green)]
+pub(crate) mod memory;
+#[cfg(green)]
+mod next;
 #[cfg(not(target_os = "linux"))]
 mod portable;
+pub(crate) mod process;
+mod processors;
 #[cfg(green)]
-pub(crate) mod probe;
-#[cfg(green)]
-pub(crate) mod raw;
+pub(crate) mod procfs;
 #[cfg(green)]
 pub(crate) mod signals;
-
+#[cfg(green)]
+mod stderr;
+#[cfg(green)]
+mod thread;
 #[cfg(target_os = "linux")]
-pub(crate) use linux::{futex_wait, futex_wake, now, on_thread_exit, yield_processor};
+mod thread_exit;
+#[cfg(green)]
+pub(crate) mod unwind;
+
+use std::sync::atomic::AtomicPtr;
+use std::time::Duration;
+
+pub(crate) use at_exit::at_exit;
 #[cfg(not(target_os = "linux"))]
 pub(crate) use portable::{futex_wait, futex_wake, now, on_thread_exit, yield_processor};
+pub(crate) use processors::processors;
+#[cfg(target_os = "linux")]
+pub(crate) use {
+    clock::now,
+    futex::{futex_wait, futex_wake, yield_processor},
+    thread_exit::on_thread_exit,
+};
+#[cfg(green)]
+pub(crate) use {
+    clock::processor_time,
+    errno::{failure, keeping_errno},
+    next::NextDefinition,
+    stderr::write_to_stderr,
+    thread::{
+        barrier_on_all_threads, exit_os_thread, reduce_timer_slack, request_short_kernel_slice,
+        thread_id,
+    },
+};
 
 /// A time on the monotonic clock, or a length of time, in nanoseconds.
 pub(crate) type Nanos = u64;
@@ -36,35 +73,35 @@ pub(crate) fn nanos(duration: Duration) -> Nanos {
     Nanos::try_from(duration.as_nanos()).unwrap_or(NEVER)
 }
 
-pub(crate) fn deadline_after(timeout: Duration) -> Nanos {
-    if timeout.is_zero() { AT_ONCE } else { now().saturating_add(nanos(timeout)) }
+/// Blocks the OS thread until `deadline`, or less long if a signal comes.
+pub(crate) fn sleep_until(deadline: Nanos) {
+    futex_wait(&AtomicPtr::<()>::default(), 0, deadline);
+}
+
+/// Does what cannot be done later, in a signal handler or a forked child. Called once, at load.
+#[cfg(green)]
+pub(crate) fn prepare() {
+    clock::CLOCK_GETTIME.resolve();
+    signals::SIGACTION.resolve();
+    keeping_errno(process::prepare);
 }
 
 /// Adds the remedy to the system's refusal to start an OS thread.
 pub(crate) fn explain_thread_error(error: std::io::Error) -> std::io::Error {
     let remedy = "raise the limit on threads (`ulimit -u`), on address space (`ulimit -v`) \
-                        or on mappings (vm.max_map_count)";
+                  or on mappings (vm.max_map_count)";
     std::io::Error::new(error.kind(), format!("cannot start an OS thread: {error}; {remedy}"))
 }
-
-#[cfg(green)]
-pub(crate) use raw::write_to_stderr;
 
 #[cfg(not(green))]
 pub(crate) fn write_to_stderr(text: &[u8]) {
     let _ = std::io::Write::write_all(&mut std::io::stderr(), text);
 }
 
-/// The time, even on a thread of an exploration, for which [`now`] is virtual.
-pub(crate) fn real_now() -> Nanos {
-    let _guard = crate::local::NoPreempt::new();
-    now()
-}
-
 /// A clock that runs while the calling OS thread computes, or failing that, always.
-pub(crate) fn own_effort() -> Nanos {
+pub(crate) fn own_processor_time() -> Nanos {
     #[cfg(green)]
-    return probe::processor_time(raw::thread_id());
+    return processor_time(thread_id());
     #[cfg(not(green))]
     now()
 }

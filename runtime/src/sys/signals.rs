@@ -1,8 +1,11 @@
-//! Signal masks, as the kernel has them: one bit for each signal.
+//! Signal masks, as the kernel has them, with one bit for each signal; and sending and handling.
+
+use std::ffi::c_void;
 
 use libc::c_int;
 
-use super::raw::{process_id, syscall};
+use super::next::NextDefinition;
+use crate::arch::syscall;
 
 /// glibc's signal for making every thread follow a `setuid`. Blocking it would hang that call.
 pub(crate) const SETXID: c_int = 33;
@@ -23,7 +26,7 @@ pub(crate) fn bits_of(set: &libc::sigset_t) -> u64 {
 }
 
 pub(crate) fn store_bits(set: &mut libc::sigset_t, bits: u64) {
-    // SAFETY: as above.
+    // SAFETY: the set is an array of words, and is borrowed exclusively.
     unsafe { std::ptr::from_mut(set).cast::<u64>().write(bits) }
 }
 
@@ -55,8 +58,41 @@ pub(crate) fn send(os_thread: c_int, signal: c_int, cookie: c_int) -> bool {
     // SAFETY: all zeros is a valid description.
     let mut info: libc::siginfo_t = unsafe { std::mem::zeroed() };
     (info.si_signo, info.si_code, info.si_errno) = (signal, libc::SI_QUEUE, cookie);
-    let arguments =
-        [process_id() as usize, os_thread as usize, signal as usize, &raw const info as usize];
+    let arguments = [
+        nix::unistd::getpid().as_raw() as usize,
+        os_thread as usize,
+        signal as usize,
+        &raw const info as usize,
+    ];
     // SAFETY: the kernel only reads `info`.
     unsafe { syscall(libc::SYS_rt_tgsigqueueinfo, arguments) == 0 }
+}
+
+pub(super) static SIGACTION: NextDefinition = NextDefinition::new(c"sigaction");
+
+/// libc's `sigaction`, past our hook. Returns the action as it was; `None` leaves the error in `errno`.
+///
+/// # Safety
+/// The handler in `new` must be sound to call whenever the signal comes.
+pub(crate) unsafe fn sigaction(
+    signal: c_int,
+    new: Option<&libc::sigaction>,
+) -> Option<libc::sigaction> {
+    type Function =
+        unsafe extern "C" fn(c_int, Option<&libc::sigaction>, &mut libc::sigaction) -> c_int;
+    // SAFETY: that is the function's signature, and all zeros is the default action.
+    unsafe {
+        let mut old: libc::sigaction = std::mem::zeroed();
+        let call = std::mem::transmute::<*mut c_void, Function>(SIGACTION.get());
+        (call(signal, new, &mut old) == 0).then_some(old)
+    }
+}
+
+/// The stack that the kernel's own frames take if every signal interrupts another's handler. One
+/// frame holds all the processor's registers, so its size is asked for.
+pub(crate) fn room_for_frames() -> usize {
+    const SC_MINSIGSTKSZ: c_int = 249;
+    // SAFETY: the call accepts any number.
+    let frame = unsafe { libc::sysconf(SC_MINSIGSTKSZ) };
+    LAST as usize * usize::try_from(frame).unwrap_or(0).max(libc::MINSIGSTKSZ)
 }

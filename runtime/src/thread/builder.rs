@@ -5,7 +5,7 @@ use std::io;
 use super::join::JoinHandle;
 use super::launch::launch;
 use super::scope::{Scope, ScopedJoinHandle};
-use crate::priority::Priority;
+use crate::task::Priority;
 
 /// Sets a thread's name, stack size and priority before it starts.
 ///
@@ -80,7 +80,7 @@ impl Builder {
         T: Send + 'scope,
     {
         // SAFETY: the scope does not end before the thread has let go of `f` and its result.
-        unsafe { launch(self, None, Some(&scope.crowd), f) }.map(ScopedJoinHandle::new)
+        unsafe { launch(self, None, Some(&scope.scope_data), f) }.map(ScopedJoinHandle::new)
     }
 
     /// Like [`Builder::spawn`], for a closure that borrows.

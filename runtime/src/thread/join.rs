@@ -2,24 +2,22 @@
 
 use std::fmt;
 use std::ptr::NonNull;
-use std::sync::atomic::Ordering;
 
 use super::Result;
-use super::packet::Outbox;
-use crate::director::{StepKind, step};
-use crate::identity::Thread;
-use crate::label::{Nature, WaitKind, waiting};
-use crate::local::{Local, NoPreempt};
-use crate::park::block::{block, unblock};
+use super::packet::JoinCell;
+use crate::handle::Thread;
+use crate::park::block;
 use crate::scheduler;
-use crate::sys::NEVER;
-use crate::task::Task;
+use crate::sys::{NEVER, process};
+use crate::task::Local;
+use crate::task::step::{StepKind, step};
+use crate::task::wait_reason::{WaitClass, WaitKind, waiting};
 
 /// The right to wait for a thread and take its result. Dropping it detaches the thread.
 pub struct JoinHandle<T> {
     thread: Thread,
     /// Kept alive by `thread`. `None` once the result is taken.
-    outbox: Option<NonNull<Outbox<T>>>,
+    join_cell: Option<NonNull<JoinCell<T>>>,
     /// Only on the OS-thread back end.
     os_thread: Option<Box<std::thread::JoinHandle<()>>>,
 }
@@ -31,14 +29,14 @@ unsafe impl<T> Sync for JoinHandle<T> {}
 
 impl<T> JoinHandle<T> {
     /// # Safety
-    /// `outbox` must lie in the allocation of `thread`, which has been started and has no handle.
+    /// `join_cell` must lie in the allocation of `thread`, which has been started and has no handle.
     #[inline]
     pub(super) unsafe fn new(
         thread: Thread,
-        outbox: NonNull<Outbox<T>>,
+        join_cell: NonNull<JoinCell<T>>,
         os_thread: Option<std::thread::JoinHandle<()>>,
     ) -> JoinHandle<T> {
-        JoinHandle { thread, outbox: Some(outbox), os_thread: os_thread.map(Box::new) }
+        JoinHandle { thread, join_cell: Some(join_cell), os_thread: os_thread.map(Box::new) }
     }
 
     /// The thread itself.
@@ -54,7 +52,7 @@ impl<T> JoinHandle<T> {
         static ASK: StepKind = StepKind::read_only("asks after", "");
         step(&ASK, self.thread.0.as_ptr().as_ptr());
         // SAFETY: our count on the thread keeps it alive.
-        self.outbox.is_some_and(|outbox| unsafe { outbox.as_ref() }.has_result())
+        self.join_cell.is_some_and(|join_cell| unsafe { join_cell.as_ref() }.has_result())
     }
 
     /// Waits for the thread to end, the destructors of its thread-locals included.
@@ -69,42 +67,34 @@ impl<T> JoinHandle<T> {
     pub fn join(mut self) -> Result<T> {
         static JOIN: StepKind = StepKind::read_only("joins", "").or("waits to join");
         step(&JOIN, self.thread.0.as_ptr().as_ptr());
-        if !self.thread.0.ended.is_closed() {
+        if !self.thread.0.ended.is_notified() {
             wait_for_end(&self.thread);
         }
         if let Some(os_thread) = self.os_thread.take() {
             os_thread.join()?;
         }
-        let outbox = self.outbox.take().expect("only `join` takes the outbox");
+        let join_cell = self.join_cell.take().expect("only `join` takes the outbox");
         // SAFETY: the thread has ended, and `drop` will now leave the outbox alone.
-        unsafe { outbox.as_ref().take_result() }
+        unsafe { join_cell.as_ref().take_result() }
     }
 }
 
 #[track_caller]
 fn wait_for_end(thread: &Thread) {
-    static END: WaitKind = WaitKind { noun: "join", nature: Nature::Join };
+    static END: WaitKind = WaitKind { noun: "join", class: WaitClass::Join };
     let own = Local::get().task();
     assert!(own != Some(thread.0.as_ptr()), "a thread cannot join itself");
-    assert!(!scheduler::is_orphaned(), "{}", crate::settings::forked_error());
-    thread.0.joiner.store(own.map_or(std::ptr::null_mut(), NonNull::as_ptr), Ordering::Relaxed);
+    assert!(!process::is_forked_child(), "{}", process::forked_error());
     scheduler::run_next(&thread.0);
     waiting(&END, thread.0.as_ptr().as_ptr(), None, || block(&thread.0.ended, NEVER));
-}
-
-/// For a thread that has ended.
-#[inline]
-pub(super) fn wake_joiner(task: &Task, guard: &NoPreempt) {
-    // SAFETY: only a joiner waits on `ended`, and it has named itself first.
-    unsafe { unblock(NonNull::from(&task.ended), || task.joiner.load(Ordering::Relaxed), guard) };
 }
 
 impl<T> Drop for JoinHandle<T> {
     #[inline]
     fn drop(&mut self) {
-        if let Some(outbox) = self.outbox {
+        if let Some(join_cell) = self.join_cell {
             // SAFETY: our count on the thread keeps it alive, and the result was not taken.
-            unsafe { outbox.as_ref().detach() }
+            unsafe { join_cell.as_ref().detach() }
         }
     }
 }

@@ -13,32 +13,31 @@
 
 mod builder;
 #[cfg(green)]
-pub(crate) mod green;
+mod entry;
 mod join;
 pub(crate) mod launch;
 mod packet;
+#[cfg(green)]
+pub(crate) mod panic_hook;
 mod scope;
 
 use std::panic::Location;
 use std::time::Duration;
+
+use crate::park::block;
+use crate::scheduler;
+use crate::sys::{NEVER, Nanos};
+use crate::task::step::{StepKind, YIELD, deadline_after, is_exploring, step_at};
+use crate::task::wait_reason::{SLEEP, WaitKind, with_wait_reason};
+use crate::task::{Event, Local, Task, with_own_task};
 
 pub use std::thread::{AccessError, LocalKey, Result, available_parallelism, panicking};
 
 pub use self::builder::Builder;
 pub use self::join::JoinHandle;
 pub use self::scope::{Scope, ScopedJoinHandle, scope};
-pub use crate::identity::{Thread, ThreadId, current};
-pub use crate::priority::Priority;
-
-use crate::director::{StepKind, YIELD, is_exploring, step_at};
-use crate::identity::with_own_task;
-use crate::label::{SLEEP, WaitKind, labelled};
-use crate::local::Local;
-use crate::park::block::block;
-use crate::parker::Parker;
-use crate::scheduler;
-use crate::sys::{NEVER, Nanos, deadline_after};
-use crate::task::Task;
+pub use crate::handle::{Thread, current};
+pub use crate::task::{Priority, ThreadId};
 
 /// Starts a green thread that runs `f`.
 ///
@@ -79,8 +78,8 @@ pub fn yield_now() {
 pub fn sleep(duration: Duration) {
     static FALL_ASLEEP: StepKind = StepKind::read_only("", "");
     step_at(&FALL_ASLEEP, 0, Some(Location::caller()));
-    labelled(&SLEEP, 0, None, Some(Location::caller()), || {
-        block(&Parker::opened(), deadline_after(duration))
+    with_wait_reason(&SLEEP, 0, None, Some(Location::caller()), || {
+        block(&Event::new(), deadline_after(duration))
     });
 }
 
@@ -105,8 +104,8 @@ fn take_token(deadline: Nanos) {
     static PARK: StepKind = StepKind::new("parks", "").or("parks");
     static TOKEN: WaitKind = WaitKind::spurious("thread::park");
     step_at(&PARK, 0, Some(Location::caller()));
-    let take = |task: &Task| block(&task.token, deadline) && task.token.open();
-    labelled(&TOKEN, 0, None, Some(Location::caller()), || with_own_task(take));
+    let take = |task: &Task| block(&task.token, deadline) && task.token.reset();
+    with_wait_reason(&TOKEN, 0, None, Some(Location::caller()), || with_own_task(take));
 }
 
 /// The payload that [`JoinHandle::join`] returns for a thread that called [`exit`].
@@ -142,15 +141,5 @@ pub fn exit() -> ! {
 /// ```
 #[inline]
 pub fn without_preemption<T>(f: impl FnOnce() -> T) -> T {
-    struct Hint(&'static Local);
-    impl Drop for Hint {
-        #[inline]
-        fn drop(&mut self) {
-            self.0.hints.lower();
-            self.0.settle();
-        }
-    }
-    let hint = Hint(Local::get());
-    hint.0.hints.raise();
-    f()
+    Local::get().with_hint(f)
 }

@@ -11,10 +11,9 @@ use std::ptr::NonNull;
 use std::sync::atomic::{AtomicU8, Ordering};
 
 use super::Result;
-use super::scope::Crowd;
-use crate::director::{self};
+use super::scope::ScopeData;
 use crate::scheduler;
-use crate::task::{Task, TaskRef};
+use crate::task::{Task, TaskRef, step};
 
 const RUNNING: u8 = 0;
 const RETURNED: u8 = 1;
@@ -22,29 +21,29 @@ const DETACHED: u8 = 2;
 
 /// The start of every [`Packet`], whatever its closure.
 #[repr(C)]
-pub(super) struct Outbox<T> {
+pub(super) struct JoinCell<T> {
     stage: AtomicU8,
-    crowd: Option<NonNull<Crowd>>,
+    scope_data: Option<NonNull<ScopeData>>,
     result: UnsafeCell<MaybeUninit<Result<T>>>,
 }
 
 #[repr(C)]
 pub(super) struct Packet<F, T> {
-    outbox: Outbox<T>,
+    join_cell: JoinCell<T>,
     closure: UnsafeCell<ManuallyDrop<F>>,
 }
 
 impl<F: FnOnce() -> T, T> Packet<F, T> {
-    /// Counts a thread into `crowd`, until the packet is run or discarded.
+    /// Counts a thread into `scope_data`, until the packet is run or discarded.
     #[inline]
-    pub(super) fn new(closure: F, crowd: Option<&Crowd>) -> Packet<F, T> {
-        crowd.inspect(|crowd| crowd.enter());
-        let outbox = Outbox {
+    pub(super) fn new(closure: F, scope_data: Option<&ScopeData>) -> Packet<F, T> {
+        scope_data.inspect(|scope_data| scope_data.enter());
+        let join_cell = JoinCell {
             stage: AtomicU8::new(RUNNING),
-            crowd: crowd.map(NonNull::from),
+            scope_data: scope_data.map(NonNull::from),
             result: UnsafeCell::new(MaybeUninit::uninit()),
         };
-        Packet { outbox, closure: UnsafeCell::new(ManuallyDrop::new(closure)) }
+        Packet { join_cell, closure: UnsafeCell::new(ManuallyDrop::new(closure)) }
     }
 
     /// Runs the closure and passes on its result.
@@ -60,20 +59,20 @@ impl<F: FnOnce() -> T, T> Packet<F, T> {
             let packet: &Packet<F, T> = TaskRef::payload(task).as_ref();
             let call = || -> T { ManuallyDrop::take(&mut *packet.closure.get())() };
             if let Err(payload) =
-                (*packet.outbox.result.get()).write(catch_unwind(AssertUnwindSafe(call)))
+                (*packet.join_cell.result.get()).write(catch_unwind(AssertUnwindSafe(call)))
             {
                 report_panic(&**payload);
             }
-            if packet.outbox.stage.swap(RETURNED, Ordering::AcqRel) == DETACHED {
-                packet.outbox.drop_result();
+            if packet.join_cell.stage.swap(RETURNED, Ordering::AcqRel) == DETACHED {
+                packet.join_cell.drop_result();
                 // With no joiner to go on with, the scope's work goes on.
-                if let Some(crowd) = packet.outbox.crowd {
-                    scheduler::run_next_of_scope(crowd.addr().get());
+                if let Some(scope_data) = packet.join_cell.scope_data {
+                    scheduler::run_next_of_scope(scope_data.addr().get());
                 }
             }
-            if let Some(crowd) = packet.outbox.crowd {
+            if let Some(scope_data) = packet.join_cell.scope_data {
                 task.as_ref().scope.store(0, Ordering::Relaxed);
-                Crowd::leave(crowd);
+                ScopeData::leave(scope_data);
             }
         }
     }
@@ -87,8 +86,8 @@ impl<F: FnOnce() -> T, T> Packet<F, T> {
         // until the closure is dropped.
         unsafe {
             let packet: &Packet<F, T> = TaskRef::payload(task).as_ref();
-            if let Some(crowd) = packet.outbox.crowd {
-                Crowd::leave(crowd);
+            if let Some(scope_data) = packet.join_cell.scope_data {
+                ScopeData::leave(scope_data);
             }
             ManuallyDrop::drop(&mut *packet.closure.get());
         }
@@ -97,19 +96,19 @@ impl<F: FnOnce() -> T, T> Packet<F, T> {
 
 #[cold]
 fn report_panic(payload: &(dyn Any + Send)) {
-    director::with(|director| director.panicked(payload));
+    step::with(|hook| hook.panicked(payload));
 }
 
 /// A packet's alignment decides where it lies, and the handle does not know the closure's. So it
 /// keeps a pointer to the outbox.
-impl<T> Outbox<T> {
+impl<T> JoinCell<T> {
     #[inline]
     pub(super) fn has_result(&self) -> bool {
         self.stage.load(Ordering::Acquire) == RETURNED
     }
 
     /// # Safety
-    /// Only the handle may call this or [`Outbox::detach`], once, and this only when the thread has
+    /// Only the handle may call this or [`JoinCell::detach`], once, and this only when the thread has
     /// ended.
     #[inline]
     pub(super) unsafe fn take_result(&self) -> Result<T> {
@@ -119,7 +118,7 @@ impl<T> Outbox<T> {
     }
 
     /// # Safety
-    /// As for [`Outbox::take_result`], at any time.
+    /// As for [`JoinCell::take_result`], at any time.
     #[inline]
     pub(super) unsafe fn detach(&self) {
         if self.stage.swap(DETACHED, Ordering::AcqRel) == RETURNED {
@@ -134,9 +133,9 @@ impl<T> Outbox<T> {
     unsafe fn drop_result(&self) {
         // SAFETY: as the caller promised.
         let result = unsafe { (*self.result.get()).assume_init_read() };
-        if let Some(crowd) = self.crowd.filter(|_| result.is_err()) {
+        if let Some(scope_data) = self.scope_data.filter(|_| result.is_err()) {
             // SAFETY: as above.
-            unsafe { crowd.as_ref() }.note_panic();
+            unsafe { scope_data.as_ref() }.note_panic();
         }
         if let Err(_payload) = catch_unwind(AssertUnwindSafe(|| drop(result))) {
             eprintln!("fatal runtime error: a thread's result panicked when it was dropped");

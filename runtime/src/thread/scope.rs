@@ -8,18 +8,18 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 use super::launch::expect_spawned;
 use super::{Builder, JoinHandle, Result, Thread};
-use crate::label::{Nature, WaitKind, waiting};
-use crate::park::unobserved;
+use crate::park::raw;
 use crate::scheduler;
+use crate::task::wait_reason::{WaitClass, WaitKind, waiting};
 
 /// Counts the threads of a scope that may still touch what they borrow.
-pub(crate) struct Crowd {
+pub(crate) struct ScopeData {
     /// The scope's own closure counts as one, so that it reaches zero only once.
     running: AtomicU32,
     has_panic: AtomicBool,
 }
 
-impl Crowd {
+impl ScopeData {
     #[inline]
     pub(super) fn enter(&self) {
         // Each thread has a stack, so the address space gives out long before this count does.
@@ -27,14 +27,14 @@ impl Crowd {
     }
 
     /// # Safety
-    /// The caller must be counted in `crowd`, which may be freed as soon as it no longer is.
+    /// The caller must be counted in `scope_data`, which may be freed as soon as it no longer is.
     #[inline]
-    pub(super) unsafe fn leave(crowd: NonNull<Crowd>) {
+    pub(super) unsafe fn leave(scope_data: NonNull<ScopeData>) {
         // SAFETY: our own count keeps it alive until the subtraction, and a wake does not read.
         unsafe {
-            let running: *const AtomicU32 = &raw const (*crowd.as_ptr()).running;
+            let running: *const AtomicU32 = &raw const (*scope_data.as_ptr()).running;
             if (*running).fetch_sub(1, Ordering::Release) == 1 {
-                unobserved::wake(running, 1);
+                raw::wake(running, 1);
             }
         }
     }
@@ -45,18 +45,18 @@ impl Crowd {
 
     #[track_caller]
     fn leave_and_wait(&self) {
-        static SCOPE: WaitKind = WaitKind { noun: "scope", nature: Nature::Scope };
+        static SCOPE: WaitKind = WaitKind { noun: "scope", class: WaitClass::Scope };
         self.running.fetch_sub(1, Ordering::Release);
         scheduler::run_next_of_scope(std::ptr::from_ref(self).addr());
         while let running @ 1.. = self.running.load(Ordering::Acquire) {
-            waiting(&SCOPE, self, None, || unobserved::wait(&self.running, running));
+            waiting(&SCOPE, self, None, || raw::wait(&self.running, running));
         }
     }
 }
 
 /// Spawns threads that may borrow whatever outlives the call to [`scope`].
 pub struct Scope<'scope, 'env: 'scope> {
-    pub(super) crowd: Crowd,
+    pub(super) scope_data: ScopeData,
     /// Both are invariant, or a thread could be given a borrow that ends before the scope does.
     lifetimes: PhantomData<(&'scope mut &'scope (), &'env mut &'env ())>,
 }
@@ -83,13 +83,13 @@ pub fn scope<'env, F, T>(f: F) -> T
 where
     F: for<'scope> FnOnce(&'scope Scope<'scope, 'env>) -> T,
 {
-    let crowd = Crowd { running: AtomicU32::new(1), has_panic: AtomicBool::new(false) };
-    let scope = Scope { crowd, lifetimes: PhantomData };
+    let scope_data = ScopeData { running: AtomicU32::new(1), has_panic: AtomicBool::new(false) };
+    let scope = Scope { scope_data, lifetimes: PhantomData };
     let result = catch_unwind(AssertUnwindSafe(|| f(&scope)));
-    scope.crowd.leave_and_wait();
+    scope.scope_data.leave_and_wait();
     match result {
         Err(payload) => resume_unwind(payload),
-        Ok(_) if scope.crowd.has_panic.load(Ordering::Relaxed) => {
+        Ok(_) if scope.scope_data.has_panic.load(Ordering::Relaxed) => {
             panic!("a scoped thread panicked")
         }
         Ok(value) => value,
@@ -122,7 +122,7 @@ impl fmt::Debug for Scope<'_, '_> {
 pub struct ScopedJoinHandle<'scope, T>(JoinHandle<T>, InScope<'scope>);
 
 /// Its destructor makes the compiler insist that the scope is alive when a handle is dropped.
-struct InScope<'scope>(PhantomData<&'scope Crowd>);
+struct InScope<'scope>(PhantomData<&'scope ScopeData>);
 
 impl Drop for InScope<'_> {
     #[inline]

@@ -7,10 +7,10 @@ use std::io;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use super::glibc::{glibc, header, read, write};
+use super::glibc::{glibc, write};
 use super::modules::Segment;
 use super::thread_list;
-use crate::context::thread_pointer;
+use crate::arch;
 
 /// Recursive mutexes tell threads apart by id, so each block has one above any that the kernel gives.
 const FIRST_MADE_UP_ID: u32 = 1 << 22;
@@ -31,26 +31,22 @@ impl ThreadBlock {
     pub(crate) unsafe fn new(memory: Range<usize>) -> io::Result<ThreadBlock> {
         static NEXT_ID: AtomicU32 = AtomicU32::new(FIRST_MADE_UP_ID);
         let glibc = glibc();
-        let block = (memory.end - glibc.pthread_size) & !(glibc.block_align - 1);
-        let model = thread_pointer();
+        let block = glibc.layout.place_below(memory.end);
+        let pthread = glibc.layout.pthread(block);
         // SAFETY: the self-check found each offset within a block, and this one is ours alone.
         unsafe {
-            write(block + header::TCB, block);
-            write(block + header::SELF, block);
-            write::<i32>(block + header::MULTIPLE_THREADS, 1);
-            write::<usize>(block + header::STACK_GUARD, read(model + header::STACK_GUARD));
-            write::<usize>(block + header::POINTER_GUARD, read(model + header::POINTER_GUARD));
-            write::<u32>(block + header::FEATURES, read(model + header::FEATURES));
-            write(block + glibc.fields.tid, NEXT_ID.fetch_add(1, Ordering::Relaxed));
-            write(block + glibc.fields.specific, block + glibc.observed.first_keys);
-            write(block + glibc.observed.stack_bounds, [memory.start, memory.len()]);
-            let ring = block + glibc.observed.robust_list;
-            write(ring - size_of::<usize>(), [ring, ring, glibc.observed.robust_futex_offset]);
+            arch::init_block_header(block);
+            write(pthread + glibc.fields.tid, NEXT_ID.fetch_add(1, Ordering::Relaxed));
+            write(pthread + glibc.fields.specific, pthread + glibc.observed.first_keys);
+            write(pthread + glibc.observed.stack_bounds, [memory.start, memory.len()]);
+            // An empty robust list points at itself.
+            let head = pthread + glibc.observed.robust_list;
+            write(head - size_of::<usize>(), [head, head, glibc.observed.robust_futex_offset]);
             // Listed first, so that a library opened meanwhile is not missed by both steps.
-            thread_list::insert(block);
+            thread_list::insert(pthread);
             ThreadBlock(block).allocate_thread_locals()?;
             let resolver_pointer = block.wrapping_add_signed(glibc.fields.resolver_pointer);
-            write(resolver_pointer, block + glibc.observed.resolver);
+            write(resolver_pointer, pthread + glibc.observed.resolver);
             if let Some(rseq) = glibc.fields.rseq {
                 write(block.wrapping_add_signed(rseq + RSEQ_CPU_ID), RSEQ_UNREGISTERED);
             }
@@ -66,7 +62,7 @@ impl ThreadBlock {
     /// The highest address below the block that a stack can start from.
     #[inline]
     pub(crate) fn stack_top(self) -> usize {
-        (self.0 + glibc().pthread_size - glibc().block_size) & !15
+        glibc().layout.stack_top(self.0)
     }
 
     /// Gives the executable's thread-locals their initial values. Does not allocate.
@@ -75,8 +71,8 @@ impl ThreadBlock {
     /// No thread may be using the block.
     #[inline]
     pub(crate) unsafe fn reset_executable(self) {
-        let Segment { depth, size, image, image_size } = glibc().modules.executable;
-        let start = (self.0 - depth) as *mut u8;
+        let Segment { offset, size, image, image_size } = glibc().modules.executable;
+        let start = self.0.wrapping_add_signed(offset) as *mut u8;
         // SAFETY: the loader described both the image and its place in every block.
         unsafe {
             start.copy_from_nonoverlapping(image as *const u8, image_size);
@@ -89,8 +85,8 @@ impl ThreadBlock {
     /// # Safety
     /// No thread may be using the block, nor ever again if this fails.
     pub(crate) unsafe fn reset_all_modules(self) -> io::Result<()> {
-        let Segment { depth, size, .. } = glibc().modules.libc;
-        let libc_part = (self.0 - depth) as *mut u8;
+        let Segment { offset, size, .. } = glibc().modules.libc;
+        let libc_part = self.0.wrapping_add_signed(offset) as *mut u8;
         // SAFETY: the block is ours, and `false` keeps the loader from freeing the block itself.
         unsafe {
             let kept = std::slice::from_raw_parts(libc_part, size).to_vec();
@@ -104,7 +100,7 @@ impl ThreadBlock {
     /// # Safety
     /// The block must be the caller's, and have no vector of dynamic thread-locals.
     unsafe fn allocate_thread_locals(self) -> io::Result<()> {
-        // SAFETY: as the caller promised.
+        // SAFETY: the block is ours, and has no vector for the call to leak.
         match unsafe { (glibc().allocate_tls)(self.0) } {
             0 => Err(io::Error::new(
                 io::ErrorKind::OutOfMemory,

@@ -8,28 +8,12 @@ use std::ops::Range;
 use std::sync::OnceLock;
 
 use super::modules::Modules;
-use super::thread_list::{self};
-use crate::context::thread_pointer;
-use crate::sys::raw;
-
-/// Offsets in the block's header, which are part of the ABI.
-pub(super) mod header {
-    pub(in crate::tls) const TCB: usize = 0x00;
-    pub(in crate::tls) const SELF: usize = 0x10;
-    pub(in crate::tls) const MULTIPLE_THREADS: usize = 0x18;
-    pub(in crate::tls) const STACK_GUARD: usize = 0x28;
-    pub(in crate::tls) const POINTER_GUARD: usize = 0x30;
-    pub(in crate::tls) const FEATURES: usize = 0x48;
-}
+use super::thread_list;
+use crate::arch::{self, BlockLayout, check_processor, thread_pointer};
+use crate::sys;
 
 /// Keys are held in this many arrays of this many entries.
 pub(super) const KEYS_PER_LEVEL: usize = 32;
-
-/// The bit of [`header::FEATURES`] that says a shadow stack is on.
-const SHADOW_STACK: u32 = 1 << 1;
-
-/// The bit of `AT_HWCAP2` by which the kernel allows `wrfsbase`.
-const FSGSBASE: u64 = 1 << 1;
 
 /// One thread's value for a key.
 #[repr(C)]
@@ -46,10 +30,7 @@ pub(super) struct Key {
 }
 
 pub(crate) struct Glibc {
-    /// The static thread-locals and `struct pthread` together.
-    pub(super) block_size: usize,
-    pub(super) block_align: usize,
-    pub(super) pthread_size: usize,
+    pub(super) layout: BlockLayout,
     pub(super) fields: Fields,
     pub(super) observed: Observed,
     pub(super) modules: Modules,
@@ -61,7 +42,7 @@ pub(crate) struct Glibc {
     pub(super) close_resolver: unsafe extern "C" fn(usize),
 }
 
-/// Offsets from the thread pointer that glibc publishes.
+/// Offsets in `struct pthread` that glibc publishes.
 #[derive(Clone, Copy)]
 pub(super) struct Fields {
     pub(super) list: usize,
@@ -72,10 +53,11 @@ pub(super) struct Fields {
     pub(super) specific_used: usize,
     /// The address of libc's `__resp`, less the thread pointer.
     pub(super) resolver_pointer: isize,
+    /// The address of the rseq area, less the thread pointer.
     pub(super) rseq: Option<isize>,
 }
 
-/// Offsets from the thread pointer that are read off a real thread.
+/// Offsets in `struct pthread` that are read off a real thread.
 #[derive(Clone, Copy)]
 pub(super) struct Observed {
     pub(super) first_keys: usize,
@@ -108,7 +90,7 @@ pub(super) fn symbol(name: &CStr) -> Result<usize, String> {
 /// # Safety
 /// `F` must be the type of a pointer to the function `name`.
 unsafe fn function<F: Copy>(name: &CStr) -> Result<F, String> {
-    // SAFETY: as the caller promised.
+    // SAFETY: `F` is a function pointer, as wide as the address, and of this function's type.
     symbol(name).map(|address| unsafe { std::mem::transmute_copy(&address) })
 }
 
@@ -127,7 +109,7 @@ pub(super) fn size_of_type(descriptor: &CStr) -> Result<usize, String> {
 /// A `T` must lie at `address`.
 #[inline]
 pub(super) unsafe fn read<T>(address: usize) -> T {
-    // SAFETY: as the caller promised.
+    // SAFETY: a `T` lies there.
     unsafe { (address as *const T).read() }
 }
 
@@ -135,12 +117,16 @@ pub(super) unsafe fn read<T>(address: usize) -> T {
 /// `address` must be the place for a `T`, and the caller's to write.
 #[inline]
 pub(super) unsafe fn write<T>(address: usize, value: T) {
-    // SAFETY: as the caller promised.
+    // SAFETY: the place is for a `T`, and nobody else uses it.
     unsafe { (address as *mut T).write(value) }
 }
 
 pub(super) fn expect(holds: bool, what: &str) -> Result<(), String> {
-    holds.then_some(()).ok_or_else(|| format!("this glibc has an unknown layout of {what}"))
+    holds.then_some(()).ok_or_else(|| unknown_layout(what))
+}
+
+fn unknown_layout(what: &str) -> String {
+    format!("this glibc has an unknown layout of {what}")
 }
 
 impl Glibc {
@@ -158,16 +144,15 @@ impl Glibc {
             );
         }
         let pthread_size = size_of_type(c"_thread_db_sizeof_pthread")?;
-        expect(pthread_size < block_size && block_align.is_power_of_two(), "thread blocks")?;
+        let layout = BlockLayout::new(block_size, block_align, pthread_size)
+            .ok_or_else(|| unknown_layout("thread blocks"))?;
         check_keys()?;
         let fields = Fields::find()?;
         let modules = Modules::find()?;
         // SAFETY: these are their signatures, unchanged since before 2.34.
         let build = |observed: Observed| unsafe {
             Ok(Glibc {
-                block_size,
-                block_align,
-                pthread_size,
+                layout,
                 fields,
                 observed,
                 modules,
@@ -178,17 +163,22 @@ impl Glibc {
                 close_resolver: function(c"__res_nclose")?,
             })
         };
-        let observe =
-            move |stack: Range<usize>| Observed::on_new_thread(fields, pthread_size, stack);
-        let pair = thread_list::neighbours(fields.list, block_size, observe)?;
+        let observe = move |stack: Range<usize>| Observed::on_new_thread(fields, layout, stack);
+        let pair = thread_list::neighbours(fields.list, layout.room(), observe)?;
         let found = pair[1].observed().and_then(build);
         let _ = GLIBC.set(found?);
         thread_list::open_between(&pair)
     }
 
-    /// The bytes at the top of a slot that a block may need, alignment included.
+    /// The bytes at the top of a stack that a block may need, alignment included.
     pub(crate) fn room_for_block(&self) -> usize {
-        self.block_size + self.block_align
+        self.layout.room()
+    }
+
+    /// The calling thread's `pthread_t`.
+    #[inline]
+    pub(super) fn own_pthread(&self) -> usize {
+        self.layout.pthread(thread_pointer())
     }
 
     /// Whether `address` is in libc or the loader, which have locks of their own.
@@ -199,22 +189,7 @@ impl Glibc {
     /// Whether the program has ever had thread-locals beyond its own and libc's.
     #[inline]
     pub(crate) fn has_other_thread_locals(&self) -> bool {
-        self.modules.has_third()
-    }
-}
-
-fn check_processor() -> Result<(), String> {
-    // SAFETY: the first call takes any number, and every thread block has a header.
-    let (capabilities, features): (u64, u32) =
-        unsafe { (libc::getauxval(libc::AT_HWCAP2), read(thread_pointer() + header::FEATURES)) };
-    if capabilities & FSGSBASE == 0 {
-        Err("the kernel does not allow wrfsbase; Linux 5.9 or later does".into())
-    } else if !is_x86_feature_detected!("xsave") {
-        Err("the processor lacks xsave".into())
-    } else if features & SHADOW_STACK != 0 {
-        Err("shadow stacks are on".into())
-    } else {
-        Ok(())
+        self.modules.has_others()
     }
 }
 
@@ -246,29 +221,34 @@ impl Fields {
 
 impl Observed {
     /// Looks at the calling thread, which glibc has just started on `stack`.
-    fn on_new_thread(fields: Fields, size: usize, stack: Range<usize>) -> Result<Observed, String> {
-        let block = thread_pointer();
+    fn on_new_thread(
+        fields: Fields,
+        layout: BlockLayout,
+        stack: Range<usize>,
+    ) -> Result<Observed, String> {
+        let (pthread, size) = (layout.pthread(thread_pointer()), layout.pthread_size());
         let inside = |address: usize, what: &str| -> Result<usize, String> {
-            let offset = address.wrapping_sub(block);
+            let offset = address.wrapping_sub(pthread);
             expect(offset < size, what).map(|()| offset)
         };
         // SAFETY: every read lies in this thread's own block, as published or as just checked.
         unsafe {
-            expect(read::<usize>(block + header::SELF) == block, "the thread header")?;
-            expect(read::<i32>(block + fields.tid) == raw::thread_id(), "the thread id")?;
-            expect(marks_keys_used(block + fields.specific_used), "thread-specific keys")?;
-            let robust_list = inside(robust_list_head(block, size), "the robust list")?;
+            expect(arch::has_block_header(), "the thread header")?;
+            expect(read::<i32>(pthread + fields.tid) == sys::thread_id(), "the thread id")?;
+            expect(marks_keys_used(pthread + fields.specific_used), "thread-specific keys")?;
+            let robust_list = inside(robust_list_head(pthread, size), "the robust list")?;
             let bounds = [stack.start, stack.len()];
             let stack_bounds = (0..size - size_of_val(&bounds))
                 .step_by(size_of::<usize>())
-                .find(|offset| read::<[usize; 2]>(block + offset) == bounds);
-            let resolver: usize = read(block.wrapping_add_signed(fields.resolver_pointer));
+                .find(|offset| read::<[usize; 2]>(pthread + offset) == bounds);
+            let resolver: usize =
+                read(thread_pointer().wrapping_add_signed(fields.resolver_pointer));
             Ok(Observed {
-                first_keys: inside(read(block + fields.specific), "thread-specific keys")?,
+                first_keys: inside(read(pthread + fields.specific), "thread-specific keys")?,
                 robust_list,
-                robust_futex_offset: read(block + robust_list + size_of::<usize>()),
+                robust_futex_offset: read(pthread + robust_list + size_of::<usize>()),
                 resolver: inside(resolver, "the resolver state")?,
-                stack_bounds: inside(block + stack_bounds.unwrap_or(size), "the stack's bounds")?,
+                stack_bounds: inside(pthread + stack_bounds.unwrap_or(size), "the stack's bounds")?,
             })
         }
     }
@@ -277,9 +257,9 @@ impl Observed {
 /// Finds the calling thread's empty robust list: two words in a row that point at the second.
 ///
 /// # Safety
-/// `size` bytes at `block` must be readable.
-unsafe fn robust_list_head(block: usize, size: usize) -> usize {
-    (block + size_of::<usize>()..block + size)
+/// `size` bytes at `pthread` must be readable.
+unsafe fn robust_list_head(pthread: usize, size: usize) -> usize {
+    (pthread + size_of::<usize>()..pthread + size)
         .step_by(size_of::<usize>())
         // SAFETY: both words lie in the block.
         .find(|&head| unsafe { read::<[usize; 2]>(head - size_of::<usize>()) } == [head; 2])

@@ -4,7 +4,6 @@ use std::ffi::c_void;
 use std::ptr;
 
 use super::glibc::{Glibc, KEYS_PER_LEVEL, Key, KeyValue, glibc, read, write};
-use crate::context::thread_pointer;
 
 /// POSIX's `PTHREAD_DESTRUCTOR_ITERATIONS`: a destructor may set its key again every time.
 const DESTRUCTOR_ROUNDS: usize = 4;
@@ -31,18 +30,18 @@ pub(crate) fn begin_thread() {
 /// The thread must run no user code afterwards, and must not allocate or free: the allocator's
 /// state for it would come back to life.
 pub(crate) unsafe fn end_thread() {
-    let (glibc, block) = (glibc(), thread_pointer());
-    let keys_used = block + glibc.fields.specific_used;
+    let (glibc, pthread) = (glibc(), glibc().own_pthread());
+    let keys_used = pthread + glibc.fields.specific_used;
     // SAFETY: the thread is ending, and all of this is its own state.
     unsafe {
         (glibc.call_tls_dtors)();
         // The first call hands out a pending message, and the second frees it.
         while !libc::dlerror().is_null() {}
-        close_resolver(glibc, block + glibc.observed.resolver);
+        close_resolver(glibc, pthread + glibc.observed.resolver);
         let mut rounds: usize = 0;
         while read::<bool>(keys_used) {
             write(keys_used, false);
-            clear_keys(glibc, block, rounds < DESTRUCTOR_ROUNDS);
+            clear_keys(glibc, pthread, rounds < DESTRUCTOR_ROUNDS);
             // One that a key's destructor registered must not be left to the next thread.
             (glibc.call_tls_dtors)();
             rounds += 1;
@@ -64,13 +63,13 @@ unsafe fn close_resolver(glibc: &Glibc, state: usize) {
 }
 
 /// # Safety
-/// `block` must be the calling thread's, and that thread must be ending.
-unsafe fn clear_keys(glibc: &Glibc, block: usize, run_destructors: bool) {
+/// `pthread` must be the calling thread's, and that thread must be ending.
+unsafe fn clear_keys(glibc: &Glibc, pthread: usize, run_destructors: bool) {
     for level in 0..KEYS_PER_LEVEL {
         // SAFETY: the self-check confirmed the two levels, and the array of keys that they index.
         unsafe {
             let values: *mut KeyValue =
-                read(block + glibc.fields.specific + level * size_of::<usize>());
+                read(pthread + glibc.fields.specific + level * size_of::<usize>());
             if values.is_null() {
                 continue;
             }

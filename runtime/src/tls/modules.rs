@@ -5,13 +5,13 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::glibc::{expect, offset_of_field, read, size_of_type, symbol};
-use crate::context::thread_pointer;
+use crate::arch::thread_pointer;
 
 /// The thread-locals of one module.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Segment {
-    /// How far below the thread pointer they start.
-    pub(super) depth: usize,
+    /// Their address, less the thread pointer.
+    pub(super) offset: isize,
     pub(super) size: usize,
     /// The address of their initial values. What the image does not cover starts as zero.
     pub(super) image: usize,
@@ -24,7 +24,7 @@ pub(super) struct Modules {
     /// The code of libc and of the loader.
     pub(super) c_library_code: [Range<usize>; 2],
     /// The loader's entry for a third module with thread-locals: its generation and its map.
-    third: &'static [AtomicUsize; 2],
+    third_entry: &'static [AtomicUsize; 2],
 }
 
 #[derive(Default)]
@@ -49,14 +49,15 @@ impl Modules {
             executable,
             libc: libc.thread_locals.ok_or(unknown)?,
             c_library_code: [libc.code.clone(), loader.code.clone()],
-            third: third_entry()?,
+            third_entry: third_entry()?,
         })
     }
 
     /// The loader hands out the lowest free entry, and never zeroes a used entry's generation.
     #[inline]
-    pub(super) fn has_third(&self) -> bool {
-        self.third[0].load(Ordering::Acquire) | self.third[1].load(Ordering::Acquire) != 0
+    pub(super) fn has_others(&self) -> bool {
+        self.third_entry[0].load(Ordering::Acquire) | self.third_entry[1].load(Ordering::Acquire)
+            != 0
     }
 }
 
@@ -97,9 +98,9 @@ fn loaded() -> Vec<Module> {
                 let first = if module.code.is_empty() { start } else { module.code.start };
                 module.code = first..start + size;
             } else if header.p_type == libc::PT_TLS && !info.dlpi_tls_data.is_null() {
-                let depth = thread_pointer().wrapping_sub(info.dlpi_tls_data as usize);
+                let offset = (info.dlpi_tls_data as usize).wrapping_sub(thread_pointer()) as isize;
                 let image_size = header.p_filesz as usize;
-                module.thread_locals = Some(Segment { depth, size, image: start, image_size });
+                module.thread_locals = Some(Segment { offset, size, image: start, image_size });
             }
         }
         all.push(module);

@@ -2,8 +2,8 @@
 //!
 //! A block must be listed, or libraries opened later would not set up their thread-locals in it.
 //! glibc changes only the links of a thread that it adds or removes and those that face it. So two
-//! neighbouring OS threads wait while two unused blocks, the bookends, are put between them. Then
-//! they end, and the stretch between the bookends is ours for good.
+//! neighbouring OS threads wait while two unused blocks, the sentinels, are put between them. Then
+//! they end, and the stretch between the sentinels is ours for good.
 //!
 //! The two threads run on stacks of ours, which puts them on the list of threads with user stacks.
 //! A forked child drops that list; it would recycle every entry of the other.
@@ -12,17 +12,17 @@ use std::ffi::c_void;
 use std::io;
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use super::block::ThreadBlock;
 use super::glibc::{Observed, glibc};
-use crate::local::NoPreempt;
-use crate::spin_lock::SpinLock;
+use crate::sys::memory::page_size;
+use crate::sys::signals::room_for_frames;
 
-/// Enough for a signal handler that happens to run on the thread.
-const SPECIMEN_STACK: usize = 256 * 1024;
+/// Enough for a signal handler that happens to run on the thread, without the kernel's frames.
+const PROBE_STACK: usize = 256 * 1024;
 
-/// Only another thread with a user stack, started at that very moment, parts two specimens.
+/// Only another thread with a user stack, started at that very moment, parts two probe threads.
 const TRIES: usize = 8;
 
 /// glibc's `list_t`.
@@ -32,57 +32,62 @@ struct Node {
     previous: AtomicUsize,
 }
 
-/// The address of the first bookend's node.
-static BOOKEND: SpinLock<usize> = SpinLock::new(0);
+/// The address of the first sentinel's node.
+static SENTINEL: Mutex<usize> = Mutex::new(0);
 
-struct Visit {
+fn lock_sentinel() -> MutexGuard<'static, usize> {
+    SENTINEL.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+struct Probe {
     observe: Box<dyn Fn(Range<usize>) -> Result<Observed, String> + Send + Sync>,
     stack: Range<usize>,
     observed: OnceLock<Result<Observed, String>>,
     may_end: OnceLock<()>,
 }
 
-/// A real thread that reports on its own block, and then waits until it is dismissed.
-pub(super) struct Specimen {
+/// A real thread that reports on its own block, and then waits until it is released.
+pub(super) struct ProbeThread {
     thread: libc::pthread_t,
-    visit: Arc<Visit>,
+    probe: Arc<Probe>,
     _stack: Vec<u8>,
 }
 
-impl Specimen {
+impl ProbeThread {
     fn start(
         block_size: usize,
         observe: impl Fn(Range<usize>) -> Result<Observed, String> + Send + Sync + 'static,
-    ) -> Result<Specimen, String> {
-        extern "C" fn main(visit: *mut c_void) -> *mut c_void {
-            // SAFETY: the specimen keeps the visit alive until it has joined this thread.
-            let visit: &Visit = unsafe { &*visit.cast() };
-            visit.observed.get_or_init(|| (visit.observe)(visit.stack.clone()));
-            visit.may_end.wait();
+    ) -> Result<ProbeThread, String> {
+        extern "C" fn main(probe: *mut c_void) -> *mut c_void {
+            // SAFETY: the `ProbeThread` keeps it alive until it has joined this thread.
+            let probe: &Probe = unsafe { &*probe.cast() };
+            probe.observed.get_or_init(|| (probe.observe)(probe.stack.clone()));
+            probe.may_end.wait();
             std::ptr::null_mut()
         }
-        let size: usize = (SPECIMEN_STACK + block_size).next_multiple_of(4096);
+        let size: usize =
+            (PROBE_STACK + room_for_frames() + block_size).next_multiple_of(page_size());
         let mut stack: Vec<u8> = Vec::with_capacity(size);
         let start: *mut u8 = stack.as_mut_ptr();
-        let visit = Arc::new(Visit {
+        let probe = Arc::new(Probe {
             observe: Box::new(observe),
             stack: start as usize..start as usize + size,
             observed: OnceLock::new(),
             may_end: OnceLock::new(),
         });
         let mut thread: libc::pthread_t = 0;
-        // SAFETY: the attributes are set up before use; the stack and the visit outlive the thread.
+        // SAFETY: the attributes are set up before use; the stack and the probe outlive the thread.
         let error: i32 = unsafe {
             let mut attributes: libc::pthread_attr_t = std::mem::zeroed();
             libc::pthread_attr_init(&mut attributes);
             libc::pthread_attr_setstack(&mut attributes, start.cast(), size);
-            let argument: *mut c_void = Arc::as_ptr(&visit).cast_mut().cast();
+            let argument: *mut c_void = Arc::as_ptr(&probe).cast_mut().cast();
             let error = libc::pthread_create(&mut thread, &attributes, main, argument);
             libc::pthread_attr_destroy(&mut attributes);
             error
         };
         match error {
-            0 => Ok(Specimen { thread, visit, _stack: stack }),
+            0 => Ok(ProbeThread { thread, probe, _stack: stack }),
             _ => {
                 Err(format!("no OS thread can be started: {}", io::Error::from_raw_os_error(error)))
             }
@@ -90,11 +95,11 @@ impl Specimen {
     }
 
     pub(super) fn observed(&self) -> Result<Observed, String> {
-        self.visit.observed.wait().clone()
+        self.probe.observed.wait().clone()
     }
 
-    fn dismiss(&self) {
-        self.visit.may_end.get_or_init(|| ());
+    fn release(&self) {
+        self.probe.may_end.get_or_init(|| ());
     }
 
     fn node(&self, list_offset: usize) -> usize {
@@ -102,9 +107,9 @@ impl Specimen {
     }
 }
 
-impl Drop for Specimen {
+impl Drop for ProbeThread {
     fn drop(&mut self) {
-        self.dismiss();
+        self.release();
         // SAFETY: the thread is joinable, and joined only here.
         unsafe { libc::pthread_join(self.thread, std::ptr::null_mut()) };
     }
@@ -115,10 +120,10 @@ pub(super) fn neighbours(
     list_offset: usize,
     block_size: usize,
     observe: impl Fn(Range<usize>) -> Result<Observed, String> + Copy + Send + Sync + 'static,
-) -> Result<[Specimen; 2], String> {
-    let mut older = Specimen::start(block_size, observe)?;
+) -> Result<[ProbeThread; 2], String> {
+    let mut older = ProbeThread::start(block_size, observe)?;
     for _ in 0..TRIES {
-        let newer = Specimen::start(block_size, observe)?;
+        let newer = ProbeThread::start(block_size, observe)?;
         // SAFETY: the node lies in the block of a live thread.
         let node = unsafe { &*(newer.node(list_offset) as *const Node) };
         if node.next.load(Ordering::Acquire) == older.node(list_offset) {
@@ -129,9 +134,9 @@ pub(super) fn neighbours(
     Err("this glibc has an unknown layout of its list of threads".into())
 }
 
-/// Puts the bookends between `pair`.
-pub(super) fn open_between(pair: &[Specimen; 2]) -> Result<(), String> {
-    *BOOKEND.lock(&NoPreempt::new()) = pair[0].node(glibc().fields.list);
+/// Puts the sentinels between `pair`.
+pub(super) fn open_between(pair: &[ProbeThread; 2]) -> Result<(), String> {
+    *lock_sentinel() = pair[0].node(glibc().fields.list);
     let mut last_made: usize = 0;
     for _ in 0..2 {
         let memory: &'static mut [u8] = vec![0; glibc().room_for_block()].leak();
@@ -140,26 +145,25 @@ pub(super) fn open_between(pair: &[Specimen; 2]) -> Result<(), String> {
         let block = unsafe { ThreadBlock::new(range.start as usize..range.end as usize) };
         last_made = block.map_err(|error| error.to_string())?.thread_pointer();
     }
-    *BOOKEND.lock(&NoPreempt::new()) = last_made + glibc().fields.list;
+    *lock_sentinel() = glibc().layout.pthread(last_made) + glibc().fields.list;
     // Both at once, so that their ends overlap.
-    pair.iter().for_each(Specimen::dismiss);
+    pair.iter().for_each(ProbeThread::release);
     Ok(())
 }
 
-/// Lists the block at `thread_pointer`.
+/// Lists the block whose `struct pthread` is at `pthread`.
 ///
 /// # Safety
 /// The block must never be unmapped, and must not be listed already.
-pub(super) unsafe fn insert(thread_pointer: usize) {
-    let address = thread_pointer + glibc().fields.list;
-    let guard = NoPreempt::new();
-    let bookend = BOOKEND.lock(&guard);
+pub(super) unsafe fn insert(pthread: usize) {
+    let address = pthread + glibc().fields.list;
+    let sentinel = lock_sentinel();
     // SAFETY: all three nodes are in live blocks, and glibc leaves these four links alone.
     unsafe {
-        let (before, new) = (&*(*bookend as *const Node), &*(address as *const Node));
+        let (before, new) = (&*(*sentinel as *const Node), &*(address as *const Node));
         let after = before.next.load(Ordering::Relaxed);
         new.next.store(after, Ordering::Relaxed);
-        new.previous.store(*bookend, Ordering::Relaxed);
+        new.previous.store(*sentinel, Ordering::Relaxed);
         (*(after as *const Node)).previous.store(address, Ordering::Relaxed);
         // Last, since glibc may be walking forwards through the list at this moment.
         before.next.store(address, Ordering::Release);

@@ -10,45 +10,45 @@ use libc::{c_int, c_long, ino_t, sockaddr, socklen_t};
 
 use super::descriptor::Descriptor;
 use super::waiter::{Direction, WOULD_BLOCK, Waiter};
-use crate::list::{Linked, Links, List};
-use crate::local::NoPreempt;
-use crate::scheduler::NoTicks;
-use crate::spin_lock::SpinLock;
-use crate::sys::raw::failure;
+use crate::scheduler::PreemptSignalBlock;
+use crate::sync::SpinLock;
+use crate::sync::list::{Linked, Links, List};
+use crate::sys::failure;
+use crate::task::NoPreempt;
 
 /// One thread's sole right to accept on a listener.
-struct Claim {
+struct AcceptLock {
     listener: ino_t,
-    links: Links<Claim>,
+    links: Links<AcceptLock>,
 }
 
-impl Linked for Claim {
-    fn links(&self) -> &Links<Claim> {
+impl Linked for AcceptLock {
+    fn links(&self) -> &Links<AcceptLock> {
         &self.links
     }
 }
 
 /// A claim is held without leaving the worker, so there are never more than there are workers.
-static CLAIMS: SpinLock<List<Claim>> = SpinLock::new(List::new());
+static ACCEPT_LOCKS: SpinLock<List<AcceptLock>> = SpinLock::new(List::new());
 
 /// Runs `work`, unless another thread has a claim on `listener`.
-fn with_claim(listener: ino_t, work: impl FnOnce() -> c_long) -> Option<c_long> {
-    let _no_ticks = NoTicks::if_on_worker();
-    let claim = Claim { listener, links: Links::new() };
+fn with_accept_lock(listener: ino_t, work: impl FnOnce() -> c_long) -> Option<c_long> {
+    let _blocked = PreemptSignalBlock::if_on_worker();
+    let lock = AcceptLock { listener, links: Links::new() };
     {
         let guard = NoPreempt::new();
-        let claims: &mut List<Claim> = &mut CLAIMS.lock(&guard);
+        let locks: &mut List<AcceptLock> = &mut ACCEPT_LOCKS.lock(&guard);
         // SAFETY: a claim stays in place while it is listed: `work` does not unwind.
         unsafe {
-            if claims.iter().any(|other| other.as_ref().listener == listener) {
+            if locks.iter().any(|other| other.as_ref().listener == listener) {
                 return None;
             }
-            claims.push_back(NonNull::from(&claim));
+            locks.push_back(NonNull::from(&lock));
         }
     }
     let result = work();
     // SAFETY: it was listed above.
-    unsafe { CLAIMS.lock(&NoPreempt::new()).remove(NonNull::from(&claim)) };
+    unsafe { ACCEPT_LOCKS.lock(&NoPreempt::new()).remove(NonNull::from(&lock)) };
     Some(result)
 }
 
@@ -73,8 +73,8 @@ pub(super) unsafe fn accept(
         unsafe { listener.call(libc::SYS_accept4, [peer as usize, size as usize, flags as usize]) }
     };
     let mut is_first = true;
-    waiter.persist(|| {
-        let result = with_claim(identity, accept_if_ready).unwrap_or(WOULD_BLOCK);
+    waiter.retry_until_ready(|| {
+        let result = with_accept_lock(identity, accept_if_ready).unwrap_or(WOULD_BLOCK);
         if result == WOULD_BLOCK && std::mem::take(&mut is_first) {
             // The kernel makes both of these checks before it waits.
             if listener.option(libc::SO_ACCEPTCONN) != Some(1) {

@@ -6,9 +6,9 @@
 use libc::{c_long, c_short, sockaddr, socklen_t};
 
 use super::descriptor::Descriptor;
-use super::waiter::{Advice, Direction, WOULD_BLOCK, Waiter};
-use crate::scheduler::NoTicks;
-use crate::sys::raw::failure;
+use super::waiter::{Direction, NextStep, WOULD_BLOCK, Waiter};
+use crate::scheduler::PreemptSignalBlock;
+use crate::sys::failure;
 
 /// # Safety
 /// As for `connect`.
@@ -26,7 +26,7 @@ pub(super) unsafe fn connect(
     }
     loop {
         let result = {
-            let _no_ticks = NoTicks::if_on_worker();
+            let _blocked = PreemptSignalBlock::if_on_worker();
             // Asked afresh, since the program may have changed the mode while we waited.
             let is_blocking = Waiter::new(socket, Direction::Out).is_blocking();
             socket.set_blocking(false);
@@ -40,7 +40,7 @@ pub(super) unsafe fn connect(
         }
         // No event says that there is room again in a Unix listener's backlog.
         let is_backlog_full = result == WOULD_BLOCK && waiter.is_unix_socket();
-        if !is_backlog_full || waiter.pause() == Advice::GiveUp {
+        if !is_backlog_full || waiter.pause() == NextStep::GiveUp {
             return Some(result);
         }
     }
@@ -50,7 +50,7 @@ pub(super) unsafe fn connect(
 fn await_handshake(waiter: &mut Waiter, on_timeout: c_long) -> Option<c_long> {
     let socket = waiter.descriptor;
     let mut ready: c_short = 0;
-    let outcome = waiter.persist(|| {
+    let outcome = waiter.retry_until_ready(|| {
         ready = socket.ready_for(libc::POLLOUT);
         Some(if ready == 0 { WOULD_BLOCK } else { 0 })
     })?;

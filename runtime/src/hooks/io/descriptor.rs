@@ -3,13 +3,17 @@
 //! Every answer is fresh, since a descriptor can be changed through a duplicate, or closed and its
 //! number reused. The one thing remembered is a guess, which the call that acts on it checks.
 
+use std::os::fd::BorrowedFd;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use libc::{c_int, c_long, c_short, nfds_t, pollfd, socklen_t};
+use nix::fcntl::{FcntlArg, fcntl};
+use nix::unistd::{Whence, lseek};
 
-use crate::sys::raw::{failure, syscall};
+use crate::arch::syscall;
+use crate::sys::{self, failure, keeping_errno};
 
 /// Numbers that are this far apart share a guess, which at worst costs them a system call.
 const GUESSES: usize = 1 << 16;
@@ -32,11 +36,17 @@ impl Descriptor {
         unsafe { syscall(number, arguments) }
     }
 
+    /// Asks nix about the descriptor, and leaves `errno` as it was.
+    fn ask<T>(self, call: impl FnOnce(BorrowedFd<'_>) -> nix::Result<T>) -> Option<T> {
+        // SAFETY: it is not negative, and is the hook's caller's. If it is not open, the call fails.
+        let descriptor = (self.0 >= 0).then(|| unsafe { BorrowedFd::borrow_raw(self.0) })?;
+        keeping_errno(|| call(descriptor)).ok()
+    }
+
     /// False also for a number that is not open.
     pub(super) fn is_blocking(self) -> bool {
-        // SAFETY: the call takes no pointers.
-        let flags = unsafe { self.call(libc::SYS_fcntl, [libc::F_GETFL as usize]) };
-        flags >= 0 && flags as c_int & libc::O_NONBLOCK == 0
+        self.ask(|fd| fcntl(fd, FcntlArg::F_GETFL))
+            .is_some_and(|flags| flags & libc::O_NONBLOCK == 0)
     }
 
     /// Leaves the other flags alone, whoever else is changing them.
@@ -46,6 +56,7 @@ impl Descriptor {
         unsafe { self.call(libc::SYS_ioctl, [libc::FIONBIO as usize, &raw const value as usize]) };
     }
 
+    /// By instruction, since nix's sockets would add crates to every user's build.
     fn read_option<T, const N: usize>(self, name: c_int, mut value: [T; N]) -> Option<[T; N]> {
         let mut size = size_of_val(&value) as socklen_t;
         let (level, place) = (libc::SOL_SOCKET as usize, &raw mut value as usize);
@@ -89,16 +100,11 @@ impl Descriptor {
 
     /// `None` for what has no position, such as a pipe, a socket or a terminal.
     pub(super) fn position(self) -> Option<u64> {
-        // SAFETY: the call takes no pointers.
-        u64::try_from(unsafe { self.call(libc::SYS_lseek, [0, libc::SEEK_CUR as usize]) }).ok()
+        u64::try_from(self.ask(|fd| lseek(fd, 0, Whence::SeekCur))?).ok()
     }
 
     pub(super) fn status(self) -> Option<libc::stat> {
-        // SAFETY: the struct holds only integers, and the kernel writes one such struct.
-        unsafe {
-            let mut status: libc::stat = std::mem::zeroed();
-            (self.call(libc::SYS_fstat, [&raw mut status as usize]) == 0).then_some(status)
-        }
+        self.ask(|fd| nix::sys::stat::fstat(fd))
     }
 
     fn guess(self) -> &'static AtomicBool {
@@ -128,9 +134,12 @@ impl Descriptor {
 /// As for that call.
 pub(super) unsafe fn poll_now(entries: *mut pollfd, count: nfds_t) -> c_long {
     loop {
-        // SAFETY: as the caller promised.
-        let result = unsafe { syscall(libc::SYS_poll, [entries as usize, count as usize]) };
-        // A tick fails even a `poll` that does not wait.
+        let mut zero = sys::clock::to_timespec(0);
+        // SAFETY: the entries are valid for `poll`, and the timeout is our own.
+        let result = unsafe {
+            syscall(libc::SYS_ppoll, [entries as usize, count as usize, &raw mut zero as usize])
+        };
+        // The preemption signal fails even a `poll` that does not wait.
         if result != failure(libc::EINTR) {
             return result;
         }

@@ -4,18 +4,17 @@
 //! its effects: a read that the flag has cut short is completed, and a write is never tried with
 //! it, since one made in pieces could be interleaved with another's.
 
-use std::ffi::CStr;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use libc::{c_int, c_long, iovec};
 
-use super::conversation;
 use super::descriptor::Descriptor;
 use super::remainder::{Remainder, finish, is_partial, on_file, on_socket, total};
+use super::request_reply;
 use super::waiter::Direction::{self, In, Out};
 use super::waiter::{WOULD_BLOCK, Waiter};
-use crate::scheduler::NoTicks;
+use crate::scheduler::PreemptSignalBlock;
 
 /// The cache holds whole sectors at the least, so a read that stops within one has met the end.
 const SECTOR: u64 = 512;
@@ -27,13 +26,10 @@ const MEMORY_DEVICES: u32 = 1;
 static ENDS_MAY_BE_FALSE: AtomicBool = AtomicBool::new(false);
 
 pub(super) fn note_kernel_release() {
-    // SAFETY: the struct holds only bytes, and the kernel ends each of its strings.
-    let is_affected: bool = unsafe {
-        let mut names: libc::utsname = std::mem::zeroed();
-        libc::uname(&mut names);
-        let release = CStr::from_ptr(names.release.as_ptr()).to_bytes();
+    let is_affected = nix::sys::utsname::uname().is_ok_and(|names| {
+        let release = names.release().as_encoded_bytes();
         release.starts_with(b"5.9.") || release.starts_with(b"5.10.")
-    };
+    });
     ENDS_MAY_BE_FALSE.store(is_affected, Relaxed);
 }
 
@@ -54,9 +50,9 @@ pub(super) unsafe fn read(source: Descriptor, buffers: &[iovec]) -> Option<c_lon
     if total(buffers) == 0 {
         return None;
     }
-    conversation::before_read(source);
+    request_reply::before_read(source);
     // SAFETY: as the caller promised.
-    Waiter::new(source, In).persist(|| unsafe {
+    Waiter::new(source, In).retry_until_ready(|| unsafe {
         source
             .as_socket(|| on_socket(source, In, buffers, libc::MSG_DONTWAIT))
             .or_else(|| read_unknown(source, buffers))
@@ -93,12 +89,12 @@ fn is_storage(source: Descriptor) -> bool {
 /// As for `readv`.
 #[cold]
 unsafe fn read_on(source: Descriptor, buffers: &[iovec], moved: c_long) -> c_long {
-    let _no_ticks = NoTicks::if_on_worker();
+    let _blocked = PreemptSignalBlock::if_on_worker();
     let mut remainder = Remainder::new(buffers, moved);
-    while let Some(offer) = remainder.next() {
+    while let Some(buffers_left) = remainder.next() {
         // SAFETY: the offer is part of the caller's buffers.
-        let result = unsafe { on_file(source, In, offer, 0) }.max(0);
-        if (result as usize) < total(offer) {
+        let result = unsafe { on_file(source, In, buffers_left, 0) }.max(0);
+        if (result as usize) < total(buffers_left) {
             return remainder.moved + result;
         }
         remainder.advance(result);
@@ -116,9 +112,9 @@ pub(super) unsafe fn write(sink: Descriptor, buffers: &[iovec]) -> Option<c_long
     let mut waiter = Waiter::new(sink, Out);
     // SAFETY: as the caller promised.
     unsafe {
-        let result = waiter.persist(|| {
+        let result = waiter.retry_until_ready(|| {
             sink.as_socket(|| on_socket(sink, Out, buffers, libc::MSG_DONTWAIT))
-                .inspect(|_| conversation::note_write(sink))
+                .inspect(|_| request_reply::note_write(sink))
                 .or_else(|| {
                     sink.position().is_none().then(|| without_waiting(sink, Out, buffers))?
                 })

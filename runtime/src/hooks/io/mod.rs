@@ -7,11 +7,11 @@
 
 mod accepting;
 mod connecting;
-mod conversation;
 mod descriptor;
 mod files;
 mod polling;
 mod remainder;
+mod request_reply;
 mod sockets;
 mod waiter;
 
@@ -19,16 +19,18 @@ use std::io;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use libc::{c_int, c_long, c_void, iovec, msghdr, nfds_t, pollfd};
-use libc::{size_t, sockaddr, socklen_t, ssize_t};
+use libc::{
+    c_int, c_long, c_void, iovec, msghdr, nfds_t, pollfd, size_t, sockaddr, socklen_t, ssize_t,
+};
 
-pub(super) use self::conversation::note_other_wait;
 use self::descriptor::Descriptor;
 use self::waiter::Direction::{In, Out};
 use super::fail;
-use crate::director;
-use crate::scheduler::{self, NoTicks};
-use crate::settings::variable;
+use crate::config::variable;
+use crate::scheduler::{self, PreemptSignalBlock};
+use crate::task::step;
+
+pub(super) use self::request_reply::note_other_wait;
 
 static ENABLED: AtomicBool = AtomicBool::new(true);
 
@@ -39,15 +41,15 @@ pub(crate) fn configure_io() -> io::Result<()> {
         "off" => Some(false),
         _ => None,
     };
-    let wish: Option<bool> = variable("FESCUE_IO_HOOKS", || "on or off".into(), parse)?;
-    ENABLED.store(wish.unwrap_or(true), Relaxed);
+    let requested: Option<bool> = variable("FESCUE_IO_HOOKS", || "on or off".into(), parse)?;
+    ENABLED.store(requested.unwrap_or(true), Relaxed);
     files::note_kernel_release();
     Ok(())
 }
 
 /// Makes a call in its `green` form if that is possible, and else in its `plain` one.
 #[inline(always)]
-fn either(green: impl FnOnce() -> Option<c_long>, plain: impl FnOnce() -> ssize_t) -> ssize_t {
+fn dispatch(green: impl FnOnce() -> Option<c_long>, plain: impl FnOnce() -> ssize_t) -> ssize_t {
     if scheduler::is_green() { on_worker(green, plain) } else { plain() }
 }
 
@@ -55,14 +57,14 @@ fn either(green: impl FnOnce() -> Option<c_long>, plain: impl FnOnce() -> ssize_
 fn on_worker(green: impl FnOnce() -> Option<c_long>, plain: impl FnOnce() -> ssize_t) -> ssize_t {
     // An exploration's clock is virtual, and the poller's deadlines are real.
     if scheduler::can_switch()
-        && !director::is_exploring()
+        && !step::is_exploring()
         && ENABLED.load(Relaxed)
         && let Some(result) = green()
     {
         return if result < 0 { fail(-result as c_int) } else { result as ssize_t };
     }
     // A tick would cut a write short, and fail a call that has a timeout.
-    let _no_ticks = NoTicks::if_on_worker();
+    let _blocked = PreemptSignalBlock::if_on_worker();
     plain()
 }
 
@@ -74,35 +76,35 @@ hooks! {
     fn read(fd: c_int, buffer: *mut c_void, length: size_t) -> ssize_t {
         // SAFETY: the caller keeps libc's contract, here and in every hook below.
         unsafe {
-            either(move || files::read(Descriptor(fd), &one_buffer(buffer, length)), move || read::next(fd, buffer, length))
+            dispatch(move || files::read(Descriptor(fd), &one_buffer(buffer, length)), move || read::next(fd, buffer, length))
         }
     }
 
     fn readv(fd: c_int, buffers: *const iovec, count: c_int) -> ssize_t {
         // SAFETY: as for `read`.
         unsafe {
-            either(move || files::read(Descriptor(fd), files::listed(buffers, count)?), move || readv::next(fd, buffers, count))
+            dispatch(move || files::read(Descriptor(fd), files::listed(buffers, count)?), move || readv::next(fd, buffers, count))
         }
     }
 
     fn write(fd: c_int, buffer: *const c_void, length: size_t) -> ssize_t {
         // SAFETY: as for `read`.
         unsafe {
-            either(move || files::write(Descriptor(fd), &one_buffer(buffer, length)), move || write::next(fd, buffer, length))
+            dispatch(move || files::write(Descriptor(fd), &one_buffer(buffer, length)), move || write::next(fd, buffer, length))
         }
     }
 
     fn writev(fd: c_int, buffers: *const iovec, count: c_int) -> ssize_t {
         // SAFETY: as for `read`.
         unsafe {
-            either(move || files::write(Descriptor(fd), files::listed(buffers, count)?), move || writev::next(fd, buffers, count))
+            dispatch(move || files::write(Descriptor(fd), files::listed(buffers, count)?), move || writev::next(fd, buffers, count))
         }
     }
 
     fn recv(fd: c_int, buffer: *mut c_void, length: size_t, flags: c_int) -> ssize_t {
         // SAFETY: as for `read`.
         unsafe {
-            either(
+            dispatch(
                 move || sockets::with_address(Descriptor(fd), In, one_buffer(buffer, length), flags, [0, 0]),
                 move || recv::next(fd, buffer, length, flags),
             )
@@ -112,7 +114,7 @@ hooks! {
     fn recvfrom(fd: c_int, buffer: *mut c_void, length: size_t, flags: c_int, from: *mut sockaddr, size: *mut socklen_t) -> ssize_t {
         // SAFETY: as for `read`.
         unsafe {
-            either(
+            dispatch(
                 move || sockets::with_address(Descriptor(fd), In, one_buffer(buffer, length), flags, [from as usize, size as usize]),
                 move || recvfrom::next(fd, buffer, length, flags, from, size),
             )
@@ -122,14 +124,14 @@ hooks! {
     fn recvmsg(fd: c_int, message: *mut msghdr, flags: c_int) -> ssize_t {
         // SAFETY: as for `read`.
         unsafe {
-            either(move || sockets::with_header(Descriptor(fd), In, message, flags), move || recvmsg::next(fd, message, flags))
+            dispatch(move || sockets::with_header(Descriptor(fd), In, message, flags), move || recvmsg::next(fd, message, flags))
         }
     }
 
     fn send(fd: c_int, buffer: *const c_void, length: size_t, flags: c_int) -> ssize_t {
         // SAFETY: as for `read`.
         unsafe {
-            either(
+            dispatch(
                 move || sockets::with_address(Descriptor(fd), Out, one_buffer(buffer, length), flags, [0, 0]),
                 move || send::next(fd, buffer, length, flags),
             )
@@ -139,7 +141,7 @@ hooks! {
     fn sendto(fd: c_int, buffer: *const c_void, length: size_t, flags: c_int, to: *const sockaddr, size: socklen_t) -> ssize_t {
         // SAFETY: as for `read`.
         unsafe {
-            either(
+            dispatch(
                 move || sockets::with_address(Descriptor(fd), Out, one_buffer(buffer, length), flags, [to as usize, size as usize]),
                 move || sendto::next(fd, buffer, length, flags, to, size),
             )
@@ -149,21 +151,21 @@ hooks! {
     fn sendmsg(fd: c_int, message: *const msghdr, flags: c_int) -> ssize_t {
         // SAFETY: as for `read`.
         unsafe {
-            either(move || sockets::with_header(Descriptor(fd), Out, message, flags), move || sendmsg::next(fd, message, flags))
+            dispatch(move || sockets::with_header(Descriptor(fd), Out, message, flags), move || sendmsg::next(fd, message, flags))
         }
     }
 
     fn accept(fd: c_int, peer: *mut sockaddr, size: *mut socklen_t) -> c_int {
         // SAFETY: as for `read`.
         unsafe {
-            either(move || accepting::accept(Descriptor(fd), peer, size, 0), move || accept::next(fd, peer, size) as ssize_t) as c_int
+            dispatch(move || accepting::accept(Descriptor(fd), peer, size, 0), move || accept::next(fd, peer, size) as ssize_t) as c_int
         }
     }
 
     fn accept4(fd: c_int, peer: *mut sockaddr, size: *mut socklen_t, flags: c_int) -> c_int {
         // SAFETY: as for `read`.
         unsafe {
-            either(
+            dispatch(
                 move || accepting::accept(Descriptor(fd), peer, size, flags),
                 move || accept4::next(fd, peer, size, flags) as ssize_t,
             ) as c_int
@@ -173,14 +175,14 @@ hooks! {
     fn connect(fd: c_int, peer: *const sockaddr, size: socklen_t) -> c_int {
         // SAFETY: as for `read`.
         unsafe {
-            either(move || connecting::connect(Descriptor(fd), peer, size), move || connect::next(fd, peer, size) as ssize_t) as c_int
+            dispatch(move || connecting::connect(Descriptor(fd), peer, size), move || connect::next(fd, peer, size) as ssize_t) as c_int
         }
     }
 
     fn poll(entries: *mut pollfd, count: nfds_t, timeout: c_int) -> c_int {
         // SAFETY: as for `read`.
         unsafe {
-            either(move || polling::poll(entries, count, timeout), move || poll::next(entries, count, timeout) as ssize_t) as c_int
+            dispatch(move || polling::poll(entries, count, timeout), move || poll::next(entries, count, timeout) as ssize_t) as c_int
         }
     }
 

@@ -7,16 +7,18 @@ use std::time::Duration;
 use libc::{c_int, c_long, nfds_t, pollfd};
 
 use super::descriptor::poll_now;
-use super::waiter::{interest, keeping_errno, park};
-use crate::scheduler::{Interest, NoTicks};
-use crate::sys::{self, NEVER, Nanos, raw};
+use super::waiter::{interest, park};
+use crate::arch;
+use crate::scheduler::{Interest, PreemptSignalBlock};
+use crate::sys::{self, NEVER, Nanos, keeping_errno};
+use crate::task::step::deadline_after;
 
 /// # Safety
 /// As for `poll`.
 pub(super) unsafe fn poll(entries: *mut pollfd, count: nfds_t, timeout: c_int) -> Option<c_long> {
-    super::conversation::note_other_wait();
+    super::request_reply::note_other_wait();
     let deadline = u64::try_from(timeout)
-        .map_or(NEVER, |millis| sys::deadline_after(Duration::from_millis(millis)));
+        .map_or(NEVER, |millis| deadline_after(Duration::from_millis(millis)));
     loop {
         // SAFETY: as the caller promised.
         let ready = unsafe { poll_now(entries, count) };
@@ -29,14 +31,13 @@ pub(super) unsafe fn poll(entries: *mut pollfd, count: nfds_t, timeout: c_int) -
             count => unsafe { std::slice::from_raw_parts(entries, count as usize) },
         };
         if keeping_errno(|| park_on(watched, deadline)).is_none() {
-            let left = match deadline {
-                NEVER => -1,
-                _ => deadline.saturating_sub(sys::now()).div_ceil(1_000_000) as c_int,
-            };
-            let _no_ticks = NoTicks::if_on_worker();
-            let arguments = [entries as usize, count as usize, left as usize];
-            // SAFETY: as the caller promised.
-            return Some(unsafe { raw::syscall(libc::SYS_poll, arguments) });
+            let mut left = sys::clock::to_timespec(deadline.saturating_sub(sys::now()));
+            let timeout = if deadline == NEVER { 0 } else { &raw mut left as usize };
+            let _blocked = PreemptSignalBlock::if_on_worker();
+            // SAFETY: the entries are valid for `poll`, and the timeout is null or our own.
+            return Some(unsafe {
+                arch::syscall(libc::SYS_ppoll, [entries as usize, count as usize, timeout])
+            });
         }
     }
 }
@@ -45,10 +46,10 @@ pub(super) unsafe fn poll(entries: *mut pollfd, count: nfds_t, timeout: c_int) -
 fn park_on(entries: &[pollfd], deadline: Nanos) -> Option<bool> {
     let interest_in = |entry: &pollfd| -> Interest { interest(entry.fd, entry.events) };
     if let [only @ pollfd { fd: 0.., .. }] = entries {
-        return park(&[interest_in(only)], deadline).ok();
+        return park(&mut [interest_in(only)], deadline).ok();
     }
     let mut interests: Vec<Interest> = Vec::new();
     interests.try_reserve_exact(entries.len()).ok()?;
     interests.extend(entries.iter().filter(|entry| entry.fd >= 0).map(interest_in));
-    park(&interests, deadline).ok()
+    park(&mut interests, deadline).ok()
 }

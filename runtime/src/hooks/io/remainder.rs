@@ -5,9 +5,9 @@
 use libc::{c_int, c_long, iovec, msghdr};
 
 use super::descriptor::Descriptor;
-use super::waiter::{Advice, Direction, WOULD_BLOCK, Waiter};
-use crate::scheduler::NoTicks;
-use crate::sys::raw::failure;
+use super::waiter::{Direction, NextStep, WOULD_BLOCK, Waiter};
+use crate::scheduler::PreemptSignalBlock;
+use crate::sys::failure;
 
 #[inline]
 pub(super) fn total(buffers: &[iovec]) -> usize {
@@ -114,24 +114,24 @@ pub(super) unsafe fn finish(
     let mut remainder = Remainder::new(buffers, moved);
     let mut must_wait = true;
     waiter.note_progress();
-    while let Some(offer) = remainder.next() {
-        let advice = if must_wait { waiter.wait() } else { Advice::Retry };
-        if advice == Advice::GiveUp || would_take_error(waiter) {
+    while let Some(buffers_left) = remainder.next() {
+        let next_step = if must_wait { waiter.wait() } else { NextStep::Retry };
+        if next_step == NextStep::GiveUp || would_take_error(waiter) {
             break;
         }
         // SAFETY: the offer is part of the caller's buffers.
-        let mut result = unsafe { step(waiter, offer, flags, advice == Advice::Block) };
+        let mut result = unsafe { step(waiter, buffers_left, flags, next_step == NextStep::Block) };
         // Once a pipe has been spliced, it can no longer be tried without blocking.
         if result == failure(libc::EOPNOTSUPP) {
             // SAFETY: as above.
-            result = unsafe { step(waiter, offer, flags, true) };
+            result = unsafe { step(waiter, buffers_left, flags, true) };
         }
-        must_wait = result == WOULD_BLOCK || is_partial(result, offer);
+        must_wait = result == WOULD_BLOCK || is_partial(result, buffers_left);
         if result > 0 {
             remainder.advance(result);
             waiter.note_progress();
         }
-        if result != WOULD_BLOCK && (result <= 0 || (must_wait && advice == Advice::Block)) {
+        if result != WOULD_BLOCK && (result <= 0 || (must_wait && next_step == NextStep::Block)) {
             break;
         }
     }
@@ -149,8 +149,13 @@ fn would_take_error(waiter: &mut Waiter) -> bool {
 
 /// # Safety
 /// As for [`finish`].
-unsafe fn step(waiter: &mut Waiter, offer: &[iovec], flags: c_int, may_block: bool) -> c_long {
-    let _no_ticks = may_block.then(NoTicks::if_on_worker).flatten();
+unsafe fn step(
+    waiter: &mut Waiter,
+    buffers_left: &[iovec],
+    flags: c_int,
+    may_block: bool,
+) -> c_long {
+    let _blocked = may_block.then(PreemptSignalBlock::if_on_worker).flatten();
     let unless_blocking = |flag: c_int| -> c_int { if may_block { 0 } else { flag } };
     let (descriptor, direction) = (waiter.descriptor, waiter.direction);
     // A write that has moved bytes raises `SIGPIPE` on a pipe, but not on a socket.
@@ -159,9 +164,9 @@ unsafe fn step(waiter: &mut Waiter, offer: &[iovec], flags: c_int, may_block: bo
     unsafe {
         if waiter.is_blocking_socket() {
             let flags = flags | quiet | unless_blocking(libc::MSG_DONTWAIT);
-            on_socket(descriptor, direction, offer, flags)
+            on_socket(descriptor, direction, buffers_left, flags)
         } else {
-            on_file(descriptor, direction, offer, unless_blocking(libc::RWF_NOWAIT))
+            on_file(descriptor, direction, buffers_left, unless_blocking(libc::RWF_NOWAIT))
         }
     }
 }

@@ -4,9 +4,9 @@
 
 use libc::{c_int, c_long, iovec, msghdr};
 
-use super::conversation;
 use super::descriptor::Descriptor;
 use super::remainder::{finish, is_partial};
+use super::request_reply;
 use super::waiter::{Direction, Waiter};
 
 /// A read with one of these never waits for data.
@@ -38,11 +38,12 @@ unsafe fn transfer<'a>(
         return None;
     }
     match direction {
-        Direction::In => conversation::before_read(socket),
-        Direction::Out => conversation::note_write(socket),
+        Direction::In => request_reply::before_read(socket),
+        Direction::Out => request_reply::note_write(socket),
     }
     let mut waiter = Waiter::new(socket, direction);
-    let result = waiter.persist(|| Some(attempt((flags | libc::MSG_DONTWAIT) as usize)))?;
+    let result =
+        waiter.retry_until_ready(|| Some(attempt((flags | libc::MSG_DONTWAIT) as usize)))?;
     if result > 0 && (is_out || flags & libc::MSG_WAITALL != 0) {
         let buffers = buffers();
         if is_partial(result, buffers) && socket.option(libc::SO_TYPE) == Some(libc::SOCK_STREAM) {

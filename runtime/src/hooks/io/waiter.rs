@@ -7,22 +7,15 @@ use std::time::Duration;
 
 use libc::{c_int, c_long, c_short};
 
-use super::conversation;
 use super::descriptor::Descriptor;
-use crate::label::{Nature, WaitKind, labelled};
-use crate::park::block::block;
-use crate::parker::Parker;
+use super::request_reply;
+use crate::park::block;
 use crate::scheduler::{self, Interest};
-use crate::sys::raw::failure;
-use crate::sys::{self, AT_ONCE, NEVER, Nanos};
-
-/// Pauses on the timer double from the first, which is about what a lost race needs to settle, to
-/// the longest, at which a stalled thread costs next to nothing.
-const FIRST_PAUSE: Nanos = 16_000;
-const LONGEST_PAUSE: Nanos = 64_000_000;
-
-/// The world outside can end such a wait, so it is never part of a deadlock.
-static IO: WaitKind = WaitKind { noun: "I/O", nature: Nature::External };
+use crate::sys::{self, AT_ONCE, NEVER, Nanos, failure, keeping_errno};
+use crate::task::Event;
+use crate::task::step::deadline_after;
+use crate::task::wait_reason::{IO, with_wait_reason};
+use crate::tuning::{FIRST_IO_PAUSE, LONGEST_IO_PAUSE};
 
 pub(super) const WOULD_BLOCK: c_long = failure(libc::EAGAIN);
 
@@ -34,7 +27,7 @@ pub(super) enum Direction {
 
 /// What to do after an attempt that would have blocked.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Advice {
+pub(super) enum NextStep {
     Retry,
     /// The descriptor is non-blocking, or the call's time is up.
     GiveUp,
@@ -44,23 +37,23 @@ pub(super) enum Advice {
 
 /// How long a call may wait.
 #[derive(Clone, Copy)]
-struct Terms {
+struct Limits {
     /// `None` for what is not a socket, or does not block at all.
     timeout: Option<Duration>,
     deadline: Nanos,
 }
 
-impl Terms {
-    fn starting_now(timeout: Option<Duration>) -> Terms {
+impl Limits {
+    fn starting_now(timeout: Option<Duration>) -> Limits {
         let limit = timeout.filter(|timeout| !timeout.is_zero());
-        Terms { timeout, deadline: limit.map_or(NEVER, sys::deadline_after) }
+        Limits { timeout, deadline: limit.map_or(NEVER, deadline_after) }
     }
 }
 
 pub(super) struct Waiter {
     pub(super) descriptor: Descriptor,
     pub(super) direction: Direction,
-    terms: Option<Terms>,
+    limits: Option<Limits>,
     is_unix_socket: Option<bool>,
     /// Whether it has waited since the call last got anywhere.
     has_waited: bool,
@@ -71,16 +64,16 @@ impl Waiter {
     /// Asks the kernel nothing yet, since most calls never wait.
     #[inline]
     pub(super) fn new(descriptor: Descriptor, direction: Direction) -> Waiter {
-        let (terms, is_unix_socket) = (None, None);
-        Waiter { descriptor, direction, terms, is_unix_socket, has_waited: false, pause: 0 }
+        let (limits, is_unix_socket) = (None, None);
+        Waiter { descriptor, direction, limits, is_unix_socket, has_waited: false, pause: 0 }
     }
 
-    fn terms(&mut self) -> Terms {
-        *self.terms.get_or_insert_with(|| {
+    fn limits(&mut self) -> Limits {
+        *self.limits.get_or_insert_with(|| {
             if !self.descriptor.is_blocking() {
-                return Terms { timeout: None, deadline: AT_ONCE };
+                return Limits { timeout: None, deadline: AT_ONCE };
             }
-            Terms::starting_now(self.descriptor.timeout(match self.direction {
+            Limits::starting_now(self.descriptor.timeout(match self.direction {
                 Direction::In => libc::SO_RCVTIMEO,
                 Direction::Out => libc::SO_SNDTIMEO,
             }))
@@ -88,11 +81,11 @@ impl Waiter {
     }
 
     pub(super) fn is_blocking(&mut self) -> bool {
-        self.terms().deadline != AT_ONCE
+        self.limits().deadline != AT_ONCE
     }
 
     pub(super) fn is_blocking_socket(&mut self) -> bool {
-        self.terms().timeout.is_some()
+        self.limits().timeout.is_some()
     }
 
     pub(super) fn is_unix_socket(&mut self) -> bool {
@@ -105,7 +98,7 @@ impl Waiter {
     }
 
     fn is_out_of_time(&mut self) -> bool {
-        let deadline = self.terms().deadline;
+        let deadline = self.limits().deadline;
         deadline == AT_ONCE || (deadline != NEVER && sys::now() >= deadline)
     }
 
@@ -114,14 +107,14 @@ impl Waiter {
         (self.has_waited, self.pause) = (false, 0);
         // TCP's timeout is for the whole write, and a Unix socket's for each piece of it.
         if self.writes_to_unix_socket() {
-            self.terms = Some(Terms::starting_now(self.terms().timeout));
+            self.limits = Some(Limits::starting_now(self.limits().timeout));
         }
     }
 
     /// Repeats `attempt` until it no longer would block, or the call may wait no more. A `None`
     /// from it, as from this, asks for the plain call.
     #[inline]
-    pub(super) fn persist(
+    pub(super) fn retry_until_ready(
         &mut self,
         mut attempt: impl FnMut() -> Option<c_long>,
     ) -> Option<c_long> {
@@ -131,20 +124,20 @@ impl Waiter {
                 return Some(result);
             }
             match self.wait() {
-                Advice::Retry => {}
-                Advice::GiveUp => return Some(WOULD_BLOCK),
-                Advice::Block => return None,
+                NextStep::Retry => {}
+                NextStep::GiveUp => return Some(WOULD_BLOCK),
+                NextStep::Block => return None,
             }
         }
     }
 
     /// Parks until the descriptor may be ready.
-    pub(super) fn wait(&mut self) -> Advice {
+    pub(super) fn wait(&mut self) -> NextStep {
         if self.direction == Direction::In {
-            conversation::note_empty_read(self.is_blocking());
+            request_reply::note_empty_read(self.is_blocking());
         }
         if self.is_out_of_time() {
-            return Advice::GiveUp;
+            return NextStep::GiveUp;
         }
         let events = match self.direction {
             Direction::In => libc::POLLIN | libc::POLLRDHUP,
@@ -154,32 +147,32 @@ impl Waiter {
             match self.descriptor.ready_for(events) {
                 0 => self.pause = 0,
                 // A datagram socket that is shut down ends a blocking read, but fails any other.
-                ready if ready & libc::POLLRDHUP != 0 => return Advice::Block,
+                ready if ready & libc::POLLRDHUP != 0 => return NextStep::Block,
                 // Ready, but not for this call: its error queue is not empty, say, or the datagram
                 // is for a full Unix socket that it is not connected to.
                 _ => return self.pause(),
             }
         }
-        let mut deadline = self.terms().deadline;
+        let mut deadline = self.limits().deadline;
         if self.writes_to_unix_socket() {
             // A full Unix socket reports no event when it is shut down in that direction alone.
-            deadline = deadline.min(sys::now() + LONGEST_PAUSE);
+            deadline = deadline.min(sys::now() + LONGEST_IO_PAUSE);
         }
-        match park(&[interest(self.descriptor.0, events)], deadline) {
-            Ok(_) => Advice::Retry,
-            Err(_) => Advice::Block,
+        match park(&mut [interest(self.descriptor.0, events)], deadline) {
+            Ok(_) => NextStep::Retry,
+            Err(_) => NextStep::Block,
         }
     }
 
     /// Parks for a while, where no event will say when to try again.
-    pub(super) fn pause(&mut self) -> Advice {
+    pub(super) fn pause(&mut self) -> NextStep {
         if self.is_out_of_time() {
-            return Advice::GiveUp;
+            return NextStep::GiveUp;
         }
-        self.pause = (2 * self.pause).clamp(FIRST_PAUSE, LONGEST_PAUSE);
-        let deadline = self.terms().deadline.min(sys::now() + self.pause);
-        labelled(&IO, 0, None, None, || block(&Parker::opened(), deadline));
-        Advice::Retry
+        self.pause = (2 * self.pause).clamp(FIRST_IO_PAUSE, LONGEST_IO_PAUSE);
+        let deadline = self.limits().deadline.min(sys::now() + self.pause);
+        with_wait_reason(&IO, 0, None, None, || block(&Event::new(), deadline));
+        NextStep::Retry
     }
 }
 
@@ -189,16 +182,8 @@ pub(super) fn interest(descriptor: c_int, events: c_short) -> Interest {
 }
 
 /// Parks on the poller. Starting that allocates and may wait, neither of which may show in `errno`.
-pub(super) fn park(interests: &[Interest], deadline: Nanos) -> Result<bool, c_int> {
-    keeping_errno(|| labelled(&IO, 0, None, None, || scheduler::wait_for_io(interests, deadline)))
-}
-
-pub(super) fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
-    // SAFETY: it is the calling thread's own, and moves with it.
-    unsafe {
-        let before = *libc::__errno_location();
-        let result = work();
-        *libc::__errno_location() = before;
-        result
-    }
+pub(super) fn park(interests: &mut [Interest], deadline: Nanos) -> Result<bool, nix::errno::Errno> {
+    keeping_errno(|| {
+        with_wait_reason(&IO, 0, None, None, || scheduler::wait_for_io(interests, deadline))
+    })
 }

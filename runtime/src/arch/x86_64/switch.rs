@@ -1,0 +1,172 @@
+//! The context switch.
+//!
+//! | Register | Across a switch |
+//! |---|---|
+//! | `rsp`, `rip` | saved in the [`Context`] |
+//! | `rbx`, `rbp` | saved there too, since the compiler does not let assembly clobber them |
+//! | `mxcsr`, x87 control word | saved there; loaded only if they differ, since loading is slow |
+//! | `fs` base | fixed for the life of a thread, so only loaded |
+//! | all others | declared clobbered, so the compiler saves just those that are live |
+//!
+//! Nothing is pushed, so the unwind information of the enclosing function stays true.
+
+use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+use std::arch::{asm, naked_asm};
+use std::cell::Cell;
+use std::mem::offset_of;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use super::tls::thread_pointer;
+use super::{CACHE_LINE, Registers};
+
+/// How much of a stack and of a thread block a thread needs in order to get going.
+const PREFETCHED_LINES: usize = 4;
+
+/// Where a thread that is not running will go on.
+#[repr(C)]
+pub(crate) struct Context {
+    rsp: Cell<usize>,
+    rip: Cell<usize>,
+    rbx: Cell<usize>,
+    rbp: Cell<usize>,
+    /// Zero until the thread has been given its stack.
+    thread_pointer: AtomicUsize,
+    mxcsr: Cell<u32>,
+    x87_control: Cell<u16>,
+}
+
+impl Context {
+    #[inline]
+    pub(crate) const fn empty() -> Context {
+        Context {
+            rsp: Cell::new(0),
+            rip: Cell::new(0),
+            rbx: Cell::new(0),
+            rbp: Cell::new(0),
+            thread_pointer: AtomicUsize::new(0),
+            mxcsr: Cell::new(0),
+            x87_control: Cell::new(0),
+        }
+    }
+
+    /// A context into which the calling OS thread can be saved.
+    pub(crate) fn of_this_thread() -> Context {
+        let context = Context::empty();
+        context.thread_pointer.store(thread_pointer(), Ordering::Relaxed);
+        context
+    }
+
+    /// Makes the thread begin in `main`, with the caller's floating-point mode as an OS thread would.
+    #[inline]
+    pub(crate) fn begin_in(&self, main: unsafe extern "C" fn() -> !) {
+        self.rip.set(outermost_frame as *const () as usize);
+        self.rbx.set(main as usize);
+        // SAFETY: each instruction writes one of our own cells, at its size.
+        unsafe {
+            asm!(
+                "stmxcsr [{}]",
+                "fnstcw [{}]",
+                in(reg) self.mxcsr.as_ptr(),
+                in(reg) self.x87_control.as_ptr(),
+                options(nostack, preserves_flags),
+            );
+        }
+    }
+
+    /// Gives a thread that has not begun its stack, whose top is 16-byte aligned, and its block.
+    #[inline]
+    pub(crate) fn set_stack(&self, stack_top: usize, thread_pointer: usize) {
+        self.rsp.set(stack_top);
+        self.thread_pointer.store(thread_pointer, Ordering::Release);
+    }
+
+    #[inline]
+    pub(crate) fn thread_pointer(&self) -> usize {
+        self.thread_pointer.load(Ordering::Acquire)
+    }
+
+    /// Starts to fetch the lines that the thread will touch first.
+    #[inline]
+    pub(crate) fn prefetch(&self) {
+        for offset in (0..PREFETCHED_LINES).map(|line| line * CACHE_LINE) {
+            for address in [self.rsp.get() + offset, self.thread_pointer().wrapping_sub(offset)] {
+                // SAFETY: a prefetch never faults.
+                unsafe { _mm_prefetch::<_MM_HINT_T1>(address as *const i8) };
+            }
+        }
+    }
+
+    /// Meaningful only while the thread is switched out.
+    pub(crate) fn registers(&self) -> Registers {
+        Registers {
+            rsp: self.rsp.get(),
+            rip: self.rip.get(),
+            rbx: self.rbx.get(),
+            rbp: self.rbp.get(),
+        }
+    }
+}
+
+/// The first frame on every green stack. It has no caller, and tells unwinders so.
+///
+/// On entry `rsp` is the 16-byte aligned top of the stack, and `rbx` is the thread's main function.
+#[unsafe(naked)]
+unsafe extern "C" fn outermost_frame() -> ! {
+    naked_asm!(".cfi_startproc", ".cfi_undefined rip", "call rbx", "ud2", ".cfi_endproc")
+}
+
+/// Saves the running thread in `from` and continues `to`. Returns when `from` is continued, which
+/// may be on another OS thread, but is always under the same thread pointer.
+///
+/// # Safety
+/// `from` must be the running thread's context. `to` must be saved, or new and given its stack, and no other OS
+/// thread may use its stack. Nobody may continue `from` before `to` runs.
+#[inline(always)]
+pub(crate) unsafe fn switch(from: *const Context, to: *const Context) {
+    // SAFETY: to the compiler this is a call that comes back with the registers of the table above.
+    unsafe {
+        asm!(
+            "stmxcsr [rdi + {mxcsr}]",
+            "fnstcw [rdi + {x87}]",
+            "lea rax, [rip + 4f]",
+            "mov [rdi + {ip}], rax",
+            "mov [rdi + {sp}], rsp",
+            "mov [rdi + {bx}], rbx",
+            "mov [rdi + {bp}], rbp",
+            "mov rax, [rsi + {tp}]",
+            "wrfsbase rax",
+            "mov eax, [rdi + {mxcsr}]",
+            "cmp eax, [rsi + {mxcsr}]",
+            "je 2f",
+            "ldmxcsr [rsi + {mxcsr}]",
+            "2:",
+            "movzx eax, word ptr [rdi + {x87}]",
+            "cmp ax, [rsi + {x87}]",
+            "je 3f",
+            "fldcw [rsi + {x87}]",
+            "3:",
+            // The registers now describe neither thread, so a profiler's unwinder must stop here.
+            ".cfi_remember_state",
+            ".cfi_undefined rip",
+            "mov rbx, [rsi + {bx}]",
+            "mov rbp, [rsi + {bp}]",
+            "mov rsp, [rsi + {sp}]",
+            "jmp [rsi + {ip}]",
+            ".cfi_restore_state",
+            // An unwinder takes the saved rip for a return address, and looks one byte before it.
+            "int3",
+            "4:",
+            sp = const offset_of!(Context, rsp),
+            ip = const offset_of!(Context, rip),
+            bx = const offset_of!(Context, rbx),
+            bp = const offset_of!(Context, rbp),
+            tp = const offset_of!(Context, thread_pointer),
+            mxcsr = const offset_of!(Context, mxcsr),
+            x87 = const offset_of!(Context, x87_control),
+            in("rdi") from,
+            in("rsi") to,
+            out("r12") _, out("r13") _, out("r14") _, out("r15") _,
+            clobber_abi("C"),
+        );
+    }
+}

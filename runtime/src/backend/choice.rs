@@ -1,0 +1,110 @@
+//! The choice between green threads and OS threads, made once for the process.
+
+use std::fmt;
+use std::io;
+use std::sync::OnceLock;
+
+use crate::config::variable;
+use crate::sys::process;
+
+/// Which kind of thread this process runs, and why. See [`backend`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Backend {
+    is_green: bool,
+    reason: String,
+}
+
+impl Backend {
+    /// True for green threads, and false for one OS thread per thread.
+    #[must_use]
+    pub fn is_green(&self) -> bool {
+        self.is_green
+    }
+
+    /// Why this back end was chosen, for people to read.
+    #[must_use]
+    pub fn reason(&self) -> &str {
+        &self.reason
+    }
+}
+
+impl fmt::Display for Backend {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} threads, because {}", if self.is_green { "green" } else { "OS" }, self.reason)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Requested {
+    Green,
+    Os,
+    Auto,
+}
+
+/// The back end that this process uses.
+///
+/// Green threads need x86-64 Linux with dynamically linked glibc, and a passed self-check of what
+/// they assume about it. Otherwise the same API runs on OS threads, and a warning is logged through
+/// `tracing`. `FESCUE_BACKEND=os` asks for that, and `FESCUE_BACKEND=green` forbids it.
+///
+/// # Errors
+/// If `FESCUE_BACKEND` has another value, or is `green` where green threads cannot run.
+///
+/// # Examples
+/// ```
+/// let backend = fescue::backend()?;
+/// println!("running on {backend}");
+/// assert_eq!(fescue::thread::spawn(fescue::thread::is_green).join().unwrap(), backend.is_green());
+/// # Ok::<(), std::io::Error>(())
+/// ```
+pub fn backend() -> io::Result<&'static Backend> {
+    static CHOSEN: OnceLock<io::Result<Backend>> = OnceLock::new();
+    let mut fell_back = false;
+    let chosen = CHOSEN.get_or_init(|| choose(&mut fell_back));
+    // Only now, since a subscriber may spawn a thread.
+    if let (true, Ok(backend)) = (fell_back, chosen) {
+        tracing::warn!("fescue runs on {backend}; set FESCUE_BACKEND=os if that is intended");
+    }
+    chosen.as_ref().map_err(|error| io::Error::new(error.kind(), error.to_string()))
+}
+
+fn choose(fell_back: &mut bool) -> io::Result<Backend> {
+    let parse = |text: &str| match text.to_ascii_lowercase().as_str() {
+        "green" => Some(Requested::Green),
+        "os" => Some(Requested::Os),
+        "auto" => Some(Requested::Auto),
+        _ => None,
+    };
+    let requested: Requested = variable("FESCUE_BACKEND", || "green, os or auto".into(), parse)?
+        .unwrap_or(Requested::Auto);
+    #[cfg(green)]
+    crate::hooks::configure_io()?;
+    if requested == Requested::Os {
+        return Ok(Backend { is_green: false, reason: "FESCUE_BACKEND=os asks for them".into() });
+    }
+    match self_check() {
+        Ok(()) => Ok(Backend { is_green: true, reason: "the self-check passed".into() }),
+        Err(reason) if requested == Requested::Green => Err(io::Error::new(
+            io::ErrorKind::Unsupported,
+            format!("FESCUE_BACKEND is green, but {reason}; unset it to run on OS threads"),
+        )),
+        Err(reason) => {
+            *fell_back = true;
+            Ok(Backend { is_green: false, reason })
+        }
+    }
+}
+
+#[cfg(green)]
+fn self_check() -> Result<(), String> {
+    crate::hooks::check()?;
+    crate::tls::Glibc::check()?;
+    crate::scheduler::prepare();
+    process::enable_green_threads();
+    Ok(())
+}
+
+#[cfg(not(green))]
+fn self_check() -> Result<(), String> {
+    Err(format!("the target is not {} Linux with dynamically linked glibc", crate::arch::SUPPORTED))
+}

@@ -1,0 +1,165 @@
+//! What runs the threads of one runtime, on either back end; and the default one.
+
+use std::io;
+use std::mem::ManuallyDrop;
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+
+use super::choice::backend;
+use super::os::OsThreads;
+use crate::config::{Config, Options};
+use crate::inspect;
+use crate::scheduler::{self, Pool, Scheduler};
+use crate::sys::{NEVER, Nanos, process};
+use crate::task::TaskRef;
+use crate::task::wait_reason::{WaitKind, with_wait_reason};
+
+pub(crate) enum Executor {
+    #[cfg(green)]
+    Green(Pool),
+    Os(Arc<OsThreads>),
+}
+
+/// Where a new thread goes.
+pub(crate) enum Target<'a> {
+    #[cfg(green)]
+    Green(&'a Scheduler),
+    Os(&'a Arc<OsThreads>),
+}
+
+impl Executor {
+    pub(crate) fn start(options: &Options) -> io::Result<Executor> {
+        let config = options.resolve()?;
+        #[cfg_attr(not(green), allow(unused_variables))]
+        let checks_deadlocks = inspect::check_policy()?;
+        process::refuse_in_forked_child()?;
+        inspect::trace_if_asked()?;
+        Ok(match backend()?.is_green() {
+            #[cfg(green)]
+            true => {
+                let signal = crate::signal::take_over(options.signal)?;
+                let check = checks_deadlocks
+                    .then_some(inspect::check_deadlocks as scheduler::DeadlockCheck);
+                Executor::Green(Pool::start(Config { signal, ..config }, check)?)
+            }
+            _ => Executor::Os(OsThreads::new(&config)),
+        })
+    }
+
+    /// Calls `start` with `chosen`, or else the caller's executor, or else the default one.
+    #[inline]
+    pub(crate) fn with_target<R>(
+        chosen: Option<&Executor>,
+        start: impl FnOnce(Target<'_>) -> io::Result<R>,
+    ) -> io::Result<R> {
+        #[cfg(green)]
+        if chosen.is_none() && scheduler::is_green() {
+            return scheduler::with_current(|own| start(Target::Green(own.expect("it is green"))));
+        }
+        let inherited = OsThreads::current();
+        start(match (chosen, &inherited) {
+            (Some(executor), _) => executor.target(),
+            (None, Some(threads)) => Target::Os(threads),
+            (None, None) => default_executor()?.target(),
+        })
+    }
+
+    fn target(&self) -> Target<'_> {
+        match self {
+            #[cfg(green)]
+            Executor::Green(pool) => Target::Green(pool.scheduler()),
+            Executor::Os(threads) => Target::Os(threads),
+        }
+    }
+
+    /// Waits for the threads until `deadline`, and returns those that are still alive then. The
+    /// executor is freed after the last of them.
+    ///
+    /// # Panics
+    /// If the caller is one of the threads.
+    pub(crate) fn shut_down(self, deadline: Nanos) -> Vec<TaskRef> {
+        // Whatever happens below, nothing that a live thread uses is freed.
+        let mut executor = ManuallyDrop::new(self);
+        if executor.is_from_parent_process() {
+            return Vec::new();
+        }
+        if executor.includes_caller() {
+            assert!(
+                std::thread::panicking(),
+                "a Runtime cannot be dropped by one of its own threads, since it would wait for \
+                 that thread; drop it from outside"
+            );
+            return Vec::new();
+        }
+        while !executor.wait_for_threads(deadline) {
+            let alive = executor.live_threads();
+            if !alive.is_empty() {
+                // If no OS thread can be had for this, the executor is leaked.
+                let close = move || drop(ManuallyDrop::into_inner(executor).shut_down(NEVER));
+                let _ = std::thread::Builder::new().name("fescue-closer".into()).spawn(close);
+                return alive;
+            }
+            // The last thread has ended, and is just leaving its stack.
+            std::thread::yield_now();
+        }
+        drop(ManuallyDrop::into_inner(executor));
+        Vec::new()
+    }
+
+    fn is_from_parent_process(&self) -> bool {
+        match self {
+            #[cfg(green)]
+            Executor::Green(_) => process::is_forked_child(),
+            Executor::Os(threads) => threads.is_forked_child(),
+        }
+    }
+
+    fn includes_caller(&self) -> bool {
+        match self {
+            #[cfg(green)]
+            Executor::Green(pool) => pool.includes_caller(),
+            Executor::Os(threads) => {
+                OsThreads::current().is_some_and(|own| Arc::ptr_eq(&own, threads))
+            }
+        }
+    }
+
+    fn wait_for_threads(&mut self, deadline: Nanos) -> bool {
+        match self {
+            #[cfg(green)]
+            Executor::Green(pool) => {
+                static SHUTDOWN: WaitKind = WaitKind::new("the shutdown of a Runtime");
+                with_wait_reason(&SHUTDOWN, 0, None, None, || {
+                    pool.wait_for_threads(deadline, crate::park::sleep_os_thread)
+                })
+            }
+            Executor::Os(threads) => threads.wait_for_threads(deadline),
+        }
+    }
+
+    fn live_threads(&self) -> Vec<TaskRef> {
+        match self {
+            #[cfg(green)]
+            Executor::Green(pool) => pool.live_threads(),
+            Executor::Os(threads) => threads.live_threads(),
+        }
+    }
+}
+
+fn default_executor() -> io::Result<&'static Executor> {
+    static DEFAULT: OnceLock<Executor> = OnceLock::new();
+    // A failure is not remembered: the limit that caused it may be raised.
+    static STARTING: Mutex<()> = Mutex::new(());
+    if let Some(executor) = DEFAULT.get() {
+        return Ok(executor);
+    }
+    // These may log, or find the lock held by a thread that a fork left behind.
+    backend()?;
+    process::refuse_in_forked_child()?;
+    let _starting = STARTING.lock().unwrap_or_else(PoisonError::into_inner);
+    match DEFAULT.get() {
+        Some(executor) => Ok(executor),
+        None => {
+            Executor::start(&Options::default()).map(|executor| DEFAULT.get_or_init(|| executor))
+        }
+    }
+}

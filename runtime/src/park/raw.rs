@@ -1,0 +1,25 @@
+//! Waiting by address with no step of an exploration and no wait reason, for primitives that have their own.
+
+use std::sync::atomic::AtomicU32;
+use std::time::Duration;
+
+use super::table::{self, Key, Outcome};
+use crate::sys::NEVER;
+use crate::task::step::deadline_after;
+
+/// As [`park::wait`](super::wait).
+#[inline]
+pub fn wait(word: &AtomicU32, expected: u32) {
+    table::wait(Key::of_layer(word), word, expected, NEVER);
+}
+
+/// As [`park::wait_timeout`](super::wait_timeout).
+pub fn wait_timeout(word: &AtomicU32, expected: u32, timeout: Duration) -> bool {
+    table::wait(Key::of_layer(word), word, expected, deadline_after(timeout)) != Outcome::TimedOut
+}
+
+/// As [`park::wake`](super::wake).
+#[inline]
+pub fn wake(word: *const AtomicU32, count: usize) -> usize {
+    table::wake(Key::of_layer(word), count)
+}

@@ -1,0 +1,240 @@
+//! Where a thread goes when it becomes ready, and who is told.
+//!
+//! A thread stays with the worker that readied it, which needs no fence and no wake-up to be
+//! correct: that worker is awake, and the monitor drains its queue if it blocks. Any other goes to
+//! the global queue, and a worker is woken or preempted for it.
+
+#![forbid(unsafe_code)]
+
+use std::ptr;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::compiler_fence;
+
+use super::idle::Status;
+use super::leave::preempt_if_allowed;
+use super::level::Level;
+use super::queue::LockedQueue;
+use super::remote::{Remote, flag};
+use super::worker::Worker;
+use super::{Scheduler, defer, pool, trace};
+use crate::metrics;
+use crate::sync::PreemptionOff;
+use crate::sync::event_state::Waiter;
+use crate::sys::{AT_ONCE, process};
+use crate::task::{Event, Local, NoPreempt, Resume, Runnable, State, Task, TaskRef};
+use crate::tuning::WIDEST_DEPTH_FIRST_SCOPE;
+
+/// Whether `task` may wait in this worker's own queue, behind the running thread.
+#[inline]
+pub(super) fn can_keep(worker: &Worker, task: &Task) -> bool {
+    worker.scheduler().owns(task)
+        && task.has_normal_priority()
+        && worker.remote().run().has_normal_priority()
+        && worker.remote().flags() & flag::BLOCKED == 0
+}
+
+#[inline]
+pub(super) fn push_back(worker: &Worker, thread: Runnable) {
+    if let Err(thread) = worker.queue().push_back(thread) {
+        overflow(worker, thread);
+    }
+    report_if_blocked(worker);
+}
+
+/// Moves the newer half of the ring, and `thread`, to the global queue. What comes from there lands
+/// in the older half, so no thread is sent to the back twice.
+#[cold]
+fn overflow(worker: &Worker, thread: Runnable) {
+    worker.scheduler().global.of(Level::Normal).extend(
+        worker.queue().take_overflow(thread),
+        0,
+        worker.guard(),
+    );
+    worker.scheduler().wake_idle_worker(worker.guard());
+}
+
+#[inline]
+fn push_next(worker: &Worker, thread: Runnable) {
+    if let Some(displaced) = worker.queue().put_next(thread) {
+        push_back(worker, displaced);
+    }
+}
+
+/// Queues a thread of this worker's scheduler behind those of its priority.
+#[inline]
+pub(super) fn requeue(worker: &Worker, thread: Runnable) {
+    match Level::of(&thread) {
+        Level::Normal => push_back(worker, thread),
+        other => worker.scheduler().inject(thread, other, worker.guard()),
+    }
+}
+
+/// After adding to the worker's queue. The worker may have stalled just before, and been found
+/// blocked; then only the monitor serves its queue, and that may have stopped scanning.
+#[inline]
+pub(super) fn report_if_blocked(worker: &Worker) {
+    compiler_fence(SeqCst);
+    if worker.remote().flags() & flag::BLOCKED != 0 {
+        worker.scheduler().monitor.resume_scans();
+    }
+}
+
+/// After adding to the worker's queue: wakes another worker if that is likely to pay.
+#[inline]
+pub(super) fn offer_work(worker: &Worker) {
+    report_if_blocked(worker);
+    let scheduler = worker.scheduler();
+    if scheduler.idle.might_have_idle_worker() && scheduler.wakes_eagerly.load(Relaxed) {
+        scheduler.wake_idle_worker(worker.guard());
+    }
+}
+
+/// The same, for a worker that is about to run one of the threads itself.
+pub(super) fn share_backlog(worker: &Worker) {
+    if worker.queue().has_backlog() {
+        offer_work(worker);
+    }
+}
+
+impl Scheduler {
+    /// Puts `thread` in the global queue, and finds a worker for it.
+    pub(super) fn inject(&self, thread: Runnable, level: Level, guard: &PreemptionOff) {
+        self.global.push(thread, level, guard);
+        self.find_worker_for(level, guard);
+    }
+
+    /// Wakes a worker for a thread of `level` in the global queue, or has a less urgent one preempted.
+    pub(super) fn find_worker_for(&self, level: Level, guard: &PreemptionOff) {
+        if self.wake_idle_worker(guard) || !self.config.preemption {
+            return;
+        }
+        let own = Worker::current(guard).filter(|worker| ptr::eq(worker.scheduler(), self));
+        if own.is_some_and(|worker| worker.remote().run().is_outranked_by(level.last_peer())) {
+            Local::get().set_pending(preempt_if_allowed);
+        } else if self
+            .workers_that_are(Status::Awake)
+            .any(|worker| worker.run().is_outranked_by(level))
+        {
+            self.monitor.scan_by(AT_ONCE);
+        }
+    }
+
+    /// Moves the threads of `worker` to the global queue, and finds a worker for the most urgent there.
+    pub(super) fn rebalance(&self, worker: &Remote, guard: &PreemptionOff) {
+        self.global.push_all(worker.queue.drain(guard), guard);
+        if let Some(level) = self.global.most_urgent() {
+            self.find_worker_for(level, guard);
+        }
+    }
+}
+
+/// Notifies `event`, and makes the thread that waits on it ready. False if it was notified already.
+/// Safe in a signal handler.
+#[inline]
+pub(crate) fn notify(event: &Event, guard: &NoPreempt) -> bool {
+    match event.set() {
+        Waiter::Nobody => return false,
+        Waiter::Running | Waiter::Os => {}
+        Waiter::Green(thread) => resume(thread, guard),
+    }
+    true
+}
+
+#[inline]
+fn resume(thread: Runnable, guard: &NoPreempt) {
+    if metrics::is_tracing() {
+        trace::unpark(&thread, guard);
+    }
+    match Worker::current(guard) {
+        Some(worker) if !guard.is_nested() && can_keep(worker, &thread) => {
+            push_next(worker, thread);
+            offer_work(worker);
+        }
+        _ => resume_globally(thread, guard),
+    }
+}
+
+#[cold]
+fn resume_globally(thread: Runnable, guard: &NoPreempt) {
+    struct Inject;
+    impl Resume for Inject {
+        fn resume(thread: Runnable) {
+            let guard = NoPreempt::new();
+            trace::wait_ended(&thread, &guard);
+            inject_from_anywhere(thread, &guard);
+        }
+    }
+    if process::is_forked_child() {
+        // The thread stayed in the parent.
+    } else if guard.is_nested() {
+        defer(guard, |list| thread.defer::<Inject>(list));
+    } else {
+        inject_from_anywhere(thread, guard);
+    }
+}
+
+fn inject_from_anywhere(thread: Runnable, guard: &PreemptionOff) {
+    pool::with_scheduler_of(thread, |scheduler, thread| {
+        let level = Level::of(&thread);
+        scheduler.inject(thread, level, guard);
+    });
+}
+
+/// The worker under a caller that may use its queue, which a signal handler may have interrupted.
+#[inline]
+fn usable_worker(guard: &NoPreempt) -> Option<&Worker<'_>> {
+    Worker::current(guard).filter(|_| !guard.is_nested())
+}
+
+/// For a caller about to wait for `task`: has it run next, if it is still queued. That makes
+/// fork-join depth-first, on few stacks.
+#[inline]
+pub(crate) fn run_next(task: &TaskRef) {
+    let guard = NoPreempt::new();
+    if let Some(worker) = usable_worker(&guard)
+        && can_keep(worker, task)
+        && let is_oldest = worker.queue().spawned().begins_with(task)
+        && let Some(thread) = LockedQueue::withdraw(task, worker.scheduler(), &guard)
+    {
+        worker.policy().note_join(is_oldest);
+        push_next(worker, thread);
+    }
+}
+
+/// The same for a scope, which names no thread: its next is run ahead of those spawned before it.
+#[inline]
+pub(crate) fn run_next_of_scope(scope: usize) {
+    let guard = NoPreempt::new();
+    let is_member = |task: &Task| task.scope.load(Relaxed) == scope;
+    if let Some(worker) = usable_worker(&guard)
+        && let spawned = worker.queue().spawned()
+        && spawned.len() > 1
+        && worker.remote().run().has_normal_priority()
+        && let Some(thread) = spawned.take_from_last(WIDEST_DEPTH_FIRST_SCOPE, is_member, &guard)
+    {
+        push_next(worker, thread);
+        report_if_blocked(worker);
+    }
+}
+
+pub(crate) fn on_priority_change(task: &TaskRef) {
+    let guard = NoPreempt::new();
+    let level = Level::of(task);
+    if let Some(worker) = Worker::current(&guard)
+        && guard.local().task() == Some(task.as_ptr())
+    {
+        worker.remote().set_run(worker.remote().run().with_level(level));
+        worker.scheduler().rebalance(worker.remote(), &guard);
+    } else if !process::is_forked_child() {
+        pool::while_unfinished(task, &guard, |scheduler| {
+            if let Some(thread) = LockedQueue::withdraw(task, scheduler, &guard) {
+                scheduler.inject(thread, level, &guard);
+            } else if task.green.is(State::Ready) && level != Level::Normal {
+                // It is in some worker's ring, from which no one thread can be withdrawn.
+                scheduler
+                    .workers_that_are(Status::Awake)
+                    .for_each(|worker| scheduler.rebalance(worker, &guard));
+            }
+        });
+    }
+}

@@ -1,0 +1,190 @@
+//! Parks threads until their descriptors are ready, on one epoll instance for each runtime.
+//!
+//! Every wait arms its descriptor afresh, for one event, so nothing is remembered that closing or
+//! duplicating a descriptor could make stale. An event wakes all who wait on that number, and they
+//! try their calls again.
+//!
+//! One sleeping worker, the poller's owner, sleeps in epoll. While there is none, busy workers poll
+//! between switches and the monitor polls at each scan.
+
+mod owner;
+
+use std::ptr::NonNull;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use libc::{c_int, epoll_event};
+use nix::errno::Errno;
+
+use self::owner::PollerOwner;
+use super::Scheduler;
+use super::current::with_current;
+use super::leave::park;
+use crate::sync::event_state::Waiter;
+use crate::sync::list::{Linked, Links, List};
+use crate::sync::{PreemptionOff, SpinLock};
+use crate::sys::Nanos;
+use crate::sys::epoll::Epoll;
+use crate::task::{Batch, Event, NoPreempt};
+use crate::tuning::{EVENTS_PER_POLL, POLLER_LISTS};
+
+pub(super) type Events = [epoll_event; EVENTS_PER_POLL];
+pub(super) const NO_EVENTS: Events = [epoll_event { events: 0, u64: 0 }; EVENTS_PER_POLL];
+
+/// One descriptor that a thread waits on.
+pub(crate) struct Interest {
+    descriptor: c_int,
+    events: u32,
+    links: Links<Interest>,
+    /// What the thread waits on, while this is listed.
+    waiter: Option<NonNull<Event>>,
+}
+
+impl Interest {
+    /// `events` are epoll's, which for the most part are also `poll`'s. Errors and hang-ups always count.
+    pub(crate) fn new(descriptor: c_int, events: u32) -> Interest {
+        Interest { descriptor, events, links: Links::new(), waiter: None }
+    }
+}
+
+impl Linked for Interest {
+    fn links(&self) -> &Links<Interest> {
+        &self.links
+    }
+}
+
+/// The interests in the descriptors that share one list. Each stays in place, with its event, until
+/// its thread has removed it under the list's lock.
+struct Interests(List<Interest>);
+
+impl Interests {
+    fn in_descriptor(&self, descriptor: c_int) -> impl Iterator<Item = &Interest> {
+        // SAFETY: a listed interest is alive, and stays listed while the list is borrowed.
+        let all = self.0.iter().map(|interest| unsafe { interest.as_ref() });
+        all.filter(move |interest| interest.descriptor == descriptor)
+    }
+}
+
+pub(super) struct Poller {
+    epoll: Epoll,
+    lists: Box<[SpinLock<Interests>]>,
+    waiting: AtomicUsize,
+    owner: PollerOwner,
+}
+
+/// Parks the calling green thread until one of `interests` may be ready (true) or `deadline` passes.
+/// May change `errno`.
+///
+/// # Errors
+/// If a descriptor cannot be waited on: `EPERM` for a regular file.
+pub(crate) fn wait_for_io(interests: &mut [Interest], deadline: Nanos) -> Result<bool, Errno> {
+    with_current(|scheduler| {
+        let poller = scheduler.expect("the caller is green").start_poller()?;
+        let event = Event::new();
+        interests.iter_mut().for_each(|interest| interest.waiter = Some(NonNull::from(&event)));
+        let interests = &*interests;
+        poller.waiting.fetch_add(1, SeqCst);
+        let mut listed = 0;
+        let armed = interests.iter().try_for_each(|interest| {
+            listed += 1;
+            // SAFETY: it is ours alone, and so unlisted. Nothing here unwinds, so it is removed
+            // below, before it or the event goes.
+            unsafe { poller.add(interest) }
+        });
+        if armed.is_ok() && !event.is_notified() {
+            park(&event, deadline);
+        }
+        for interest in &interests[..listed] {
+            // SAFETY: `add` put it in this list.
+            unsafe {
+                poller.list(interest.descriptor).lock(&NoPreempt::new()).0.remove(interest.into())
+            };
+        }
+        poller.waiting.fetch_sub(1, Relaxed);
+        armed.map(|()| event.is_notified())
+    })
+}
+
+impl Scheduler {
+    /// A runtime that never waits for I/O opens no descriptors.
+    fn start_poller(&self) -> Result<&Poller, Errno> {
+        if let Some(poller) = self.poller.get() {
+            return Ok(poller);
+        }
+        let poller = Poller {
+            epoll: Epoll::new()?,
+            lists: (0..POLLER_LISTS).map(|_| SpinLock::new(Interests(List::new()))).collect(),
+            waiting: AtomicUsize::new(0),
+            owner: PollerOwner::new(),
+        };
+        Ok(self.poller.get_or_init(|| poller))
+    }
+
+    /// The poller, if threads wait on it and no worker sleeps in it.
+    #[inline]
+    pub(super) fn unowned_poller(&self) -> Option<&Poller> {
+        self.poller
+            .get()
+            .filter(|poller| poller.waiting.load(SeqCst) > 0 && !poller.owner.is_taken())
+    }
+
+    /// Ends the sleep of `worker`, which has been marked as awake, if it sleeps in the poller.
+    pub(super) fn interrupt_poller(&self, worker: usize) {
+        if PollerOwner::must_interrupt(worker, || self.poller.get().map(|poller| &poller.owner)) {
+            self.poller.get().inspect(|poller| poller.epoll.interrupt());
+        }
+    }
+}
+
+impl Poller {
+    fn list(&self, descriptor: c_int) -> &SpinLock<Interests> {
+        &self.lists[descriptor as usize % POLLER_LISTS]
+    }
+
+    /// Lists `interest`, even if it then fails to arm the descriptor.
+    ///
+    /// # Safety
+    /// It must be unlisted, and stay in place with its event until it is removed.
+    unsafe fn add(&self, interest: &Interest) -> Result<(), Errno> {
+        let guard = NoPreempt::new();
+        let mut list = self.list(interest.descriptor).lock(&guard);
+        // SAFETY: it is in no list, and stays in place while it is in this one.
+        unsafe { list.0.push_back(interest.into()) };
+        let events = list.in_descriptor(interest.descriptor).fold(0, |all, one| all | one.events);
+        // Under the lock, or a narrower set of events could overwrite a wider.
+        self.epoll.arm_once(interest.descriptor, events)
+    }
+
+    /// Collects the threads whose descriptors are ready now.
+    pub(super) fn poll(&self, events: &mut Events, guard: &PreemptionOff) -> Batch {
+        self.collect(self.epoll.ready(events), guard)
+    }
+
+    /// Has `worker` sleep in the poller until `deadline` or an event, and returns the threads that
+    /// became ready. It does not sleep if another worker does, or if it is not `still_asleep`.
+    pub(super) fn wait(
+        &self,
+        worker: usize,
+        still_asleep: impl FnOnce() -> bool,
+        deadline: Nanos,
+        events: &mut Events,
+        guard: &PreemptionOff,
+    ) -> Batch {
+        let found = self.owner.sleep_as(worker, still_asleep, || self.epoll.wait(events, deadline));
+        self.collect(found.unwrap_or_default(), guard)
+    }
+
+    fn collect(&self, events: &[epoll_event], guard: &PreemptionOff) -> Batch {
+        let mut ready = Batch::new();
+        for descriptor in events.iter().filter_map(Epoll::descriptor_of) {
+            let list = self.list(descriptor).lock(guard);
+            for event in list.in_descriptor(descriptor).filter_map(|interest| interest.waiter) {
+                // SAFETY: the thread needs the lock that we hold before it lets its event go.
+                if let Waiter::Green(thread) = unsafe { event.as_ref() }.set() {
+                    ready.push(thread);
+                }
+            }
+        }
+        ready
+    }
+}

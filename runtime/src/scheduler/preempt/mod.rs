@@ -1,0 +1,122 @@
+//! The signal by which the monitor ends a run, and its handler.
+//!
+//! The handler never switches. It makes the thread call the scheduler once the handler has returned,
+//! or leaves the preemption pending until the thread is out of the runtime.
+
+mod block;
+mod state;
+
+use std::ptr;
+
+use libc::c_int;
+
+use super::Scheduler;
+use super::current::can_switch;
+use super::leave::{self, preempt_if_allowed};
+use super::remote::Remote;
+use super::run::Run;
+use super::switch::SwitchGuard;
+use super::worker::Worker;
+use crate::arch::{self, Interrupted, preemption_room};
+use crate::sys::signals;
+use crate::task::thread_stack::{self, ThreadStack};
+use crate::task::{Local, NoPreempt, Pinned};
+use crate::tls::glibc;
+use crate::tuning::REFUSALS_IN_LIBC;
+
+pub(crate) use self::block::PreemptSignalBlock;
+pub(super) use self::state::{Outcome, PreemptState, Request};
+
+/// Marks a signal as ours, in a field that nobody else fills in.
+const COOKIE: c_int = 0x0fe5_c0e0;
+
+impl Scheduler {
+    /// Asks for the thread on `worker` to be preempted, if it is still in `run`.
+    pub(super) fn request_preemption(&self, request: Request, worker: &Remote, run: Run) {
+        let signal = self.config.signal;
+        if self.config.preemption && worker.run() == run {
+            let send = || signals::send(worker.os_thread(), signal, COOKIE);
+            worker.preempt.request(request, run.number(), signal >= libc::SIGRTMIN(), send);
+        }
+    }
+}
+
+/// Whether the signal that `info` describes is the monitor's.
+pub(crate) fn is_preempt_request(info: &libc::siginfo_t) -> bool {
+    // With its queue of signals full, the kernel delivers a signal but blanks its description.
+    // SAFETY: a signal with that code has a sender field.
+    let is_blank = info.si_code == libc::SI_USER && unsafe { info.si_pid() } == 0;
+    let expects_one = || {
+        Worker::under_pinned(&Pinned::new())
+            .is_some_and(|worker| worker.remote.preempt.is_in_flight())
+    };
+    (info.si_code == libc::SI_QUEUE && info.si_errno == COOKIE) || (is_blank && expects_one())
+}
+
+/// Handles the monitor's signal.
+///
+/// # Safety
+/// The caller must be that signal's handler, and `interrupted` what the kernel passed to it.
+pub(crate) unsafe fn on_preempt_request(mut interrupted: Interrupted<'_>) {
+    let may_switch = can_switch();
+    let pinned = Pinned::new();
+    let Some(worker) = Worker::under_pinned(&pinned) else { return };
+    let state = &worker.remote.preempt;
+    let Some(request) = state.receive(worker.remote.run().number()) else { return };
+    let outcome = decide(request, state, may_switch && has_room(&interrupted), &interrupted);
+    state.set_outcome(outcome);
+    if outcome == Outcome::Preempted {
+        // `preempted` takes this guard over. Until then no other signal can inject a second call.
+        std::mem::forget(NoPreempt::new());
+        // SAFETY: `has_room` has seen the room, and that this handler is on another stack.
+        unsafe { interrupted.inject_call() };
+    } else if outcome == Outcome::InLibc {
+        worker.scheduler.monitor.wake();
+    }
+}
+
+/// Whether the thread is on its own stack with room to be preempted, and the handler is not.
+fn has_room(interrupted: &Interrupted<'_>) -> bool {
+    thread_stack::with_own(ThreadStack::frames).is_some_and(|frames| {
+        (frames.start + preemption_room()..frames.end).contains(&interrupted.stack_pointer())
+            && !frames.contains(&ptr::from_ref(interrupted.0).addr())
+    })
+}
+
+fn decide(
+    request: Request,
+    state: &PreemptState,
+    can_inject: bool,
+    interrupted: &Interrupted<'_>,
+) -> Outcome {
+    if request == Request::InSystemCall {
+        // A timed wait is not restarted but fails, and libc then waits again.
+        let was_waiting = interrupted.restarting_call().is_some() || interrupted.broke_a_call();
+        return if can_inject && was_waiting { Outcome::Preempted } else { Outcome::Pending };
+    }
+    let local = Local::get();
+    if local.has_hint() || !can_inject {
+        if local.task().is_some() {
+            local.set_pending(preempt_if_allowed);
+        }
+        return if local.has_hint() { Outcome::Hinted } else { Outcome::Pending };
+    }
+    if glibc().has_code_at(interrupted.instruction()) && state.try_refuse(REFUSALS_IN_LIBC) {
+        return Outcome::InLibc;
+    }
+    Outcome::Preempted
+}
+
+/// Readies the process for preemption. Called once.
+pub(crate) fn prepare() {
+    extern "C" fn preempted() {
+        // SAFETY: only the handler makes a thread call this, after it has forgotten one guard.
+        leave::preempt(SwitchGuard::of(unsafe { NoPreempt::adopt() }));
+    }
+    arch::prepare_injection(preempted);
+}
+
+/// For a signal handler on a worker: the thread pointer of the worker's own OS thread.
+pub(crate) fn worker_thread_pointer() -> Option<usize> {
+    Worker::under_pinned(&Pinned::new()).map(|worker| worker.thread_pointer)
+}

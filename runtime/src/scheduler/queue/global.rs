@@ -1,0 +1,56 @@
+//! The queues that all workers of a runtime serve.
+//!
+//! Only threads of normal priority are ever in a worker's own queues. All others wait here, so
+//! that the most urgent is always found at once.
+
+use super::locked::LockedQueue;
+use crate::scheduler::level::Level;
+use crate::sync::PreemptionOff;
+use crate::task::{Batch, Runnable};
+
+#[repr(align(128))]
+pub(in crate::scheduler) struct GlobalQueue {
+    levels: [LockedQueue; Level::ALL.len()],
+    /// Threads of normal priority that were spawned from outside and have not begun.
+    pub(in crate::scheduler) spawned: LockedQueue,
+}
+
+impl GlobalQueue {
+    pub(in crate::scheduler) fn new() -> GlobalQueue {
+        GlobalQueue {
+            levels: [const { LockedQueue::new() }; Level::ALL.len()],
+            spawned: LockedQueue::new(),
+        }
+    }
+
+    #[inline]
+    pub(in crate::scheduler) fn of(&self, level: Level) -> &LockedQueue {
+        &self.levels[level as usize]
+    }
+
+    #[inline]
+    pub(in crate::scheduler) fn waiting(&self, level: Level) -> usize {
+        self.of(level).len() + if level == Level::Normal { self.spawned.len() } else { 0 }
+    }
+
+    #[inline]
+    pub(in crate::scheduler) fn has_urgent(&self) -> bool {
+        self.waiting(Level::Highest) | self.waiting(Level::High) != 0
+    }
+
+    pub(in crate::scheduler) fn most_urgent(&self) -> Option<Level> {
+        Level::ALL.into_iter().find(|&level| self.waiting(level) > 0)
+    }
+
+    pub(in crate::scheduler) fn push(&self, thread: Runnable, level: Level, guard: &PreemptionOff) {
+        self.of(level).extend([thread], 0, guard);
+    }
+
+    /// Queues each of `threads` at the level of its priority.
+    pub(in crate::scheduler) fn push_all(&self, threads: Batch, guard: &PreemptionOff) {
+        for thread in threads {
+            let level = Level::of(&thread);
+            self.push(thread, level, guard);
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! The part of a worker that other threads can reach.
+
+#![forbid(unsafe_code)]
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicI32, AtomicU32, AtomicU64};
+
+use libc::c_int;
+
+use super::preempt::PreemptState;
+use super::queue::Stealer;
+use super::run::Run;
+use crate::sys;
+use crate::task::Event;
+
+/// Flags that a worker acts on at its next switch.
+pub(super) mod flag {
+    /// A slice's worth of time has passed.
+    pub(in crate::scheduler) const SLICE: u32 = 1;
+    /// Threads whose wait has ended are in the global queue.
+    pub(in crate::scheduler) const DUE: u32 = 1 << 1;
+    /// The worker was found blocked, and no longer counts as awake.
+    pub(in crate::scheduler) const BLOCKED: u32 = 1 << 2;
+    /// The worker has just woken, perhaps to replace a blocked one.
+    pub(in crate::scheduler) const WOKEN: u32 = 1 << 3;
+    /// The rest of this slice belongs to expired threads.
+    pub(in crate::scheduler) const SERVE_EXPIRED: u32 = 1 << 4;
+}
+
+#[repr(C, align(128))]
+pub(super) struct Remote {
+    run: AtomicU64,
+    flags: AtomicU32,
+    pub(super) queue: Stealer,
+    pub(super) spawned: WorkerCounter,
+    pub(super) finished: WorkerCounter,
+    pub(super) preempt: PreemptState,
+    /// What the worker sleeps on, unless it sleeps in the poller.
+    pub(super) wake: Event,
+    os_thread: AtomicI32,
+    pub(super) index: usize,
+}
+
+/// A count that only the worker raises, which therefore needs no locked instruction.
+#[derive(Default)]
+pub(super) struct WorkerCounter(AtomicU64);
+
+impl WorkerCounter {
+    #[inline]
+    pub(super) fn raise(&self) {
+        self.0.store(self.0.load(Relaxed) + 1, Release);
+    }
+
+    pub(super) fn get(&self) -> u64 {
+        self.0.load(Acquire)
+    }
+}
+
+impl Remote {
+    pub(super) fn new(index: usize) -> Remote {
+        Remote {
+            run: AtomicU64::new(Run::FIRST.0),
+            flags: AtomicU32::new(0),
+            queue: Stealer::new(),
+            spawned: WorkerCounter::default(),
+            finished: WorkerCounter::default(),
+            preempt: PreemptState::new(),
+            wake: Event::new(),
+            os_thread: AtomicI32::new(0),
+            index,
+        }
+    }
+
+    /// For the OS thread that becomes this worker.
+    pub(super) fn attach(&self) {
+        self.os_thread.store(sys::thread_id(), Relaxed);
+        // A request may have been lost with the last worker's OS thread.
+        self.preempt.reset();
+    }
+
+    /// The kernel's id of the worker.
+    pub(super) fn os_thread(&self) -> c_int {
+        self.os_thread.load(Relaxed)
+    }
+
+    #[inline]
+    pub(super) fn run(&self) -> Run {
+        Run(self.run.load(Relaxed))
+    }
+
+    #[inline]
+    pub(super) fn set_run(&self, run: Run) {
+        self.run.store(run.0, Relaxed);
+    }
+
+    #[inline]
+    pub(super) fn flags(&self) -> u32 {
+        self.flags.load(Relaxed)
+    }
+
+    pub(super) fn set_flag(&self, flag: u32) {
+        self.flags.fetch_or(flag, SeqCst);
+    }
+
+    pub(super) fn take_flags(&self) -> u32 {
+        self.flags.swap(0, SeqCst)
+    }
+}

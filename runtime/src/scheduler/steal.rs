@@ -1,0 +1,151 @@
+//! How a worker with nothing to run finds something: timers, descriptors, the global queue, stealing.
+
+#![forbid(unsafe_code)]
+
+use std::cell::Cell;
+
+use super::enqueue;
+use super::idle::Status;
+use super::level::Level;
+use super::policy::{self, Choice};
+use super::remote::Remote;
+use super::run::Run;
+use super::steal_backoff::StealBackoff;
+use super::worker::Worker;
+use crate::metrics::{self, Counter};
+use crate::sync::spin::spin_until;
+use crate::sys::{self, NEVER, Nanos, processors};
+use crate::tuning::{SEARCH_PAUSE, SEARCH_TIME, STEAL_DELAY};
+
+/// A worker's state as a thief.
+#[derive(Default)]
+pub(super) struct Thief {
+    /// Whether `Idle` counts the worker as searching.
+    is_searching: Cell<bool>,
+    /// Only for the trace: the next thread to run was stolen.
+    has_stolen: Cell<bool>,
+    pub(super) backoff: StealBackoff,
+}
+
+impl Thief {
+    /// For a worker that has been woken, and so is counted as searching.
+    pub(super) fn begin_search(&self) {
+        self.is_searching.set(true);
+    }
+
+    /// Returns whether the worker was counted as searching.
+    pub(super) fn end_search(&self) -> bool {
+        self.is_searching.take()
+    }
+
+    pub(super) fn take_has_stolen(&self) -> bool {
+        self.has_stolen.take()
+    }
+}
+
+/// A worker that was seen with a single thread waiting.
+#[derive(Clone, Copy)]
+struct Candidate<'a> {
+    victim: &'a Remote,
+    run: Run,
+    seen_at: Nanos,
+}
+
+/// Returns `None` when the worker should sleep.
+pub(super) fn find_work(worker: &Worker) -> Option<Choice> {
+    poll_and_pick(worker).or_else(|| search(worker))
+}
+
+fn poll_and_pick(worker: &Worker) -> Option<Choice> {
+    if worker.is_replaced() {
+        return None;
+    }
+    if worker.scheduler().earliest_timer() != NEVER {
+        policy::accept_due(worker, worker.scheduler().fire_timers(sys::now(), worker.guard()));
+    }
+    if worker.queue().len() == 0 {
+        policy::poll(worker);
+    }
+    policy::pick(worker, Level::Lowest)
+}
+
+fn search(worker: &Worker) -> Option<Choice> {
+    let (thief, scheduler) = (worker.thief(), worker.scheduler());
+    if worker.is_replaced() || !(thief.is_searching.get() || scheduler.idle.start_searching()) {
+        return None;
+    }
+    thief.begin_search();
+    let mut now = sys::now();
+    if !thief.backoff.should_steal(scheduler, now) {
+        return None;
+    }
+    // With one processor, nobody can make work while we wait for it.
+    let give_up = now + if processors() > 1 { SEARCH_TIME } else { 0 };
+    let mut candidate: Option<Candidate> = None;
+    loop {
+        if !steal_backlog(worker) {
+            match candidate {
+                Some(seen) if now < seen.seen_at + STEAL_DELAY => {}
+                Some(seen) => {
+                    candidate = None;
+                    if seen.victim.run() == seen.run {
+                        steal_single(worker, seen.victim);
+                    }
+                }
+                None => {
+                    let victim = victims(worker).find(|victim| victim.queue.len() > 0);
+                    candidate =
+                        victim.map(|victim| Candidate { victim, run: victim.run(), seen_at: now });
+                }
+            }
+        }
+        let choice = poll_and_pick(worker);
+        if choice.is_some() || worker.is_replaced() {
+            return choice;
+        }
+        if now >= give_up && candidate.is_none() {
+            return None;
+        }
+        now = spin_until(now + SEARCH_PAUSE);
+    }
+}
+
+/// The other awake workers, in an order that differs from thief to thief and from run to run.
+fn victims<'a>(worker: &Worker<'a>) -> impl Iterator<Item = &'a Remote> + use<'a> {
+    let (scheduler, own) = (worker.scheduler(), worker.remote().index);
+    let extent = scheduler.idle.extent();
+    let start = own + worker.remote().run().number() as usize;
+    (0..extent)
+        .map(move |offset| (start + offset) % extent)
+        .filter(move |&other| other != own && scheduler.idle.status(other) == Status::Awake)
+        .filter_map(|other| scheduler.remote(other))
+}
+
+/// Takes about half the threads of a worker that has several waiting.
+pub(super) fn steal_backlog(worker: &Worker) -> bool {
+    victims(worker).any(|victim| victim.queue.has_backlog() && steal_half(worker, victim))
+}
+
+fn steal_half(worker: &Worker, victim: &Remote) -> bool {
+    let has_stolen = worker.queue().steal_half(&victim.queue, worker.guard());
+    if has_stolen {
+        enqueue::report_if_blocked(worker);
+        count_steal(worker, victim);
+    }
+    has_stolen
+}
+
+fn steal_single(worker: &Worker, victim: &Remote) {
+    if !steal_half(worker, victim)
+        && let Some(next) = victim.queue.take_next()
+    {
+        enqueue::push_back(worker, next);
+        count_steal(worker, victim);
+    }
+}
+
+fn count_steal(worker: &Worker, victim: &Remote) {
+    worker.metrics().count(Counter::Steals);
+    worker.thief().backoff.note_steal(victim);
+    worker.thief().has_stolen.set(metrics::is_tracing());
+}

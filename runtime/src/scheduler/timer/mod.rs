@@ -1,0 +1,82 @@
+//! The deadlines of parked threads, in one wheel for each worker that may be awake.
+//!
+//! A worker adds to its own wheel, but anybody may fire any: a busy worker between switches, a
+//! sleeping one at its deadline, and the monitor when all are busy. A timer lives on the stack of
+//! its thread, which takes the wheel's lock once more before it lets the timer go.
+
+mod wheel;
+
+use std::ptr::{self, NonNull};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use self::wheel::{Timer, Wheel};
+use super::switch::SwitchGuard;
+use crate::sync::{PreemptionOff, SpinLock};
+use crate::sys::{self, NEVER, Nanos};
+use crate::task::{Batch, Event};
+use crate::tuning::TIMERS_FIRED_AT_ONCE;
+
+#[repr(align(128))]
+pub(super) struct Timers {
+    earliest: AtomicU64,
+    wheel: SpinLock<Wheel<NonNull<Event>>>,
+}
+
+/// Runs `wait`, during which `event` expires at `deadline`.
+#[inline]
+pub(super) fn with_timer(
+    event: &Event,
+    deadline: Nanos,
+    guard: &mut SwitchGuard,
+    wait: impl FnOnce(&mut SwitchGuard),
+) {
+    struct Cancel<'a>(&'a Timers, &'a Timer<NonNull<Event>>);
+    impl Drop for Cancel<'_> {
+        #[inline]
+        fn drop(&mut self) {
+            // SAFETY: the timer was inserted in this wheel. Preemption is still off.
+            self.0
+                .change(&PreemptionOff::asserted(), |wheel| unsafe { wheel.remove(self.1.into()) });
+        }
+    }
+    let timer = Timer::new(deadline, NonNull::from(event));
+    // SAFETY: the wheel belongs to the calling thread's scheduler, which outlives that thread.
+    let timers = unsafe { &*ptr::from_ref(guard.worker().timers()) };
+    // SAFETY: the timer is new, and it is removed before it or the event goes.
+    timers.change(guard, |wheel| unsafe { wheel.insert(NonNull::from(&timer)) });
+    let _cancel = Cancel(timers, &timer);
+    wait(guard);
+}
+
+impl Timers {
+    pub(super) fn new() -> Timers {
+        Timers { earliest: AtomicU64::new(NEVER), wheel: SpinLock::new(Wheel::new(sys::now())) }
+    }
+
+    #[inline]
+    pub(super) fn earliest(&self) -> Nanos {
+        self.earliest.load(Relaxed)
+    }
+
+    fn change(&self, guard: &PreemptionOff, change: impl FnOnce(&mut Wheel<NonNull<Event>>)) {
+        let mut wheel = self.wheel.lock(guard);
+        change(&mut wheel);
+        self.earliest.store(wheel.earliest(), Relaxed);
+    }
+
+    /// Adds the threads whose deadline has passed to `due`.
+    pub(super) fn fire(&self, now: Nanos, due: &mut Batch, guard: &PreemptionOff) {
+        if self.earliest() > now {
+            return;
+        }
+        self.change(guard, |wheel| {
+            for timer in std::iter::from_fn(|| wheel.pop_due(now)).take(TIMERS_FIRED_AT_ONCE) {
+                // SAFETY: the thread needs the lock that we hold before it lets its timer or event go.
+                if let Some(thread) = unsafe { timer.as_ref().value.as_ref() }.expire() {
+                    due.push(thread);
+                }
+            }
+        });
+    }
+}

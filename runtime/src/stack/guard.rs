@@ -1,0 +1,102 @@
+//! Guards: the pages below a stack that turn an overflow into a fault.
+
+use std::ffi::c_void;
+use std::io;
+use std::ptr::NonNull;
+
+use nix::sys::mman::{ProtFlags, mprotect};
+
+use super::slab::out_of_space;
+use crate::arch::syscall;
+use crate::sys::failure;
+use crate::sys::memory::page_size;
+use crate::tuning::RESERVED_MAPPINGS;
+
+/// Linux 6.13's way to guard pages without splitting their mapping. nix and memmap2 lack it.
+const MADV_GUARD_INSTALL: usize = 102;
+
+/// glibc calls `alloca` for up to this much without touching each page.
+const LARGEST_ALLOCA: usize = 64 * 1024;
+
+/// The size of a guard, which no `alloca` in glibc can jump.
+pub(super) fn size() -> usize {
+    LARGEST_ALLOCA.next_multiple_of(page_size()) + page_size()
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Method {
+    Untried,
+    Markers,
+    /// `mprotect`, which makes two mappings of each stack.
+    Protection,
+}
+
+pub(super) struct Guards {
+    method: Method,
+    protected: usize,
+    mapping_limit: usize,
+}
+
+impl Guards {
+    pub(super) const fn new() -> Guards {
+        Guards { method: Method::Untried, protected: 0, mapping_limit: 0 }
+    }
+
+    /// Makes the [`size`] bytes from `start` a guard.
+    ///
+    /// # Safety
+    /// They must be whole pages that the caller has mapped, and that hold nothing.
+    pub(super) unsafe fn install(&mut self, start: usize) -> io::Result<()> {
+        if self.method != Method::Protection {
+            // SAFETY: the pages hold nothing.
+            let result = unsafe { syscall(libc::SYS_madvise, [start, size(), MADV_GUARD_INSTALL]) };
+            // An emulator may accept the advice and do nothing, so the first guard is tried out.
+            if result == 0 && (self.method == Method::Markers || is_unreadable(start)) {
+                self.method = Method::Markers;
+                return Ok(());
+            } else if result == failure(libc::ENOMEM) {
+                return Err(out_of_space());
+            }
+            self.method = Method::Protection;
+        }
+        let needed = 2 * (self.protected + 1) + RESERVED_MAPPINGS;
+        if needed > self.mapping_limit {
+            self.mapping_limit = mapping_limit();
+        }
+        // SAFETY: the pages are the caller's, and hold nothing.
+        if needed > self.mapping_limit || !unsafe { protect(start, size()) } {
+            let message = format!(
+                "{} green threads have used up the mappings that vm.max_map_count allows, since \
+                 each guard is a mapping before Linux 6.13; raise it with \
+                 `sysctl -w vm.max_map_count=N`, at two mappings a thread",
+                self.protected
+            );
+            return Err(io::Error::new(io::ErrorKind::OutOfMemory, message));
+        }
+        self.protected += 1;
+        Ok(())
+    }
+}
+
+fn mapping_limit() -> usize {
+    const KERNEL_DEFAULT: usize = 65_530;
+    let text = std::fs::read_to_string("/proc/sys/vm/max_map_count").unwrap_or_default();
+    text.trim().parse().unwrap_or(KERNEL_DEFAULT)
+}
+
+fn is_unreadable(address: usize) -> bool {
+    // SAFETY: the kernel only tries to read a path there, and on success finds it empty.
+    unsafe {
+        syscall(libc::SYS_faccessat, [libc::AT_FDCWD as usize, address, 0]) == failure(libc::EFAULT)
+    }
+}
+
+/// Makes `length` bytes from `start` fault, and says whether the kernel allowed that.
+///
+/// # Safety
+/// They must be whole pages that the caller has mapped, and that hold nothing.
+pub(super) unsafe fn protect(start: usize, length: usize) -> bool {
+    // SAFETY: nothing refers to the pages.
+    NonNull::new(start as *mut c_void)
+        .is_some_and(|start| unsafe { mprotect(start, length, ProtFlags::PROT_NONE) }.is_ok())
+}

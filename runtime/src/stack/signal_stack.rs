@@ -1,0 +1,45 @@
+//! A worker's alternate stack, on which the runtime's signal handlers run.
+
+use std::io;
+use std::ptr;
+
+use memmap2::MmapMut;
+
+use super::guard::protect;
+use super::slab::{self, out_of_space};
+use crate::sys::memory::page_size;
+use crate::sys::signals::room_for_frames;
+
+/// For the program's handlers that ours pass a signal on to. The kernel's frames come on top.
+const ROOM_FOR_HANDLERS: usize = 128 * 1024;
+
+/// A guard page, and the stack above it.
+pub(crate) struct SignalStack(MmapMut);
+
+impl SignalStack {
+    pub(crate) fn new() -> io::Result<SignalStack> {
+        let size = (ROOM_FOR_HANDLERS + room_for_frames()).next_multiple_of(page_size());
+        let mut memory = slab::map(page_size() + size)?;
+        // SAFETY: it is the first page of a fresh mapping, whose contents are never borrowed.
+        let is_guarded = unsafe { protect(memory.as_mut_ptr() as usize, page_size()) };
+        is_guarded.then_some(SignalStack(memory)).ok_or_else(out_of_space)
+    }
+
+    /// Runs `work` with this as the calling OS thread's alternate stack.
+    pub(crate) fn use_during(self, work: impl FnOnce()) {
+        struct Restore(libc::stack_t);
+        impl Drop for Restore {
+            fn drop(&mut self) {
+                // SAFETY: this is the stack that the thread had before.
+                unsafe { libc::sigaltstack(&self.0, ptr::null_mut()) };
+            }
+        }
+        let memory = memmap2::MmapRaw::from(self.0);
+        let ss_sp = memory.as_mut_ptr().wrapping_add(page_size()).cast();
+        let ours = libc::stack_t { ss_sp, ss_flags: 0, ss_size: memory.len() - page_size() };
+        let mut before = Restore(ours);
+        // SAFETY: `before` is dropped first, so the former stack is back when ours is unmapped.
+        unsafe { libc::sigaltstack(&ours, &mut before.0) };
+        work();
+    }
+}

@@ -1,0 +1,50 @@
+//! What the kernel keeps for an OS thread, and its end.
+
+use libc::c_int;
+
+use crate::arch::syscall;
+
+/// The kernel's id of the calling OS thread. libc's wrapper may go through the `syscall` hook.
+pub(crate) fn thread_id() -> c_int {
+    // SAFETY: the call takes no arguments.
+    unsafe { syscall(libc::SYS_gettid, []) as c_int }
+}
+
+/// Stops the kernel from rounding this OS thread's sleeps up, by 50 µs unless told otherwise.
+pub(crate) fn reduce_timer_slack() {
+    const SLACK_NANOS: libc::c_ulong = 1_000;
+    // If a sandbox refuses, timers are only a little later.
+    let _ = nix::sys::prctl::set_timerslack(SLACK_NANOS);
+}
+
+/// Tells the kernel that this OS thread runs only briefly. From Linux 6.12, it then gets a processor
+/// when it wakes, and not when a busy worker's own slice is over.
+pub(crate) fn request_short_kernel_slice() {
+    const SHORTEST_SLICE_NANOS: u64 = 100_000;
+    // SAFETY: all zeros is valid, and the kernel reads or writes only that one struct.
+    unsafe {
+        let mut own: libc::sched_attr = std::mem::zeroed();
+        let is_known =
+            syscall(libc::SYS_sched_getattr, [0, &raw mut own as usize, size_of_val(&own)]) == 0;
+        if is_known && own.sched_policy == libc::SCHED_OTHER as u32 {
+            own.sched_runtime = SHORTEST_SLICE_NANOS;
+            syscall(libc::SYS_sched_setattr, [0, &raw const own as usize]);
+        }
+    }
+}
+
+pub(crate) fn exit_os_thread() -> ! {
+    loop {
+        // SAFETY: the thread's memory stays as it is, so nothing that borrows from it dangles.
+        unsafe { syscall(libc::SYS_exit, [0]) };
+    }
+}
+
+/// Makes every running thread of the process pass a memory barrier. False if the kernel will not.
+pub(crate) fn barrier_on_all_threads() -> bool {
+    const BARRIER: usize = 1 << 3;
+    const REGISTER: usize = 1 << 4;
+    // SAFETY: the call takes no pointers.
+    let ask = |command: usize| unsafe { syscall(libc::SYS_membarrier, [command]) == 0 };
+    ask(BARRIER) || (ask(REGISTER) && ask(BARRIER))
+}

@@ -1,0 +1,130 @@
+//! The runtime's one-shot wake-up. Every wait, of a green thread or of an OS thread, is on one.
+//!
+//! This file has the steps that need no scheduler. `scheduler::notify` also resumes a green waiter,
+//! and `park::block` waits in whichever way suits the caller. Each kind of wait has an event of its
+//! own, which is why one kind never consumes the wake-up of another.
+
+use std::ptr::{self, NonNull};
+
+use super::Task;
+use super::state::{Runnable, State};
+use crate::sync::event_state::{EventState, OS_ASLEEP, Waiter};
+use crate::sys::{self, NEVER, Nanos};
+
+/// What one thread at a time waits on, until another notifies it.
+pub struct Event(EventState<Task>);
+
+impl Default for Event {
+    #[inline]
+    fn default() -> Event {
+        Event::new()
+    }
+}
+
+impl Event {
+    /// An event that has not been notified.
+    #[inline]
+    pub const fn new() -> Event {
+        Event(EventState::new(false))
+    }
+
+    #[inline]
+    pub(crate) const fn notified() -> Event {
+        Event(EventState::new(true))
+    }
+
+    /// Once this is true, the notifier no longer touches the event.
+    #[inline]
+    pub fn is_notified(&self) -> bool {
+        self.0.is_notified()
+    }
+
+    /// Makes the event ready to be notified again, and says whether it had been.
+    #[inline]
+    pub fn reset(&self) -> bool {
+        self.0.reset()
+    }
+
+    /// Notifies the event, and wakes an OS thread that sleeps on it. Safe in a signal handler.
+    #[inline]
+    pub(crate) fn set(&self) -> Waiter<ParkedThread> {
+        // Once it is notified, a running waiter may free the event, so only its address is kept.
+        let word = ptr::from_ref(self.0.word());
+        match self.0.notify() {
+            Waiter::Nobody => Waiter::Nobody,
+            Waiter::Running => Waiter::Running,
+            Waiter::Os => {
+                sys::futex_wake(word);
+                Waiter::Os
+            }
+            #[cfg(green)]
+            // SAFETY: only `commit` stores a task, a parked one, and the swap gave it to us alone.
+            Waiter::Green(task) => Waiter::Green(unsafe { Runnable::new(task, State::Parked) }),
+            #[cfg(not(green))]
+            Waiter::Green(_) => unreachable!("no thread is green"),
+        }
+    }
+
+    /// For the waiter, which no longer means to wait. Returns whether it had been notified.
+    #[inline]
+    pub(crate) fn withdraw(&self) -> bool {
+        matches!(self.set(), Waiter::Nobody)
+    }
+
+    /// Blocks the OS thread until the event is notified (true) or `deadline` passes.
+    pub(crate) fn sleep(&self, deadline: Nanos) -> bool {
+        if self.0.commit_os() {
+            while !self.is_notified() && (deadline == NEVER || sys::now() < deadline) {
+                sys::futex_wait(self.0.word(), OS_ASLEEP, deadline);
+            }
+        }
+        self.0.finish_wait()
+    }
+}
+
+#[cfg(green)]
+type ParkedThread = Runnable;
+#[cfg(not(green))]
+type ParkedThread = std::convert::Infallible;
+
+#[cfg(green)]
+impl Event {
+    /// [`Event::set`], for an event on which only OS threads sleep.
+    pub(crate) fn wake_os_thread(&self) {
+        assert!(
+            !matches!(self.set(), Waiter::Green(_)),
+            "a green thread parked on an OS thread's event"
+        );
+    }
+
+    /// [`Event::sleep`], and then [`Event::reset`]: a notification is kept until it is consumed.
+    pub(crate) fn sleep_and_reset(&self, deadline: Nanos) -> bool {
+        self.sleep(deadline);
+        self.reset()
+    }
+
+    /// Leaves a thread to whoever notifies the event. If that is too late, it is ready again at once.
+    ///
+    /// # Safety
+    /// The caller must own the stack of `task`, which has just stopped running on it.
+    #[inline]
+    pub(crate) unsafe fn commit(&self, task: NonNull<Task>) -> Option<Runnable> {
+        // SAFETY: the task is alive and its stack is ours, until a commit succeeds.
+        unsafe {
+            task.as_ref().green.change(State::Running, State::Parked);
+            (!self.0.commit_green(task)).then(|| Runnable::new(task, State::Parked))
+        }
+    }
+
+    /// Ends the wait without a notification, and returns the thread if it had parked.
+    pub(crate) fn expire(&self) -> Option<Runnable> {
+        // SAFETY: only `commit` stores a task, a parked one, and the update gave it to us alone.
+        self.0.expire().map(|task| unsafe { Runnable::new(task, State::Parked) })
+    }
+
+    /// For a green waiter that runs again: true if it was notified. If not, it may wait once more.
+    #[inline]
+    pub(crate) fn finish_wait(&self) -> bool {
+        self.0.finish_wait()
+    }
+}

@@ -1,0 +1,31 @@
+//! Thread ids.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// Tells one thread from every other that the process has had.
+///
+/// It is not comparable with std's `ThreadId`, of which a green thread has its own too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ThreadId(u64);
+
+impl ThreadId {
+    pub(crate) fn number(self) -> u64 {
+        self.0
+    }
+}
+
+/// An id that is drawn when somebody first asks, so that `spawn` shares no counter between workers.
+#[derive(Default)]
+pub(super) struct LazyId(AtomicU64);
+
+impl LazyId {
+    pub(super) fn get(&self) -> ThreadId {
+        static LAST: AtomicU64 = AtomicU64::new(0);
+        if self.0.load(Relaxed) == 0 {
+            // Whoever loses this race uses the winner's id.
+            let _ = self.0.compare_exchange(0, LAST.fetch_add(1, Relaxed) + 1, Relaxed, Relaxed);
+        }
+        ThreadId(self.0.load(Relaxed))
+    }
+}

@@ -1,0 +1,33 @@
+//! One thread as an inspector finds it.
+
+use std::sync::atomic::AtomicUsize;
+
+use super::wait_reason::WaitSnapshot;
+use crate::task::TaskRef;
+
+/// What a thread is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ThreadState {
+    /// It is on a worker, which may be blocked in the kernel.
+    Running,
+    /// It waits for a worker.
+    Ready,
+    /// It waits for something else.
+    Parked,
+}
+
+#[derive(Clone)]
+pub(crate) struct Snapshot {
+    /// `None` for an OS thread that has never needed one.
+    pub(crate) task: Option<TaskRef>,
+    /// What [`own_address`](crate::wait_reason::own_mark) is on that thread; zero before it has begun.
+    pub(crate) address: usize,
+    pub(crate) is_green: bool,
+    pub(crate) state: ThreadState,
+    pub(crate) wait: Option<WaitSnapshot>,
+    pub(crate) has_timeout: bool,
+}
+
+/// The address of the `Local` of the thread that loaded the program, where that is known.
+pub(crate) static MAIN_THREAD: AtomicUsize = AtomicUsize::new(0);

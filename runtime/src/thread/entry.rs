@@ -1,0 +1,64 @@
+//! The life of a green thread, from its first instruction to its last.
+
+use std::ptr::NonNull;
+
+use super::packet::Packet;
+use super::panic_hook::hook_panics;
+use crate::task::{NoPreempt, Task, own_task, step, with_own_task};
+use crate::{inspect, metrics, scheduler, tls};
+
+/// Tells the panic hook, the trace and any exploration of a thread that is about to be launched.
+#[inline]
+pub(super) fn announce_spawn(task: &Task) {
+    if task.name().is_some() {
+        hook_panics();
+        if metrics::is_tracing() {
+            inspect::remember_name(task);
+        }
+    }
+    if let Some(hook) = step::with(|hook| hook.spawned(task)) {
+        task.inherited_hook.put(hook);
+    }
+}
+
+/// # Safety
+/// Only the scheduler calls it, for a task that holds a `Packet<F, T>`.
+pub(super) unsafe extern "C" fn main<F: FnOnce() -> T, T>() -> ! {
+    // SAFETY: this is the thread's first code and its last, and its stack keeps the task alive.
+    unsafe {
+        let task = begin();
+        Packet::<F, T>::run(task);
+        end(task.as_ref())
+    }
+}
+
+/// # Safety
+/// It must be the first thing that a green thread does.
+unsafe fn begin() -> NonNull<Task> {
+    // SAFETY: `main` calls this first.
+    unsafe { scheduler::begin_thread() };
+    tls::begin_thread();
+    if let Some(hook) = with_own_task(|task| task.inherited_hook.take()) {
+        step::attach(hook);
+    }
+    own_task()
+}
+
+/// # Safety
+/// `task` must be the calling green thread's, whose stack holds nothing that is still used.
+unsafe fn end(task: *const Task) -> ! {
+    // SAFETY: no user code runs after the destructors, and the stack keeps the task alive.
+    unsafe {
+        tls::end_thread();
+        if let Some(hook) = step::detach() {
+            (*task).ended.notify();
+            hook.end();
+            drop(hook);
+            // That may have brought the allocator's state for this thread back to life.
+            tls::end_thread();
+        }
+        let guard = NoPreempt::new();
+        scheduler::notify(&(*task).ended, &guard);
+        scheduler::finish_thread(guard)
+    }
+}

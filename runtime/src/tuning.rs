@@ -1,0 +1,165 @@
+//! Every number that trades one cost against another, with the reason for its value.
+//!
+//! Limits that the kernel, glibc or a format fixes stand where they are used, and so do the rules
+//! of exploration, which replay strings depend on.
+
+// Without green threads only a few are used.
+#![cfg_attr(not(green), allow(dead_code))]
+
+use crate::sys::Nanos;
+
+const MICROSECOND: Nanos = 1_000;
+const MILLISECOND: Nanos = 1_000_000;
+
+// Defaults of the settings.
+
+/// Short beside what a person or a network peer notices, and long beside a preemption's cost.
+pub(crate) const DEFAULT_SLICE: Nanos = MILLISECOND;
+/// Among expired threads only. A preemption and the monitor's scan cost up to 3% of a millisecond.
+pub(crate) const DEFAULT_LONG_SLICE: Nanos = 5 * MILLISECOND;
+/// Far below the usual limits on OS threads.
+pub(crate) const DEFAULT_MAX_SPARES: u64 = 512;
+
+// Run queues and the policy.
+
+/// Large enough that overflow is rare, and small enough that the ring stays in the cache.
+pub(crate) const RING_SIZE: usize = 256;
+/// The most threads that a worker takes for one taking of a queue's lock.
+pub(crate) const BATCH: usize = 32;
+/// How often a busy worker checks its timers and polls. A prime, so that it does not fall into
+/// step with a program's own rhythm.
+pub(crate) const SWITCHES_PER_POLL: u64 = 61;
+/// After this many slices of other normal threads, expired threads get one: a third of a worker.
+pub(crate) const SLICES_BEFORE_EXPIRED: u32 = 2;
+/// How many slices a chain gets in which threads finish. That is a fork-join computation, and each
+/// time that it is cut, another of its branches begins and needs stacks of its own.
+pub(crate) const FORK_JOIN_SLICES: u32 = 8;
+/// How long threads wait behind higher priorities before they get a slice.
+pub(crate) const STARVATION_TIME: Nanos = 50 * MILLISECOND;
+/// The fewest slices that they wait, so that priorities still matter when slices are long.
+pub(crate) const STARVATION_SLICES: u32 = 8;
+/// Bounds the search for a scope's next thread. A wider scope is served in the order of arrival.
+pub(crate) const WIDEST_DEPTH_FIRST_SCOPE: usize = 16;
+/// A thread that keeps yielding with nobody to yield to waits for something elsewhere. Every so
+/// many times, its worker steals, or lets another OS thread have the processor.
+pub(crate) const FUTILE_YIELDS: u64 = 16;
+/// How long the hooked `sched_yield` takes while other workers run: about as long as the system call.
+pub(crate) const YIELD_BACKOFF: Nanos = MICROSECOND;
+
+// Stealing.
+
+/// How long a worker searches before it sleeps: about what it costs to sleep and be woken.
+pub(crate) const SEARCH_TIME: Nanos = 30 * MICROSECOND;
+/// A single waiting thread is left this long to its own worker, which has usually just woken or
+/// spawned it and is about to run it, with its data in the cache.
+pub(crate) const STEAL_DELAY: Nanos = 4 * MICROSECOND;
+/// The pause between two passes over the other workers, each of which takes cache lines from them.
+pub(crate) const SEARCH_PAUSE: Nanos = MICROSECOND;
+/// A worker that is ready to sleep again sooner, its search included, cost more to wake than it gave.
+pub(crate) const WORTH_A_WAKE: Nanos = 100 * MICROSECOND;
+/// Work that runs out sooner did not repay the cache misses of moving it.
+pub(crate) const WORTH_A_STEAL: Nanos = 10 * MICROSECOND;
+/// A thief gives up after this many such steals in a row.
+pub(crate) const POOR_STEALS: u32 = 4;
+/// How often workers try again whether waking each other pays.
+pub(crate) const WAKE_THROTTLE_PERIOD: Nanos = 5 * MILLISECOND;
+
+// The monitor.
+
+/// The longest time between two scans, which bounds how long a blocked worker goes unnoticed.
+pub(crate) const LONGEST_SCAN_PERIOD: Nanos = MILLISECOND;
+/// The shortest, which is also how long a thread gets to leave libc before it is signalled again.
+pub(crate) const SHORTEST_SCAN_PERIOD: Nanos = 40 * MICROSECOND;
+/// The bounds of the monitor's least sleep after a scan, which is otherwise twice as long as the
+/// scan. So a stream of timers does not keep it on a processor.
+pub(crate) const SHORTEST_MONITOR_SLEEP: Nanos = 25 * MICROSECOND;
+pub(crate) const LONGEST_MONITOR_SLEEP: Nanos = 200 * MICROSECOND;
+/// A regular scan waits for a timer that is due this soon.
+pub(crate) const IMMINENT_TIMER: Nanos = 100 * MICROSECOND;
+/// More than a scan takes from a worker whose processor the monitor shares. A worker that has been
+/// off its processor for less is not looked up in `/proc`.
+pub(crate) const SCAN_OVERHEAD: Nanos = 250 * MICROSECOND;
+/// A worker counts as blocked when it is found asleep twice, this far apart: longer than most page
+/// faults and waits for a kernel lock.
+pub(crate) const BLOCKED_AFTER: Nanos = 100 * MICROSECOND;
+/// A thread that computes for this long past its slice without being preempted, as on a stack of its
+/// own or with the signal blocked, is treated as blocked.
+pub(crate) const UNPREEMPTIBLE_AFTER: Nanos = 5 * MILLISECOND;
+/// Starting an OS thread takes a tenth of this, so the spawner is then probably waiting for the
+/// allocator's lock, and futex waits on blocked workers are preempted.
+pub(crate) const SPAWNER_SLOW_AFTER: Nanos = 2 * MILLISECOND;
+/// No crowded machine explains this long, so other blocking calls are preempted too.
+pub(crate) const SPAWNER_STUCK_AFTER: Nanos = 200 * MILLISECOND;
+/// A thread inside libc may hold one of its locks, so its preemption is refused this often in one
+/// run. After that it is preempted anyway, or a loop around `memcpy` could keep its worker for ever.
+pub(crate) const REFUSALS_IN_LIBC: u8 = 2;
+/// How long a worker sleeps before a spare exits, and before the others trim free stacks.
+pub(crate) const KEEP_ALIVE: Nanos = 50 * MILLISECOND;
+
+// Timers and I/O.
+
+/// Bounds how long a timer wheel's lock is held; the rest fire at the next call.
+pub(crate) const TIMERS_FIRED_AT_ONCE: usize = 128;
+/// The most events taken from epoll in one system call, so that they fit in a worker's ring.
+pub(crate) const EVENTS_PER_POLL: usize = RING_SIZE / 2;
+/// Descriptors are numbered densely, so up to this many have a list of waiters to themselves.
+pub(crate) const POLLER_LISTS: usize = 1 << 14;
+/// Where no event says when to try a call again, the pauses double from about what a lost race
+/// needs to settle, to where a stalled thread costs next to nothing.
+pub(crate) const FIRST_IO_PAUSE: Nanos = 16 * MICROSECOND;
+pub(crate) const LONGEST_IO_PAUSE: Nanos = 64 * MILLISECOND;
+
+// Stacks.
+
+/// The most address space that one mapping takes for stacks not yet needed.
+pub(crate) const LARGEST_SLAB: usize = 256 << 20;
+/// Slabs double from this, so that a small program maps little and a large one seldom.
+pub(crate) const FEWEST_STACKS_IN_A_SLAB: usize = 8;
+/// What stacks leave over, so that running threads can still allocate once `spawn` fails.
+pub(crate) const RESERVED_ADDRESS_SPACE: usize = 160 << 20;
+pub(crate) const RESERVED_MAPPINGS: usize = 1500;
+/// How many different offsets the tops of stacks have, a cache line apart. More would push the
+/// first frames of a thread onto a third page.
+pub(crate) const CACHE_COLOURS: usize = 8;
+/// How much of a free stack stays in memory: what most threads touch.
+pub(crate) const KEPT_WHEN_TRIMMED: usize = 8 * 1024;
+/// How many stacks a worker trims before it looks for work again: a few microseconds' worth.
+pub(crate) const TRIM_BATCH: usize = 16;
+/// A worker keeps this many free stacks of a size: enough for a typical burst of spawns.
+pub(crate) const STACK_CACHE_LIMIT: usize = 256;
+/// How many stacks move between a worker's cache and the pool for one taking of the lock.
+pub(crate) const STACK_TRANSFER: usize = 64;
+/// With this many threads yet to begin, a parent that finds no free stack lets them run first.
+/// Short threads then hand their stacks back, and a new stack is some fifty times dearer than a spawn.
+pub(crate) const SPAWN_BACKLOG: usize = 128;
+/// How long an OS thread waits for such a backlog to run.
+pub(crate) const SPAWN_BACKLOG_WAIT: Nanos = 100 * MICROSECOND;
+/// The stack of the runtime's own OS threads, which run only its loops and signal handlers.
+pub(crate) const RUNTIME_THREAD_STACK: usize = 512 * 1024;
+
+// Waiting.
+
+/// Covers a critical section that misses the cache a few times.
+pub(crate) const SPIN_LOCK_SPINS: u32 = 100;
+/// Lets a holder run that the kernel has preempted.
+pub(crate) const SPIN_LOCK_YIELDS: u32 = 100;
+/// A yield does nothing for a holder of lower kernel priority, so in the end the waiter sleeps.
+pub(crate) const SPIN_LOCK_SLEEP: Nanos = 50 * MICROSECOND;
+/// The table of waits by address has 128 KiB of buckets, of which only those in use are touched.
+pub(crate) const WAIT_TABLE_BITS: u32 = 13;
+
+// Inspection.
+
+/// Soon enough for a person who watches a program hang.
+pub(crate) const DEADLOCK_CHECK_INTERVAL: Nanos = 250 * MILLISECOND;
+/// How soon to try again after a deadlock check that another thread got in the way of.
+pub(crate) const DEADLOCK_CHECK_RETRY: Nanos = 50 * MILLISECOND;
+/// A check takes longer the more threads there are. Pausing this many times as long afterwards
+/// keeps it to a fiftieth of one processor.
+pub(crate) const DEADLOCK_CHECK_PAUSE_FACTOR: Nanos = 50;
+/// How long a wait inside a deadlock check lasts before it tests its condition again.
+pub(crate) const NESTED_WAIT: Nanos = MILLISECOND;
+/// How often the trace buffers are emptied.
+pub(crate) const TRACE_INTERVAL: Nanos = 10 * MILLISECOND;
+/// The events of a worker that does nothing but switch for that long, or nearly.
+pub(crate) const TRACE_BUFFER: usize = 1 << 17;

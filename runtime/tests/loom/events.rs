@@ -1,0 +1,51 @@
+//! The state of an event.
+
+use std::ptr::NonNull;
+use std::rc::Rc;
+
+use crate::event_state::{EventState, Waiter};
+use crate::{Stack, check, spawn};
+
+type Wait = (EventState<Stack>, Stack);
+
+fn new_wait() -> Rc<Wait> {
+    Rc::new((EventState::new(false), Stack::default()))
+}
+
+#[test]
+fn a_parked_thread_is_resumed_exactly_once_when_wake_and_timeout_race() {
+    check(4, || {
+        let wait = new_wait();
+        let resume = |wait: &Wait, task: NonNull<Stack>| {
+            assert_eq!(task, NonNull::from(&wait.1));
+            wait.1.touch();
+        };
+        let waker = spawn(&wait, move |wait| match wait.0.notify() {
+            Waiter::Green(task) => Some(resume(wait, task)),
+            _ => None,
+        });
+        let timer = spawn(&wait, move |wait| wait.0.expire().map(|task| resume(wait, task)));
+        wait.1.touch();
+        let by_itself = (!wait.0.commit_green(NonNull::from(&wait.1))).then_some(());
+        let resumers = [by_itself, waker.join().unwrap(), timer.join().unwrap()];
+        assert_eq!(resumers.iter().flatten().count(), 1);
+        assert!(wait.0.finish_wait());
+    });
+}
+
+#[test]
+fn a_waker_and_a_waiter_that_withdraws_agree_on_what_happened() {
+    check(4, || {
+        let wait = new_wait();
+        let waker = spawn(&wait, |wait| {
+            wait.1.touch();
+            wait.0.notify() != Waiter::Nobody
+        });
+        wait.0.commit_os();
+        let woken = wait.0.finish_wait() || wait.0.notify() == Waiter::Nobody;
+        if woken {
+            wait.1.touch();
+        }
+        assert_eq!(waker.join().unwrap(), woken);
+    });
+}

@@ -31,6 +31,7 @@ mod raw;
 mod rwlock;
 mod semaphore;
 mod shim;
+mod tuning;
 
 pub use barrier::{Barrier, BarrierWaitResult};
 pub use condvar::{Condvar, WaitTimeoutResult};

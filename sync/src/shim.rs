@@ -4,15 +4,14 @@
 //! the same files against a model of it.
 
 use std::cell::Cell;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{compiler_fence, fence};
-use std::time::Duration;
+use std::sync::atomic::Ordering::Relaxed;
 
 use fescue_runtime::internal::{self, WaitKind};
 pub(crate) use fescue_runtime::internal::{
-    Event, current_priority, outside_exploration, spinning_can_help, wait, wait_timeout, wake,
+    Event, WaitList, WaitNode, current_priority, outside_exploration, spin_for, spinning_can_help,
+    wait, wait_timeout, wake,
 };
-pub(crate) use fescue_runtime::thread::{Priority, is_green};
+pub(crate) use fescue_runtime::thread::is_green;
 pub(crate) use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 pub(crate) use std::time::Instant;
 
@@ -35,33 +34,6 @@ impl<T> UnsafeCell<T> {
     #[inline]
     pub(crate) fn with_mut<R>(&self, access: impl FnOnce(*mut T) -> R) -> R {
         access(self.0.get())
-    }
-}
-
-/// Stands where a full fence would order a store before a load. Only the compiler obeys it, and
-/// [`wait_for_unfenced_store`] makes up for the processor.
-#[inline]
-pub(crate) fn unfenced() {
-    compiler_fence(SeqCst);
-}
-
-/// Parks while `flag` is one, unless `stored` sees the store that came before [`unfenced`]. Each
-/// side may miss the other's write, so the wait also ends by itself.
-pub(crate) fn wait_for_unfenced_store(flag: &AtomicU32, stored: impl Fn() -> bool) {
-    /// The cost of a miss, and how often one thread looks while a preempted holder is away.
-    const ALARM: Duration = Duration::from_micros(200);
-
-    fence(SeqCst);
-    if !stored() {
-        wait_timeout(flag, 1, ALARM);
-    }
-}
-
-/// Keeps the processor for `time`. By the clock, since one `pause` takes from 3 to 140 cycles.
-pub(crate) fn spin_for(time: Duration) {
-    let start = Instant::now();
-    while start.elapsed() < time {
-        std::hint::spin_loop();
     }
 }
 

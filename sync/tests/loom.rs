@@ -5,6 +5,8 @@
 mod raw;
 #[path = "model/shim.rs"]
 mod shim;
+#[path = "../src/tuning.rs"]
+mod tuning;
 
 #[path = "model/channel.rs"]
 mod channel;
@@ -20,19 +22,28 @@ mod semaphore;
 mod uncontended;
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 use loom::thread::JoinHandle;
 
-/// Runs `test` under every schedule with up to `preemptions` forced switches.
+use crate::shim::Mode;
+
+/// Runs `test` under every schedule with up to `preemptions` forced switches, and then again with
+/// waiters that spin. Each spin adds points to switch at, so that run is allowed one switch fewer.
 fn check(preemptions: usize, test: impl Fn() + Send + Sync + 'static) {
-    testkit::watchdog(|| {
-        let mut model = loom::model::Builder::new();
-        model.preemption_bound = Some(preemptions);
-        model.check(move || {
-            shim::reset();
-            test();
+    let test = Arc::new(test);
+    let runs = [(Mode::Parking, preemptions), (Mode::Spinning, preemptions.saturating_sub(1))];
+    for (mode, preemptions) in runs {
+        let test = Arc::clone(&test);
+        testkit::watchdog(|| {
+            let mut model = loom::model::Builder::new();
+            model.preemption_bound = Some(preemptions);
+            model.check(move || {
+                shim::reset(mode);
+                test();
+            });
         });
-    });
+    }
 }
 
 /// Runs `body` on a new thread of the model. All of those share one OS thread, so `Rc` will do.

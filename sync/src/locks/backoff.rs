@@ -1,9 +1,11 @@
 //! Test-and-test-and-set with exponential back-off. A waiter writes only after it has read "free".
 
+use std::hint::spin_loop;
+
 use fescue_runtime::explore::atomic::{AtomicBool, Ordering};
 use lock_api::{GuardSend, RawMutex};
 
-use super::{spin::spin, timed::timed_mutex};
+use super::timed::timed_mutex;
 
 /// The longest pause, in spins: about a microsecond, which bounds how long a free lock lies idle.
 const LONGEST_PAUSE: u32 = 64;
@@ -27,7 +29,7 @@ unsafe impl RawMutex for BackoffLock {
         let mut pause: u32 = 1;
         while !self.try_lock() {
             for _ in 0..pause {
-                spin();
+                spin_loop();
             }
             pause = (pause * 2).min(LONGEST_PAUSE);
         }
@@ -44,4 +46,4 @@ unsafe impl RawMutex for BackoffLock {
     }
 }
 
-timed_mutex!(BackoffLock, polls with spin);
+timed_mutex!(BackoffLock, polls with spin_loop);

@@ -2,10 +2,12 @@
 //!
 //! A holder that sees waiters never frees the lock. It passes it to the next one round the circle.
 
+use std::hint::spin_loop;
+
 use fescue_runtime::explore::atomic::{AtomicBool, Ordering::SeqCst};
 
 use super::contender::{Contender, Protocol};
-use super::{deadline::Deadline, spin::spin};
+use super::deadline::Deadline;
 
 /// Puts `value` behind a bounded-waiting test-and-set lock, and returns a handle for each of
 /// `contenders` threads.
@@ -44,7 +46,7 @@ unsafe impl Protocol for BoundedWaiting {
                 // If the holder cleared the flag first, the lock is ours after all.
                 return !self.waiting[me].swap(false, SeqCst);
             }
-            spin();
+            spin_loop();
         }
         self.waiting[me].store(false, SeqCst);
         true

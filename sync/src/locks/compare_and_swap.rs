@@ -1,9 +1,11 @@
 //! A lock from compare-and-swap. The flag is set only by a thread that finds it clear.
 
+use std::hint::spin_loop;
+
 use fescue_runtime::explore::atomic::{AtomicBool, Ordering};
 use lock_api::{GuardSend, RawMutex};
 
-use super::{spin::spin, timed::timed_mutex};
+use super::timed::timed_mutex;
 
 /// Spins on compare-and-swap.
 ///
@@ -22,7 +24,7 @@ unsafe impl RawMutex for CompareAndSwapLock {
     #[inline]
     fn lock(&self) {
         while !self.try_lock() {
-            spin();
+            spin_loop();
         }
     }
 
@@ -37,4 +39,4 @@ unsafe impl RawMutex for CompareAndSwapLock {
     }
 }
 
-timed_mutex!(CompareAndSwapLock, polls with spin);
+timed_mutex!(CompareAndSwapLock, polls with spin_loop);

@@ -1,9 +1,11 @@
 //! A lock from load-linked and store-conditional. The store lands only if the load is still true.
 
+use std::hint::spin_loop;
+
 use fescue_runtime::explore::atomic::{AtomicBool, Ordering};
 use lock_api::{GuardSend, RawMutex};
 
-use super::{spin::spin, timed::timed_mutex};
+use super::timed::timed_mutex;
 
 /// Spins on load-linked and store-conditional, as near as Rust can say them.
 ///
@@ -36,7 +38,7 @@ unsafe impl RawMutex for LoadLinkedLock {
     #[inline]
     fn lock(&self) {
         while self.load_linked() || !self.store_conditional() {
-            spin();
+            spin_loop();
         }
     }
 
@@ -57,4 +59,4 @@ unsafe impl RawMutex for LoadLinkedLock {
     }
 }
 
-timed_mutex!(LoadLinkedLock, polls with spin);
+timed_mutex!(LoadLinkedLock, polls with spin_loop);

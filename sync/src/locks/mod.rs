@@ -45,7 +45,6 @@ mod rwlock_from_monitor;
 mod rwlock_from_semaphores;
 mod semaphore_from_binary;
 mod semaphore_from_condvar;
-mod spin;
 mod test_and_set;
 mod ticket;
 mod timed;

@@ -2,10 +2,12 @@
 //!
 //! When both want the lock, the one that gave the turn away last is the one that waits.
 
+use std::hint::spin_loop;
+
 use fescue_runtime::explore::atomic::{AtomicBool, AtomicUsize, Ordering, fence};
 
 use super::contender::{Contender, Protocol};
-use super::{deadline::Deadline, spin::spin};
+use super::deadline::Deadline;
 
 /// Puts `value` behind Peterson's lock, and returns the handles of its two contenders.
 ///
@@ -49,7 +51,7 @@ unsafe impl Protocol for Peterson {
                 self.leave(me);
                 return false;
             }
-            spin();
+            spin_loop();
         }
         true
     }

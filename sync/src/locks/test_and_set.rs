@@ -1,9 +1,11 @@
 //! The simplest lock that works. Whoever turns the flag from false to true holds it.
 
+use std::hint::spin_loop;
+
 use fescue_runtime::explore::atomic::{AtomicBool, Ordering};
 use lock_api::{GuardSend, RawMutex};
 
-use super::{spin::spin, timed::timed_mutex};
+use super::timed::timed_mutex;
 
 /// Spins on test-and-set.
 ///
@@ -21,7 +23,7 @@ unsafe impl RawMutex for TestAndSetLock {
     #[inline]
     fn lock(&self) {
         while self.held.swap(true, Ordering::Acquire) {
-            spin();
+            spin_loop();
         }
     }
 
@@ -36,4 +38,4 @@ unsafe impl RawMutex for TestAndSetLock {
     }
 }
 
-timed_mutex!(TestAndSetLock, polls with spin);
+timed_mutex!(TestAndSetLock, polls with spin_loop);

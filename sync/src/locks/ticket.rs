@@ -2,10 +2,12 @@
 //!
 //! `next - serving` counts the holder and the waiters. Both counters may wrap.
 
+use std::hint::spin_loop;
+
 use fescue_runtime::explore::atomic::{AtomicUsize, Ordering};
 use lock_api::{GuardSend, RawMutex};
 
-use super::{spin::spin, timed::timed_mutex};
+use super::timed::timed_mutex;
 
 /// Spins until its number comes up, and so serves threads strictly in order of arrival.
 ///
@@ -29,7 +31,7 @@ unsafe impl RawMutex for TicketLock {
     fn lock(&self) {
         let ticket = self.next.fetch_add(1, Ordering::Relaxed);
         while self.serving.load(Ordering::Acquire) != ticket {
-            spin();
+            spin_loop();
         }
     }
 
@@ -47,7 +49,7 @@ unsafe impl RawMutex for TicketLock {
     }
 }
 
-timed_mutex!(TicketLock, polls with spin);
+timed_mutex!(TicketLock, polls with spin_loop);
 
 #[cfg(test)]
 mod tests {

@@ -2,11 +2,15 @@
 //!
 //! A waiter spins for about as long as sleeping would cost. Whenever the lock comes free, it has
 //! then paid at most about twice what the better choice would have cost.
+//!
+//! It does not use the timed back-off of the everyday locks: this fixed spin is the algorithm.
+
+use std::hint::spin_loop;
 
 use fescue_runtime::{internal::spinning_can_help, thread};
 use lock_api::{GuardSend, RawMutex};
 
-use super::{FutexLock, deadline::Deadline, spin::spin, timed::timed_mutex};
+use super::{FutexLock, deadline::Deadline, timed::timed_mutex};
 
 /// Spins, of some 20 ns each, that match a green thread's wait, wake and two switches.
 const GREEN_SPINS: u32 = 8;
@@ -28,7 +32,7 @@ impl TwoPhaseLock {
         if spinning_can_help() {
             let spins = if thread::is_green() { GREEN_SPINS } else { OS_SPINS };
             for _ in 0..spins {
-                spin();
+                spin_loop();
                 if !self.futex.is_locked() && self.futex.try_lock() {
                     return true;
                 }

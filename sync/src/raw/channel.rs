@@ -15,14 +15,11 @@ use std::sync::mpsc::{TryRecvError, TrySendError};
 use super::deadline::Deadline;
 use super::lock::{Lock, Locked};
 use super::signal::{Signal, Wakeup};
-use super::wait_list::{Node, WaitList};
-use crate::shim;
+use crate::shim::{self, WaitList, WaitNode};
+use crate::tuning::{SHRINK_RATIO, SMALL_BUFFER};
 
 /// The capacity of a channel that is never full.
 pub(crate) const UNBOUNDED: usize = usize::MAX;
-
-/// A buffer with room for this many messages or fewer is not worth shrinking.
-const SMALL_BUFFER: usize = 1024;
 
 pub(crate) type Slot<T> = Cell<Option<T>>;
 
@@ -155,7 +152,9 @@ impl<T> State<T> {
     #[inline]
     fn shrink_if_oversized(&mut self) {
         self.burst = self.burst.saturating_add(1);
-        if self.buffer.is_empty() && mem::take(&mut self.burst) < self.buffer.capacity() / 8 {
+        if self.buffer.is_empty()
+            && mem::take(&mut self.burst) < self.buffer.capacity() / SHRINK_RATIO
+        {
             self.buffer.shrink_to(self.buffer.capacity() / 2);
         }
     }
@@ -246,7 +245,8 @@ impl<T> RawChannel<T> {
     ) -> bool {
         let signal = Signal::new();
         let contested = !matches!(deadline, Deadline::Never);
-        let node = Node::new(Blocked { signal: &signal, slot, index: 0, contested });
+        let blocked = Blocked { signal: &signal, slot, index: 0, contested };
+        let node = WaitNode::new(blocked, shim::current_priority());
         // SAFETY: the node is new. Either a peer pops it and then completes the signal, or `place`
         // takes it out under the lock.
         unsafe { state.queue(side).push(&node) };
@@ -282,7 +282,7 @@ impl<T> RawChannel<T> {
 struct Place<'a, T> {
     channel: &'a RawChannel<T>,
     side: Side,
-    node: &'a Node<Blocked<T>>,
+    node: &'a WaitNode<Blocked<T>>,
 }
 
 impl<T> Drop for Place<'_, T> {

@@ -1,22 +1,23 @@
-//! A latch and the state that it guards.
+//! The internal lock, which guards a primitive's own state: a mutex and a value, without poisoning.
 //!
-//! It parks, since its holder may be preempted. No user code runs while it is held.
+//! It parks, since its holder may be preempted. Neither user code nor a step of an exploration
+//! runs while it is held.
 
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 use std::panic::{RefUnwindSafe, UnwindSafe};
 
-use super::latch::Latch;
+use super::mutex::RawMutex;
 use crate::shim::{UnsafeCell, const_fn};
 
 /// The lock word comes first, so that it shares a cache line with the start of the value.
 #[repr(C)]
 pub(crate) struct Lock<T> {
-    latch: Latch,
+    mutex: RawMutex,
     value: UnsafeCell<T>,
 }
 
-// SAFETY: the latch lets one thread at a time reach the value.
+// SAFETY: the mutex lets one thread at a time reach the value.
 unsafe impl<T: Send> Sync for Lock<T> {}
 
 // No user code runs under the lock, so no user's panic leaves the value half changed.
@@ -26,22 +27,22 @@ impl<T> RefUnwindSafe for Lock<T> {}
 impl<T> Lock<T> {
     const_fn! {
         pub(crate) fn new(value: T) -> Self {
-            Self { latch: Latch::new(), value: UnsafeCell::new(value) }
+            Self { mutex: RawMutex::new(), value: UnsafeCell::new(value) }
         }
     }
 
     #[inline]
     pub(crate) fn lock(&self) -> Locked<'_, T> {
-        self.latch.lock();
+        self.mutex.lock_internal();
         Locked { lock: self, exclusive: PhantomData }
     }
 
-    /// For `select`, which holds locks on values of many types at once.
-    pub(super) fn latch(&self) -> &Latch {
-        &self.latch
+    /// For `select!`, which holds locks on values of many types at once.
+    pub(super) fn mutex(&self) -> &RawMutex {
+        &self.mutex
     }
 
-    /// The value, which only the holder of [`Lock::latch`] may touch.
+    /// The value, which only the holder of [`Lock::mutex`] may touch.
     #[inline]
     pub(super) fn as_ptr(&self) -> *mut T {
         self.value.with_mut(|value| value)
@@ -58,7 +59,7 @@ impl<T> Deref for Locked<'_, T> {
 
     #[inline]
     fn deref(&self) -> &T {
-        // SAFETY: this guard holds the latch.
+        // SAFETY: this guard holds the mutex.
         unsafe { &*self.lock.as_ptr() }
     }
 }
@@ -66,7 +67,7 @@ impl<T> Deref for Locked<'_, T> {
 impl<T> DerefMut for Locked<'_, T> {
     #[inline]
     fn deref_mut(&mut self) -> &mut T {
-        // SAFETY: this guard holds the latch, and is borrowed exclusively.
+        // SAFETY: this guard holds the mutex, and is borrowed exclusively.
         unsafe { &mut *self.lock.as_ptr() }
     }
 }
@@ -74,7 +75,7 @@ impl<T> DerefMut for Locked<'_, T> {
 impl<T> Drop for Locked<'_, T> {
     #[inline]
     fn drop(&mut self) {
-        // SAFETY: this guard holds the latch.
-        unsafe { self.lock.latch.unlock() }
+        // SAFETY: this guard holds the mutex.
+        unsafe { self.lock.mutex.unlock() }
     }
 }

@@ -1,12 +1,11 @@
 //! The protocols under the public types: who may go, who parks and who wakes whom.
 //!
-//! Nothing here names the runtime or the rest of the crate, only `crate::shim`. That is what lets
-//! loom check these very files.
+//! Nothing here names the runtime or the rest of the crate, only `crate::shim` and `crate::tuning`.
+//! That is what lets loom check these very files.
 
 pub(crate) mod channel;
 pub(crate) mod condvar;
 pub(crate) mod deadline;
-mod latch;
 pub(crate) mod lock;
 pub(crate) mod mutex;
 pub(crate) mod rwlock;
@@ -14,4 +13,3 @@ pub(crate) mod select;
 pub(crate) mod semaphore;
 mod signal;
 mod spin;
-mod wait_list;

@@ -14,18 +14,15 @@
 //! `state` while anybody starves, so each run of hand-overs ends.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::time::Duration;
 
 use super::deadline::Deadline;
 use super::spin::Spin;
 use crate::shim::{self, AtomicU32, Instant, const_fn};
+use crate::tuning::STARVATION_TIME;
 
 const LOCKED: u32 = 1;
 const PARKED: u32 = 2;
 const ONE_STARVING: u32 = 4;
-
-/// How long a waiter lets itself be overtaken: thousands of times the cost of a hand-over.
-const STARVATION: Duration = Duration::from_millis(1);
 
 pub(crate) struct RawMutex {
     state: AtomicU32,
@@ -45,10 +42,17 @@ impl RawMutex {
         self.state.compare_exchange(0, LOCKED, Acquire, Relaxed).is_ok()
     }
 
+    /// Locks a mutex that is never held across a step of an exploration. Its holder cannot be a
+    /// thread that the exploration has stopped, so the wait is a real one, and is not a step.
     #[inline]
-    pub(crate) fn lock(&self) {
+    pub(crate) fn lock_internal(&self) {
+        #[cold]
+        fn contended(mutex: &RawMutex) {
+            shim::outside_exploration(|| mutex.lock_contended(&mut Deadline::Never));
+        }
+
         if !self.try_lock() {
-            self.lock_contended(&mut Deadline::Never);
+            contended(self);
         }
     }
 
@@ -81,7 +85,8 @@ impl RawMutex {
             // Only a waiter that was woken in vain reads the clock.
             let starving = woken && {
                 let now = Instant::now();
-                now.saturating_duration_since(*first_overtaken.get_or_insert(now)) >= STARVATION
+                now.saturating_duration_since(*first_overtaken.get_or_insert(now))
+                    >= STARVATION_TIME
             };
             let marked = (state | PARKED) + if starving { ONE_STARVING } else { 0 };
             if marked != state

@@ -11,10 +11,9 @@ use std::sync::mpsc::{RecvError, SendError, TryRecvError, TrySendError};
 
 use super::channel::{Blocked, RawChannel, Side, Slot};
 use super::deadline::Deadline;
-use super::latch::Latch;
+use super::mutex::RawMutex;
 use super::signal::{Signal, Wakeup};
-use super::wait_list::Node;
-use crate::shim;
+use crate::shim::{self, WaitNode};
 
 /// One arm of a `select!`.
 pub struct Case<'a, T> {
@@ -24,7 +23,7 @@ pub struct Case<'a, T> {
     inbox: Slot<T>,
     enabled: bool,
     chosen: bool,
-    node: OnceCell<Node<Blocked<T>>>,
+    node: OnceCell<WaitNode<Blocked<T>>>,
 }
 
 impl<'a, T> Case<'a, T> {
@@ -70,9 +69,9 @@ pub struct AnyCase<'a> {
     index_of_arm: usize,
 }
 
-/// The unsafe methods need the caller to hold [`Operation::latch`].
+/// The unsafe methods need the caller to hold [`Operation::mutex`].
 trait Operation {
-    fn latch(&self) -> &Latch;
+    fn mutex(&self) -> &RawMutex;
 
     /// Readies the operation for a select, and says whether it takes part.
     fn prepare(&mut self) -> bool;
@@ -92,8 +91,8 @@ trait Operation {
 }
 
 impl<T> Operation for Case<'_, T> {
-    fn latch(&self) -> &Latch {
-        self.channel.state.latch()
+    fn mutex(&self) -> &RawMutex {
+        self.channel.state.mutex()
     }
 
     fn prepare(&mut self) -> bool {
@@ -137,7 +136,8 @@ impl<T> Operation for Case<'_, T> {
 
     unsafe fn enlist(&self, signal: &Signal, index: u32) {
         let node = self.node.get_or_init(|| {
-            Node::new(Blocked { signal, slot: self.slot(), index, contested: true })
+            let blocked = Blocked { signal, slot: self.slot(), index, contested: true };
+            WaitNode::new(blocked, shim::current_priority())
         });
         // SAFETY: the caller holds the lock, and keeps the node in place until it is withdrawn.
         // `prepare` discarded any earlier node, so this one is new.
@@ -168,7 +168,7 @@ pub(crate) fn select(cases: &mut [AnyCase<'_>], deadline: &mut Deadline) {
         "select! would wait for ever, as every arm is disabled; add a default or a timeout"
     );
     let cases = &mut cases[..enabled];
-    cases.sort_unstable_by_key(|case| (ptr::from_ref(case.operation.latch()), case.arm));
+    cases.sort_unstable_by_key(|case| (ptr::from_ref(case.operation.mutex()), case.arm));
     for index in 0..cases.len() {
         cases[cases[index].arm].index_of_arm = index;
     }
@@ -209,14 +209,14 @@ struct AllLocked<'a, 'case>(&'a [AnyCase<'case>]);
 
 impl<'a, 'case> AllLocked<'a, 'case> {
     fn new(cases: &'a [AnyCase<'case>]) -> Self {
-        Self::latches(cases).for_each(Latch::lock);
+        Self::mutexes(cases).for_each(RawMutex::lock_internal);
         Self(cases)
     }
 
-    fn latches(cases: &'a [AnyCase<'case>]) -> impl Iterator<Item = &'a Latch> {
+    fn mutexes(cases: &'a [AnyCase<'case>]) -> impl Iterator<Item = &'a RawMutex> {
         cases
-            .chunk_by(|a, b| ptr::eq(a.operation.latch(), b.operation.latch()))
-            .map(|sharers| sharers[0].operation.latch())
+            .chunk_by(|a, b| ptr::eq(a.operation.mutex(), b.operation.mutex()))
+            .map(|sharers| sharers[0].operation.mutex())
     }
 
     /// Each case that looks ready is equally likely: the kth replaces the choice one time in k.
@@ -240,7 +240,7 @@ impl<'a, 'case> AllLocked<'a, 'case> {
 impl Drop for AllLocked<'_, '_> {
     fn drop(&mut self) {
         // SAFETY: `new` took each of these once.
-        Self::latches(self.0).for_each(|latch| unsafe { latch.unlock() });
+        Self::mutexes(self.0).for_each(|mutex| unsafe { mutex.unlock() });
     }
 }
 

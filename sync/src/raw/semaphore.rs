@@ -17,8 +17,7 @@ use std::{mem, ptr};
 
 use super::deadline::Deadline;
 use super::lock::Lock;
-use super::wait_list::{Node, WaitList};
-use crate::shim::{self, AtomicU32, AtomicUsize, Event, const_fn};
+use crate::shim::{self, AtomicU32, AtomicUsize, Event, WaitList, WaitNode, const_fn};
 
 const QUEUED: usize = 1;
 const LISTENING: usize = 2;
@@ -97,7 +96,8 @@ impl RawSemaphore {
 
     #[cold]
     fn acquire_in_turn(&self, permits: usize, deadline: &mut Deadline) -> bool {
-        let node = Node::new(Request { permits, turn: AtomicU32::new(ALERT), event: Event::new() });
+        let request = Request { permits, turn: AtomicU32::new(ALERT), event: Event::new() };
+        let node = WaitNode::new(request, shim::current_priority());
         let Request { turn, event, .. } = &node.payload;
         let place = Place { semaphore: self, node: &node };
 
@@ -164,7 +164,7 @@ impl RawSemaphore {
 /// A place in the queue, given up on a time-out or an unwind.
 struct Place<'a> {
     semaphore: &'a RawSemaphore,
-    node: &'a Node<Request>,
+    node: &'a WaitNode<Request>,
 }
 
 impl Drop for Place<'_> {

@@ -76,11 +76,11 @@ fn three_threads_each_get_the_lock_alone() {
 fn a_waiter_that_times_out_strands_nobody() {
     check(2, || {
         let guarded = Guarded::new();
-        guarded.mutex.lock();
+        guarded.mutex.lock_internal();
         let timed = spawn(&guarded, |g| g.increment(Deadline::after(LONG)));
         let patient = spawn(&guarded, |g| g.increment(Deadline::Never));
         guarded.increment_and_unlock();
-        guarded.mutex.lock();
+        guarded.mutex.lock_internal();
         expire_timeouts();
         guarded.increment_and_unlock();
         let got = timed.join().unwrap();
@@ -94,11 +94,11 @@ fn a_waiter_that_times_out_strands_nobody() {
 fn a_starving_waiter_is_not_overtaken_again() {
     check(3, || {
         let guarded = Guarded::new();
-        guarded.mutex.lock();
+        guarded.mutex.lock_internal();
         let waiter = spawn(&guarded, |g| g.wait_and_mark(Deadline::Never));
         if guarded.starve_waiter() {
             guarded.increment_and_unlock();
-            guarded.mutex.lock();
+            guarded.mutex.lock_internal();
             assert!(guarded.count.get() > 100);
             guarded.increment_and_unlock();
         }
@@ -111,7 +111,7 @@ fn a_starving_waiter_is_not_overtaken_again() {
 fn a_hand_over_that_races_a_time_out_does_not_lose_the_lock() {
     check(3, || {
         let guarded = Guarded::new();
-        guarded.mutex.lock();
+        guarded.mutex.lock_internal();
         let waiter = spawn(&guarded, |g| g.wait_and_mark(Deadline::after(LONG)));
         if guarded.starve_waiter() {
             expire_timeouts();
@@ -124,7 +124,7 @@ fn a_hand_over_that_races_a_time_out_does_not_lose_the_lock() {
 }
 
 #[test]
-fn the_latch_excludes_and_with_a_fence_would_need_no_alarm() {
+fn the_internal_lock_excludes_and_loses_no_wake_up() {
     check(2, || {
         let count = Rc::new(Lock::new(0));
         let others = [(); 2].map(|()| spawn(&count, |count| *count.lock() += 1));

@@ -2,6 +2,8 @@
 
 use std::rc::Rc;
 
+use fescue_runtime::thread::Priority;
+
 use crate::raw::deadline::Deadline;
 use crate::raw::semaphore::RawSemaphore;
 use crate::shim::{LONG, expire_timeouts, set_priority, until_parked};
@@ -73,7 +75,7 @@ fn a_waiter_displaced_from_the_front_is_still_served() {
         let first = spawn(&semaphore, |s| take(s, 1));
         until_parked(1);
         let urgent = spawn(&semaphore, |s| {
-            set_priority(1);
+            set_priority(Priority::High);
             take(s, 1)
         });
         semaphore.release(1);

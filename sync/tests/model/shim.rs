@@ -4,9 +4,11 @@
 //! between two of those is atomic.
 
 use std::cell::{Cell, RefCell};
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::time::Duration;
 
+pub(crate) use fescue_runtime::internal::{WaitList, WaitNode};
+use fescue_runtime::thread::Priority;
 pub(crate) use loom::cell::UnsafeCell;
 pub(crate) use loom::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 use loom::thread::Thread;
@@ -16,7 +18,14 @@ macro_rules! const_fn {
 }
 pub(crate) use const_fn;
 
-pub(crate) type Priority = u8;
+/// Selects the branches that depend on where a thread runs.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Mode {
+    /// Green threads on one worker, which park at once.
+    Parking,
+    /// OS threads on several processors, which spin first.
+    Spinning,
+}
 
 /// A timeout that only [`expire_timeouts`] can end.
 pub(crate) const LONG: Duration = Duration::from_secs(3600);
@@ -35,14 +44,16 @@ thread_local! {
     static ORDER: RefCell<Option<std::rc::Rc<AtomicU32>>> = const { RefCell::new(None) };
     static CLOCK: Cell<Duration> = const { Cell::new(Duration::ZERO) };
     static EXPIRED: Cell<bool> = const { Cell::new(false) };
+    static MODE: Cell<Mode> = const { Cell::new(Mode::Parking) };
     static CALLS: Cell<usize> = const { Cell::new(0) };
 }
 
 loom::thread_local! {
-    static PRIORITY: Cell<Priority> = Cell::new(0);
+    static PRIORITY: Cell<Priority> = Cell::new(Priority::Normal);
 }
 
-pub(crate) fn reset() {
+pub(crate) fn reset(mode: Mode) {
+    MODE.set(mode);
     SLEEPERS.take();
     ORDER.set(Some(AtomicU32::new(0).into()));
     CLOCK.set(Duration::ZERO);
@@ -145,18 +156,6 @@ impl Drop for Event {
     }
 }
 
-/// A real fence here, and no alarm below: loom shows that a missing fence is all the alarm covers.
-pub(crate) fn unfenced() {
-    loom::sync::atomic::fence(SeqCst);
-}
-
-pub(crate) fn wait_for_unfenced_store(flag: &AtomicU32, stored: impl Fn() -> bool) {
-    loom::sync::atomic::fence(SeqCst);
-    if !stored() {
-        wait(flag, 1);
-    }
-}
-
 /// Ends every timed wait, now and later.
 pub(crate) fn expire_timeouts() {
     switch_point();
@@ -198,11 +197,11 @@ pub(crate) fn set_priority(priority: Priority) {
 }
 
 pub(crate) fn is_green() -> bool {
-    true
+    MODE.get() == Mode::Parking
 }
 
 pub(crate) fn spinning_can_help() -> bool {
-    false
+    MODE.get() == Mode::Spinning
 }
 
 pub(crate) fn spin_for(_: Duration) {}

@@ -23,7 +23,7 @@ fn nothing_waits_or_wakes_even_after_a_waiter_has_timed_out() {
 
         // SAFETY: each lock is taken just before it is released.
         unsafe {
-            mutex.lock();
+            mutex.lock_internal();
             mutex.unlock();
             rwlock.write(&mut Never);
             rwlock.unlock_write(false);

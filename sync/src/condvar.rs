@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use fescue_runtime::internal::{StepKind, step};
 
-use crate::MutexGuard;
+use crate::mutex::MutexGuard;
 use crate::raw::condvar::RawCondvar;
 use crate::raw::deadline::Deadline;
 
@@ -144,6 +144,20 @@ impl Condvar {
         } else {
             Ok((guard, result))
         }
+    }
+
+    /// Waits until a notification or `deadline`, for callers whose data no panic can damage.
+    #[track_caller]
+    pub(crate) fn wait_ignoring_poison<'a, T>(
+        &self,
+        mut guard: MutexGuard<'a, T>,
+        mut deadline: Deadline,
+    ) -> MutexGuard<'a, T> {
+        if !deadline.is_never() {
+            deadline = Deadline::after(deadline.time_left());
+        }
+        MutexGuard::wait(&mut guard, &self.raw, &mut deadline);
+        guard
     }
 
     /// Wakes a waiter, if there is one: the most urgent, and of those the one that came first.

@@ -12,14 +12,12 @@ use std::collections::{BTreeMap, HashMap};
 use std::hash::{BuildHasherDefault, DefaultHasher};
 use std::ptr;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Release};
 
-use fescue_runtime::internal::{effective_priority, lend_priority};
+use fescue_runtime::internal::{Event, effective_priority, lend_priority};
 use fescue_runtime::thread::{self, Priority, Thread, ThreadId, without_preemption};
 
 use crate::raw::deadline::Deadline;
 use crate::raw::lock::Lock;
-use crate::shim::{self, AtomicU32};
 
 static GRAPH: Lock<Graph> = Lock::new(Graph {
     queues: BTreeMap::new(),
@@ -46,8 +44,8 @@ struct Queue {
 
 struct Waiter {
     thread: Thread,
-    /// Becomes one when the lock is handed to this thread.
-    granted: Arc<AtomicU32>,
+    /// Notified when the lock is handed to this thread.
+    granted: Arc<Event>,
 }
 
 #[derive(Default)]
@@ -149,17 +147,14 @@ impl InheritingLock {
         }
         let me = &thread::current();
         let Some(granted) = without_preemption(|| self.take_or_join_queue(me)) else { return true };
-        while granted.load(Acquire) == 0 {
-            if !deadline.wait(&granted, 0) && without_preemption(|| self.leave_queue(me)) {
-                return false;
-            }
-        }
-        true
+        granted.is_notified()
+            || deadline.wait_for(&granted)
+            || !without_preemption(|| self.leave_queue(me))
     }
 
-    /// Returns the word to wait on, unless the lock has come free.
-    fn take_or_join_queue(&self, me: &Thread) -> Option<Arc<AtomicU32>> {
-        let granted: Arc<AtomicU32> = Arc::new(AtomicU32::new(0));
+    /// Returns the event to wait on, unless the lock has come free.
+    fn take_or_join_queue(&self, me: &Thread) -> Option<Arc<Event>> {
+        let granted = Arc::new(Event::new());
         let mut graph = GRAPH.lock();
         let mut state = self.state.lock();
         let Some(holder) = state.holder.clone() else {
@@ -217,8 +212,7 @@ impl InheritingLock {
             state.contended = graph.attach(self.id(), &next.thread, waiters);
             state.holder = Some(next.thread.clone());
             graph.relend(next.thread);
-            next.granted.store(1, Release);
-            shim::wake(&*next.granted, 1);
+            next.granted.notify();
         }
         drop(state);
         // Last, or a thread of middling priority could come between the release and the wake.

@@ -14,6 +14,17 @@
 //! | pass messages | [`channel`] and [`select!`], or [`mpsc`] for std's API |
 //! | study or compare the classic algorithms | [`locks`] and [`collections`] |
 
+// A module imports only from the rows above its own:
+//
+//   shim, tuning, poison
+//   raw
+//   operation, inheritance, timed, wait_queue
+//   mutex, rwlock, semaphore, barrier, priority_mutex, channel, futex_lock
+//   condvar, mpsc, two_phase_lock
+//   monitor
+//   locks
+//   collections
+
 pub mod channel;
 pub mod collections;
 pub mod locks;
@@ -22,6 +33,7 @@ pub mod mpsc;
 
 mod barrier;
 mod condvar;
+mod futex_lock;
 mod inheritance;
 mod mutex;
 mod operation;
@@ -31,7 +43,10 @@ mod raw;
 mod rwlock;
 mod semaphore;
 mod shim;
+mod timed;
 mod tuning;
+mod two_phase_lock;
+mod wait_queue;
 
 pub use barrier::{Barrier, BarrierWaitResult};
 pub use condvar::{Condvar, WaitTimeoutResult};

@@ -83,7 +83,7 @@ impl Operation {
         slow: impl FnOnce(&mut Deadline) -> bool,
     ) -> bool {
         // A wait that can time out does not depend on the holder.
-        let holder = holder.filter(|_| matches!(deadline, Deadline::Never));
+        let holder = holder.filter(|_| deadline.is_never());
         waiting(&self.awaited, object, holder, || slow(&mut deadline))
     }
 }

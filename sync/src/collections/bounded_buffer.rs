@@ -8,7 +8,7 @@ use std::sync::PoisonError;
 use std::time::Duration;
 
 use super::opaque_debug;
-use crate::locks::deadline::Deadline;
+use crate::raw::deadline::Deadline;
 use crate::{Condvar, Mutex, MutexGuard};
 
 /// A first-in-first-out queue in which producers wait for room and consumers wait for items.
@@ -99,7 +99,7 @@ impl<T> BoundedBuffer<T> {
             if deadline.has_passed() {
                 return Err(item);
             }
-            items = deadline.wait_on(&self.not_full, items);
+            items = self.not_full.wait_ignoring_poison(items, deadline);
         }
         items.push_back(item);
         drop(items);
@@ -114,7 +114,7 @@ impl<T> BoundedBuffer<T> {
             if deadline.has_passed() {
                 return None;
             }
-            items = deadline.wait_on(&self.not_empty, items);
+            items = self.not_empty.wait_ignoring_poison(items, deadline);
         }
         let item = items.pop_front();
         drop(items);

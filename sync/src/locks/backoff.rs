@@ -5,7 +5,7 @@ use std::hint::spin_loop;
 use fescue_runtime::explore::atomic::{AtomicBool, Ordering};
 use lock_api::{GuardSend, RawMutex};
 
-use super::timed::timed_mutex;
+use crate::timed::timed_mutex;
 
 /// The longest pause, in spins: about a microsecond, which bounds how long a free lock lies idle.
 const LONGEST_PAUSE: u32 = 64;

@@ -5,8 +5,9 @@ use std::time::Duration;
 use fescue_runtime::internal::{StepKind, atomic_step};
 use lock_api::RawMutex;
 
-use super::{FutexLock, deadline::Deadline};
+use crate::futex_lock::FutexLock;
 use crate::operation::Operation;
+use crate::raw::deadline::Deadline;
 
 static TAKE: Operation = Operation::taking("BinarySemaphore");
 static POST: StepKind = StepKind::new("posts", "BinarySemaphore");

@@ -7,7 +7,7 @@ use std::hint::spin_loop;
 use fescue_runtime::explore::atomic::{AtomicBool, Ordering::SeqCst};
 
 use super::contender::{Contender, Protocol};
-use super::deadline::Deadline;
+use crate::raw::deadline::Deadline;
 
 /// Puts `value` behind a bounded-waiting test-and-set lock, and returns a handle for each of
 /// `contenders` threads.

@@ -9,7 +9,9 @@ use std::time::Duration;
 
 use lock_api::{Mutex, MutexGuard, RawMutex};
 
-use super::{BinarySemaphore, FutexLock, deadline::Deadline};
+use super::BinarySemaphore;
+use crate::futex_lock::FutexLock;
+use crate::raw::deadline::Deadline;
 use crate::shim::waiting;
 
 type Waiters = VecDeque<Arc<BinarySemaphore>>;

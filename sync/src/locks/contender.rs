@@ -9,7 +9,7 @@ use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::deadline::Deadline;
+use crate::raw::deadline::Deadline;
 
 /// The entry and exit sections of a lock for numbered contenders.
 ///

@@ -7,7 +7,9 @@ use fescue_runtime::explore::atomic::{AtomicIsize, Ordering};
 use fescue_runtime::thread;
 use lock_api::{GuardSend, RawMutex};
 
-use super::{BinarySemaphore, deadline::Deadline, timed::timed_mutex};
+use super::BinarySemaphore;
+use crate::raw::deadline::Deadline;
+use crate::timed::timed_mutex;
 
 /// Locks with one decrement and unlocks with one increment, unless those reveal a rival.
 ///

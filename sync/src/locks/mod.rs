@@ -35,9 +35,7 @@ mod bounded_waiting;
 mod compare_and_swap;
 mod condvar_from_semaphores;
 mod contender;
-pub(crate) mod deadline;
 mod decrement;
-mod futex;
 mod load_linked;
 mod peterson;
 mod queue;
@@ -47,14 +45,16 @@ mod semaphore_from_binary;
 mod semaphore_from_condvar;
 mod test_and_set;
 mod ticket;
-mod timed;
-mod two_phase;
 mod uniprocessor;
-pub(crate) mod wait_queue;
 mod yielding;
 
 #[doc(no_inline)]
 pub use lock_api::{self, Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
+
+// These two are in `../futex_lock.rs` and `../two_phase_lock.rs`, because `monitor` is built on
+// them, and `RwLockFromMonitor` is built on `monitor`.
+pub use crate::futex_lock::FutexLock;
+pub use crate::two_phase_lock::TwoPhaseLock;
 
 pub use backoff::BackoffLock;
 pub use binary_semaphore::BinarySemaphore;
@@ -63,7 +63,6 @@ pub use compare_and_swap::CompareAndSwapLock;
 pub use condvar_from_semaphores::CondvarFromSemaphores;
 pub use contender::{Contender, ContenderGuard};
 pub use decrement::DecrementLock;
-pub use futex::FutexLock;
 pub use load_linked::LoadLinkedLock;
 pub use peterson::peterson;
 pub use queue::QueueLock;
@@ -73,6 +72,5 @@ pub use semaphore_from_binary::SemaphoreFromBinary;
 pub use semaphore_from_condvar::SemaphoreFromCondvar;
 pub use test_and_set::TestAndSetLock;
 pub use ticket::TicketLock;
-pub use two_phase::TwoPhaseLock;
 pub use uniprocessor::UniprocessorLock;
 pub use yielding::YieldLock;

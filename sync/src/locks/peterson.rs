@@ -7,7 +7,7 @@ use std::hint::spin_loop;
 use fescue_runtime::explore::atomic::{AtomicBool, AtomicUsize, Ordering, fence};
 
 use super::contender::{Contender, Protocol};
-use super::deadline::Deadline;
+use crate::raw::deadline::Deadline;
 
 /// Puts `value` behind Peterson's lock, and returns the handles of its two contenders.
 ///

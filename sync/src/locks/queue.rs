@@ -5,9 +5,11 @@
 use fescue_runtime::thread;
 use lock_api::{GuardSend, Mutex, RawMutex};
 
-use super::wait_queue::{Places, WaitQueue, park_in_line};
-use super::{YieldLock, deadline::Deadline, timed::timed_mutex};
+use super::YieldLock;
+use crate::raw::deadline::Deadline;
 use crate::shim::waiting;
+use crate::timed::timed_mutex;
+use crate::wait_queue::{Places, WaitQueue, park_in_line};
 
 /// Parks its waiters, and hands itself to each strictly in order of arrival, whatever its priority.
 ///

@@ -2,8 +2,9 @@
 //!
 //! An active writer is the only active thread. That is the monitor's invariant.
 
-use super::{deadline::Deadline, timed::timed_rwlock};
 use crate::monitor::{Condition, Discipline, Monitor, MonitorGuard};
+use crate::raw::deadline::Deadline;
+use crate::timed::timed_rwlock;
 
 const MAY_READ: Condition = Condition::named("may read");
 const MAY_WRITE: Condition = Condition::named("may write");

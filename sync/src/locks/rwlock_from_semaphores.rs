@@ -5,7 +5,9 @@
 
 use fescue_runtime::explore::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::{BinarySemaphore, deadline::Deadline, timed::timed_rwlock};
+use super::BinarySemaphore;
+use crate::raw::deadline::Deadline;
+use crate::timed::timed_rwlock;
 
 /// A lock for [`RwLock`](super::RwLock) that prefers readers: a steady stream of them starves
 /// every writer.

@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use fescue_runtime::explore::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::{BinarySemaphore, deadline::Deadline};
+use super::BinarySemaphore;
+use crate::raw::deadline::Deadline;
 
 pub(super) const OVERFLOW: &str =
     "semaphore overflow: its count is already usize::MAX; match each post with a wait";

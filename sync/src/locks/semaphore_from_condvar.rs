@@ -5,7 +5,8 @@
 use std::sync::PoisonError;
 use std::time::Duration;
 
-use super::{deadline::Deadline, semaphore_from_binary::OVERFLOW};
+use super::semaphore_from_binary::OVERFLOW;
+use crate::raw::deadline::Deadline;
 use crate::{Condvar, Mutex, MutexGuard};
 
 /// A counting semaphore built from a [`Mutex`] and a [`Condvar`].
@@ -62,7 +63,7 @@ impl SemaphoreFromCondvar {
             if deadline.has_passed() {
                 return false;
             }
-            count = deadline.wait_on(&self.positive, count);
+            count = self.positive.wait_ignoring_poison(count, deadline);
         }
         *count -= 1;
         true

@@ -5,7 +5,7 @@ use std::hint::spin_loop;
 use fescue_runtime::explore::atomic::{AtomicBool, Ordering};
 use lock_api::{GuardSend, RawMutex};
 
-use super::timed::timed_mutex;
+use crate::timed::timed_mutex;
 
 /// Spins on test-and-set.
 ///

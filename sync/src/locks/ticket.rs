@@ -7,7 +7,7 @@ use std::hint::spin_loop;
 use fescue_runtime::explore::atomic::{AtomicUsize, Ordering};
 use lock_api::{GuardSend, RawMutex};
 
-use super::timed::timed_mutex;
+use crate::timed::timed_mutex;
 
 /// Spins until its number comes up, and so serves threads strictly in order of arrival.
 ///

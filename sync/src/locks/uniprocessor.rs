@@ -6,9 +6,11 @@
 use fescue_runtime::thread::without_preemption;
 use lock_api::{GuardSend, Mutex, RawMutex};
 
-use super::wait_queue::{Places, WaitQueue, park_in_line};
-use super::{YieldLock, deadline::Deadline, timed::timed_mutex};
+use super::YieldLock;
+use crate::raw::deadline::Deadline;
 use crate::shim::waiting;
+use crate::timed::timed_mutex;
+use crate::wait_queue::{Places, WaitQueue, park_in_line};
 
 /// Holds off preemption while it works on its queue, though not during the critical section.
 ///

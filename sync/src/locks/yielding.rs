@@ -3,7 +3,8 @@
 use fescue_runtime::thread;
 use lock_api::{GuardSend, RawMutex};
 
-use super::{TestAndSetLock, timed::timed_mutex};
+use super::TestAndSetLock;
+use crate::timed::timed_mutex;
 
 /// Yields after each failed test-and-set.
 ///

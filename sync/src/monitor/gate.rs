@@ -5,16 +5,19 @@
 //! that under Mesa a woken thread is in none until it has tried the door again.
 
 use std::ptr;
+use std::sync::Arc;
 
 use fescue_runtime::internal::{
-    Holder, StepKind, WaitKind, atomic_step, atomic_step_in_drop, describe_next_step, waiting,
+    Event, Holder, StepKind, WaitKind, atomic_step, atomic_step_in_drop, describe_next_step,
+    waiting,
 };
 use lock_api::{Mutex, MutexGuard};
 
-use super::{Condition, Discipline, bell::Bell};
-use crate::locks::wait_queue::{Place, Places, WaitQueue, Waiter};
-use crate::locks::{TwoPhaseLock, deadline::Deadline};
+use super::{Condition, Discipline};
 use crate::operation::Operation;
+use crate::raw::deadline::Deadline;
+use crate::two_phase_lock::TwoPhaseLock;
+use crate::wait_queue::{Place, Places, WaitQueue, Waiter};
 
 static ENTER: Operation = Operation::new("Monitor", ["enters", "waits to enter", "tries to enter"]);
 static LEAVE: StepKind = StepKind::new("leaves", "Monitor");
@@ -30,21 +33,25 @@ pub(super) struct Gate {
 
 type Locked<'a> = MutexGuard<'a, TwoPhaseLock, State>;
 
+/// Each wait has an event of its own, which leaves the thread's `setpark` to the user. The queue
+/// shares it, so it stays valid even if the waiter unwinds.
+type Queue = WaitQueue<Arc<Event>>;
+
 struct State {
     occupied: bool,
     places: Places,
     /// Newcomers, and under both Mesa disciplines the waiters that have been signalled.
-    entry: WaitQueue<Bell>,
+    entry: Queue,
     /// Hoare's signallers.
-    urgent: WaitQueue<Bell>,
+    urgent: Queue,
     /// Under Mesa, the thread last woken from `entry`, until it has tried the door.
     roused: Option<Place>,
-    conditions: Vec<(Condition, WaitQueue<Bell>)>,
+    conditions: Vec<(Condition, Queue)>,
 }
 
 impl State {
     /// Picks a thread to try the door, unless one that outranks it is already on its way.
-    fn rouse(&mut self) -> Option<Waiter<Bell>> {
+    fn rouse(&mut self) -> Option<Waiter<Arc<Event>>> {
         let first = self.entry.places().next()?;
         if self.roused.is_some_and(|roused| roused < first) {
             return None;
@@ -53,7 +60,7 @@ impl State {
         self.entry.pop_first()
     }
 
-    fn waiting_for(&mut self, condition: Condition) -> &mut WaitQueue<Bell> {
+    fn waiting_for(&mut self, condition: Condition) -> &mut Queue {
         let known = self.conditions.iter().position(|pair| pair.0 == condition);
         let index = known.unwrap_or_else(|| {
             self.conditions.push((condition, WaitQueue::new()));
@@ -138,15 +145,15 @@ impl Gate {
     fn wait_in_line(&self, condition: Condition, seniority: Place, deadline: Deadline) -> bool {
         let mut state = self.state.lock();
         let place = self.place(&mut state, seniority);
-        let bell = Bell::in_line(state.waiting_for(condition), place);
+        let event = enqueue(state.waiting_for(condition), place);
         self.vacate(&mut state);
         let outside = AbortOnUnwind;
 
-        bell.sleep(&mut state, deadline);
+        sleep(&mut state, &event, deadline);
         let signalled = !state.waiting_for(condition).withdraw(place);
         if state.entry.contains(place) {
             // Signalled, but roused by the deadline before our turn came.
-            bell.sleep(&mut state, Deadline::Never);
+            sleep(&mut state, &event, Deadline::Never);
         }
         if !signalled || !self.hands_off() {
             self.occupy(&mut state, place, Deadline::Never);
@@ -219,7 +226,8 @@ impl Gate {
             if deadline.has_passed() {
                 return false;
             }
-            Bell::in_line(&mut state.entry, place).sleep(state, deadline);
+            let event = enqueue(&mut state.entry, place);
+            sleep(state, &event, deadline);
             if !state.entry.withdraw(place) && self.hands_off() {
                 return true;
             }
@@ -234,7 +242,7 @@ impl Gate {
         };
         state.occupied = next.is_some() && self.hands_off();
         if let Some(next) = next {
-            Bell::ring(next);
+            next.handle.notify();
         }
     }
 
@@ -249,13 +257,26 @@ impl Gate {
             return false;
         }
         let mine = state.places.by_arrival();
-        let bell = Bell::in_line(&mut state.urgent, mine);
+        let event = enqueue(&mut state.urgent, mine);
         let outside = AbortOnUnwind;
-        Bell::ring(state.waiting_for(condition).remove(place).expect("it was there just now"));
-        bell.sleep(state, Deadline::Never);
+        let waiter = state.waiting_for(condition).remove(place).expect("it was there just now");
+        waiter.handle.notify();
+        sleep(state, &event, Deadline::Never);
         outside.disarm();
         true
     }
+}
+
+/// Adds the calling thread to `queue`, and returns the event that it is to wait on.
+fn enqueue(queue: &mut Queue, place: Place) -> Arc<Event> {
+    let event = Arc::new(Event::new());
+    queue.insert(Waiter { place, handle: Arc::clone(&event) });
+    event
+}
+
+/// Unlocks `state` until `event` is notified or the deadline passes.
+fn sleep(state: &mut Locked<'_>, event: &Event, mut deadline: Deadline) {
+    MutexGuard::unlocked(state, || event.is_notified() || deadline.wait_for(event));
 }
 
 /// Spans the time when a thread has a guard but is not inside. Nothing there should panic, and if

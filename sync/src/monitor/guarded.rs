@@ -12,7 +12,8 @@ use std::time::Duration;
 use fescue_runtime::thread;
 
 use super::{Condition, Discipline, gate::Gate};
-use crate::locks::{deadline::Deadline, wait_queue::Place};
+use crate::raw::deadline::Deadline;
+use crate::wait_queue::Place;
 
 /// Data that one thread at a time may use, with conditions to wait for.
 ///

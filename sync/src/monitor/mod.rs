@@ -25,7 +25,6 @@
 //! });
 //! ```
 
-mod bell;
 mod discipline;
 mod gate;
 mod guarded;

@@ -244,7 +244,7 @@ impl<T> RawChannel<T> {
         deadline: &mut Deadline,
     ) -> bool {
         let signal = Signal::new();
-        let contested = !matches!(deadline, Deadline::Never);
+        let contested = !deadline.is_never();
         let blocked = Blocked { signal: &signal, slot, index: 0, contested };
         let node = WaitNode::new(blocked, shim::current_priority());
         // SAFETY: the node is new. Either a peer pops it and then completes the signal, or `place`

@@ -1,7 +1,7 @@
-//! How long an operation may wait, and the one place where the protocols park.
+//! How long an operation may wait. With it, one function serves the blocking, try and timed forms.
 //!
-//! The clock is first read when a thread is about to park, so a timed operation that need not
-//! wait costs what an untimed one does.
+//! A timeout counts from the first call of [`Deadline::time_left`]. Normally that is when the thread
+//! is about to park, so a timed operation that need not wait never reads the clock.
 
 use std::time::Duration;
 
@@ -12,7 +12,7 @@ pub(crate) enum Deadline {
     Never,
     /// Do not wait at all.
     Now,
-    /// Counted from the first park.
+    /// Not started yet. Pass it on by reference, since each copy would start on its own.
     After(Duration),
     At(Instant),
 }
@@ -23,16 +23,36 @@ impl Deadline {
         if timeout.is_zero() { Self::Now } else { Self::After(timeout) }
     }
 
+    /// A timeout that is started at once, so that all its copies end together. It is for the
+    /// textbook algorithms, which pass it by value through several waits, or spin and never park.
+    pub(crate) fn from_now(timeout: Duration) -> Self {
+        let mut deadline = Self::After(timeout);
+        deadline.time_left();
+        deadline
+    }
+
+    #[inline]
+    pub(crate) fn is_never(&self) -> bool {
+        matches!(self, Self::Never)
+    }
+
+    /// Whether time is up. The deadline must have been started.
+    #[inline]
+    pub(crate) fn has_passed(mut self) -> bool {
+        debug_assert!(!matches!(self, Self::After(_)));
+        !self.is_never() && self.time_left().is_zero()
+    }
+
     #[inline]
     pub(crate) fn is_now(&self) -> bool {
         matches!(self, Self::Now)
     }
 
     /// Parks while `word` holds `expected`, and may return early. False means that time is up,
-    /// and that this call used up nobody's wake.
+    /// and that this call consumed no wake-up.
     #[inline]
     pub(crate) fn wait(&mut self, word: &AtomicU32, expected: u32) -> bool {
-        if let Self::Never = self {
+        if self.is_never() {
             shim::wait(word, expected);
             return true;
         }
@@ -40,10 +60,10 @@ impl Deadline {
         !left.is_zero() && shim::wait_timeout(word, expected, left)
     }
 
-    /// Parks until `event` is given. False means that time is up.
+    /// Parks until `event` is notified. False means that time is up.
     #[inline]
     pub(crate) fn wait_for(&mut self, event: &Event) -> bool {
-        if let Self::Never = self {
+        if self.is_never() {
             event.wait();
             return true;
         }
@@ -51,7 +71,8 @@ impl Deadline {
         if left.is_zero() { event.is_notified() } else { event.wait_timeout(left) }
     }
 
-    /// Starts the clock, if it has not started, and reads it.
+    /// Starts the timeout if need be, and says how much of it is left. One beyond the clock's range
+    /// becomes `Never`.
     pub(crate) fn time_left(&mut self) -> Duration {
         match *self {
             Self::Never => Duration::MAX,

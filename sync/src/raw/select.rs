@@ -164,7 +164,7 @@ pub(crate) fn select(cases: &mut [AnyCase<'_>], deadline: &mut Deadline) {
         }
     }
     assert!(
-        enabled > 0 || !matches!(deadline, Deadline::Never),
+        enabled > 0 || !deadline.is_never(),
         "select! would wait for ever, as every arm is disabled; add a default or a timeout"
     );
     let cases = &mut cases[..enabled];

@@ -1,14 +1,14 @@
-//! Gives each lock `lock_api`'s timed forms, so that its own file shows only its algorithm.
+//! Gives each textbook lock `lock_api`'s timed forms, so that its own file shows only its algorithm.
 //!
 //! A timed form returns true only where the untimed form would have returned.
 
 use lock_api::RawMutex;
 
-use super::deadline::Deadline;
+use crate::raw::deadline::Deadline;
 
 /// The timed form of a lock whose waiters do not sleep: try, `pause`, and try again.
-pub(super) fn poll(lock: &impl RawMutex, deadline: Deadline, pause: fn()) -> bool {
-    if let Deadline::Never = deadline {
+pub(crate) fn poll(lock: &impl RawMutex, deadline: Deadline, pause: fn()) -> bool {
+    if deadline.is_never() {
         lock.lock();
         return true;
     }
@@ -25,8 +25,8 @@ pub(super) fn poll(lock: &impl RawMutex, deadline: Deadline, pause: fn()) -> boo
 macro_rules! timed_mutex {
     ($lock:ty, polls with $pause:path) => {
         impl $lock {
-            fn acquire(&self, deadline: super::deadline::Deadline) -> bool {
-                super::timed::poll(self, deadline, $pause)
+            fn acquire(&self, deadline: $crate::raw::deadline::Deadline) -> bool {
+                $crate::timed::poll(self, deadline, $pause)
             }
         }
         timed_mutex!($lock);
@@ -40,13 +40,13 @@ macro_rules! timed_mutex {
             #[inline]
             #[track_caller]
             fn try_lock_for(&self, timeout: Self::Duration) -> bool {
-                self.try_lock() || self.acquire(super::deadline::Deadline::from_now(timeout))
+                self.try_lock() || self.acquire($crate::raw::deadline::Deadline::from_now(timeout))
             }
 
             #[inline]
             #[track_caller]
             fn try_lock_until(&self, end: Self::Instant) -> bool {
-                self.try_lock() || self.acquire(super::deadline::Deadline::At(end))
+                self.try_lock() || self.acquire($crate::raw::deadline::Deadline::At(end))
             }
         }
     };
@@ -116,4 +116,4 @@ macro_rules! timed_rwlock {
     };
 }
 
-pub(super) use {timed_mutex, timed_rwlock};
+pub(crate) use {timed_mutex, timed_rwlock};

@@ -6,8 +6,9 @@ use fescue_runtime::explore::atomic::{AtomicU32, Ordering};
 use fescue_runtime::park;
 use lock_api::{GuardSend, RawMutex};
 
-use super::{deadline::Deadline, timed::timed_mutex};
+use crate::raw::deadline::Deadline;
 use crate::shim::waiting;
+use crate::timed::timed_mutex;
 
 const FREE: u32 = 0;
 /// Held, and the holder need wake nobody.
@@ -24,25 +25,28 @@ pub struct FutexLock {
 }
 
 impl FutexLock {
-    pub(super) const fn new(held: bool) -> Self {
+    pub(crate) const fn new(held: bool) -> Self {
         Self { word: AtomicU32::new(if held { HELD } else { FREE }) }
     }
 
     #[cold]
     #[track_caller]
-    pub(super) fn acquire(&self, deadline: Deadline) -> bool {
+    pub(crate) fn acquire(&self, mut deadline: Deadline) -> bool {
         // A thread that gets in this way cannot know that it was the last, so it leaves the mark.
         while self.word.swap(CONTENDED, Ordering::Acquire) != FREE {
             if deadline.has_passed() {
                 return false;
             }
-            waiting("FutexLock", self, || deadline.wait_while_equal(&self.word, CONTENDED));
+            waiting("FutexLock", self, || match deadline {
+                Deadline::Never => park::wait(self.word.as_std(), CONTENDED),
+                _ => _ = park::wait_timeout(self.word.as_std(), CONTENDED, deadline.time_left()),
+            });
         }
         true
     }
 
     #[inline]
-    pub(super) fn release(&self) {
+    pub(crate) fn release(&self) {
         if self.word.swap(FREE, Ordering::Release) == CONTENDED {
             self.wake_one();
         }

@@ -12,7 +12,7 @@ use fescue_runtime::park::{self, Announcement};
 use fescue_runtime::thread::{self, Priority, Thread};
 use lock_api::{MutexGuard, RawMutex};
 
-use super::deadline::Deadline;
+use crate::raw::deadline::Deadline;
 
 /// A waiter's identity and rank. The least goes first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -121,11 +121,14 @@ pub(crate) fn park_in_line<R: RawMutex, S>(
     line: impl Fn(&mut S) -> &mut WaitQueue,
     place: Place,
     mut announced: Announcement,
-    deadline: Deadline,
+    mut deadline: Deadline,
 ) -> bool {
     loop {
         // An unpark between the release and the park is kept, thanks to the announcement.
-        MutexGuard::unlocked(guard, || deadline.park(announced));
+        MutexGuard::unlocked(guard, || match deadline {
+            Deadline::Never => announced.park(),
+            _ => _ = announced.park_timeout(deadline.time_left()),
+        });
         if !line(guard).contains(place) {
             return true;
         }

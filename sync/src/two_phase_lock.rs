@@ -10,7 +10,9 @@ use std::hint::spin_loop;
 use fescue_runtime::{internal::spinning_can_help, thread};
 use lock_api::{GuardSend, RawMutex};
 
-use super::{FutexLock, deadline::Deadline, timed::timed_mutex};
+use crate::futex_lock::FutexLock;
+use crate::raw::deadline::Deadline;
+use crate::timed::timed_mutex;
 
 /// Spins, of some 20 ns each, that match a green thread's wait, wake and two switches.
 const GREEN_SPINS: u32 = 8;

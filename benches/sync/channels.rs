@@ -20,7 +20,7 @@ fn pair<'a>(send: impl Fn(u64) + Send + 'a, receive: impl Fn() -> u64 + Send + '
         0
     };
     let consumer = move |stop: &Stop| {
-        let mut received: u64 = 0;
+        let mut received = 0;
         while receive() != END {
             received += u64::from(!stop.raised());
         }
@@ -33,7 +33,7 @@ fn pair<'a>(send: impl Fn(u64) + Send + 'a, receive: impl Fn() -> u64 + Send + '
 macro_rules! pairs_on {
     ($module:ident, $capacity:expr, $pairs:expr) => {{
         let ends = $capacity.map_or_else($module::unbounded, $module::bounded);
-        let another = |_: usize| {
+        let another = |_| {
             let (sender, receiver) = ends.clone();
             pair(move |n| sender.send(n).unwrap(), move || receiver.recv().unwrap())
         };
@@ -44,7 +44,7 @@ macro_rules! pairs_on {
 pub fn by_capacity(bench: &mut Bench) {
     for pairs in [1, 4] {
         for capacity in [Some(0), Some(1), Some(16), Some(1024), None] {
-            let size: String = capacity.map_or("unbounded".into(), |n| format!("holds {n}"));
+            let size = capacity.map_or("unbounded".into(), |n| format!("holds {n}"));
             let mut group = Group::new(bench, &format!("channel/{pairs} to {pairs}/{size}"));
             group.race("channel", On::Green, || pairs_on!(channel, capacity, pairs));
             group.race("crossbeam", On::Os, || pairs_on!(crossbeam_channel, capacity, pairs));
@@ -69,7 +69,7 @@ fn std_pair(capacity: Option<usize>) -> [Job<'static>; 2] {
 
 fn buffer_pairs(capacity: usize, pairs: usize) -> Vec<Job<'static>> {
     let buffer = Arc::new(BoundedBuffer::new(capacity));
-    let another = |_: usize| {
+    let another = |_| {
         let (back, front) = (Arc::clone(&buffer), Arc::clone(&buffer));
         pair(move |n| back.put(n), move || front.get())
     };

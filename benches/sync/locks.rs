@@ -26,7 +26,7 @@ impl Load {
     }
 
     /// One operation: `guard` has just been taken.
-    fn turn<G: std::ops::DerefMut<Target = u64>>(self, mut guard: G) {
+    fn operation<G: std::ops::DerefMut<Target = u64>>(self, mut guard: G) {
         *guard += 1;
         self.work();
         drop(guard);
@@ -66,27 +66,27 @@ fn every_mutex(group: &mut Group<'_>, load: Load) {
     for discipline in [Discipline::Mesa, Discipline::FifoMesa, Discipline::Hoare] {
         let monitor = Monitor::new(discipline, 0);
         let name = format!("{discipline:?} monitor");
-        group.share(&name, On::Green, load.threads, |_| load.turn(monitor.enter()));
+        group.share(&name, On::Green, load.threads, |_| load.operation(monitor.enter()));
     }
 
-    let ours: sync::Mutex<u64> = sync::Mutex::new(0);
-    group.share("Mutex", On::Green, load.threads, |_| load.turn(ours.lock().unwrap()));
-    let lending: sync::PriorityMutex<u64> = sync::PriorityMutex::new(0);
+    let ours = sync::Mutex::new(0_u64);
+    group.share("Mutex", On::Green, load.threads, |_| load.operation(ours.lock().unwrap()));
+    let lending = sync::PriorityMutex::new(0_u64);
     group.share("PriorityMutex", On::Green, load.threads, |_| {
-        load.turn(lending.lock().unwrap());
+        load.operation(lending.lock().unwrap());
     });
-    let std: std::sync::Mutex<u64> = std::sync::Mutex::new(0);
-    group.share("std", On::Os, load.threads, |_| load.turn(std.lock().unwrap()));
+    let std = std::sync::Mutex::new(0_u64);
+    group.share("std", On::Os, load.threads, |_| load.operation(std.lock().unwrap()));
     raw::<parking_lot::RawMutex>(group, "parking_lot", On::Os, load);
 }
 
 fn raw<R: RawMutex + Sync>(group: &mut Group<'_>, name: &str, on: On, load: Load) {
     let lock: locks::Mutex<R, u64> = locks::Mutex::new(0);
-    group.share(name, on, load.threads, |_| load.turn(lock.lock()));
+    group.share(name, on, load.threads, |_| load.operation(lock.lock()));
 }
 
 fn numbered(group: &mut Group<'_>, name: &str, load: Load, make: impl Fn() -> Vec<Contender<u64>>) {
-    let job = |mut me: Contender<u64>| -> Job<'_> { repeat(move |_| load.turn(me.lock())) };
+    let job = |mut me: Contender<u64>| -> Job<'_> { repeat(move |_| load.operation(me.lock())) };
     group.race(name, On::Green, || {
         make().into_iter().take(load.threads as usize).map(job).collect()
     });
@@ -106,7 +106,7 @@ pub fn rwlocks(bench: &mut Bench) {
         }
         mix.raw::<locks::RwLockFromSemaphores>(group, "from semaphores", On::Green);
         mix.raw::<locks::RwLockFromMonitor>(group, "from a monitor", On::Green);
-        let std: std::sync::RwLock<u64> = std::sync::RwLock::new(0);
+        let std = std::sync::RwLock::new(0_u64);
         mix.run(group, "std", On::Os, || *std.read().unwrap(), || *std.write().unwrap() += 1);
         mix.raw::<parking_lot::RawRwLock>(group, "parking_lot", On::Os);
     }

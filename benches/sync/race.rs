@@ -1,7 +1,7 @@
 //! Runs threads against each other for a fixed time, and reports the time for one operation.
 //!
 //! A fixed amount of work would not do. Given little, each thread finishes before the next starts;
-//! given much, a fair spinning lock in a crowd takes hours.
+//! given much, a fair spin lock with many threads takes hours.
 
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -14,7 +14,7 @@ use fescue::sync::Barrier;
 
 /// Fixed, so that "contended" and "crowded" mean the same on every machine.
 pub const WORKERS: usize = 2;
-/// Long enough for every thread of a crowd to have a slice.
+/// Long enough for every thread of the "crowded" groups to have a slice.
 const WINDOW: Duration = Duration::from_millis(25);
 
 static RUNTIME: LazyLock<Runtime> =
@@ -44,7 +44,7 @@ impl Stop {
 /// A job that repeats `operation`, passing it a count of its calls.
 pub fn repeat<'a>(mut operation: impl FnMut(u64) + Send + 'a) -> Job<'a> {
     Box::new(move |stop| {
-        let mut done: u64 = 0;
+        let mut done = 0;
         loop {
             operation(done);
             if stop.raised() {
@@ -83,11 +83,11 @@ impl<'a> Group<'a> {
 }
 
 fn race(on: On, jobs: Vec<Job<'_>>) -> f64 {
-    let start_line = Barrier::new(jobs.len() + 1);
+    let barrier = Barrier::new(jobs.len() + 1);
     let (stop, done): (Stop, AtomicU64) = Default::default();
     let run = |job: Job<'_>| {
-        start_line.wait();
-        start_line.wait();
+        barrier.wait();
+        barrier.wait();
         done.fetch_add(job(&stop), Relaxed);
     };
     let elapsed = std::thread::scope(|os| {
@@ -96,9 +96,9 @@ fn race(on: On, jobs: Vec<Job<'_>>) -> f64 {
             On::Green => _ = os.spawn(|| RUNTIME.run(|| on_green_threads(jobs, &run))),
         }
         // Once to know that every thread exists, and once more to let them go.
-        start_line.wait();
+        barrier.wait();
         let start = Instant::now();
-        start_line.wait();
+        barrier.wait();
         std::thread::sleep(WINDOW);
         stop.0.store(true, Relaxed);
         start.elapsed()

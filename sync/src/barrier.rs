@@ -82,7 +82,7 @@ impl Barrier {
 
     #[track_caller]
     fn wait_until(&self, mut deadline: Deadline) -> Option<BarrierWaitResult> {
-        step(PASS.action_until(deadline), self);
+        step(PASS.step_kind(deadline), self);
         let mut waiting = self.waiting.lock();
         let round = self.round.load(Relaxed);
         if *waiting + 1 >= self.parties {

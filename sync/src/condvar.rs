@@ -199,9 +199,9 @@ mod tests {
     fn a_count_of_waiters_that_has_drifted_is_cleared_before_it_wraps() {
         testkit::watchdog(|| {
             let condvar = RawCondvar::new();
-            condvar.replace_tally(1 << 31);
+            condvar.replace_counts(1 << 31);
             condvar.wait(&mut Deadline::Now, || ());
-            assert_eq!(condvar.replace_tally(0) as u32, 0);
+            assert_eq!(condvar.replace_counts(0) as u32, 0);
         });
     }
 }

@@ -32,7 +32,7 @@ impl FutexLock {
     #[cold]
     #[track_caller]
     pub(crate) fn acquire(&self, mut deadline: Deadline) -> bool {
-        // A thread that gets in this way cannot know that it was the last, so it leaves the mark.
+        // A thread that gets in this way cannot know if others wait, so it leaves `CONTENDED` set.
         while self.word.swap(CONTENDED, Ordering::Acquire) != FREE {
             if deadline.has_passed() {
                 return false;

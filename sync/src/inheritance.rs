@@ -5,7 +5,10 @@
 //!
 //! A lock is in the graph exactly while it has waiters, who borrow it, so its address can name it.
 //! Without waiters it never touches the graph. The graph is locked before any lock's own state, and
-//! both are held with preemption put off, or they would cause the inversion that they are to cure.
+//! both are held with preemption off, or they would themselves cause priority inversion.
+//!
+//! Waiters are kept in maps, and not in the runtime's `WaitList`, because a waiter's priority can
+//! change while it waits, and another thread must then find it and sort it again.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
@@ -27,8 +30,8 @@ static GRAPH: Lock<Graph> = Lock::new(Graph {
 
 type LockId = usize;
 
-/// A waiter's place in a queue: most urgent first, then by arrival.
-type Place = (Reverse<Priority>, u64);
+/// A waiter's position in a queue: most urgent first, then by arrival.
+type Ticket = (Reverse<Priority>, u64);
 
 struct Graph {
     queues: BTreeMap<LockId, Queue>,
@@ -39,7 +42,7 @@ struct Graph {
 
 struct Queue {
     holder: Thread,
-    waiters: BTreeMap<Place, Waiter>,
+    waiters: BTreeMap<Ticket, Waiter>,
 }
 
 struct Waiter {
@@ -50,7 +53,7 @@ struct Waiter {
 
 #[derive(Default)]
 struct Edges {
-    waits_for: Option<(LockId, Place)>,
+    waits_for: Option<(LockId, Ticket)>,
     /// The locks that this thread holds and others wait for.
     holds: Vec<LockId>,
 }
@@ -65,7 +68,7 @@ impl Graph {
     }
 
     /// Records that `holder` keeps `waiters` waiting for `lock`, and says whether there are any.
-    fn attach(&mut self, lock: LockId, holder: &Thread, waiters: BTreeMap<Place, Waiter>) -> bool {
+    fn attach(&mut self, lock: LockId, holder: &Thread, waiters: BTreeMap<Ticket, Waiter>) -> bool {
         let contended = !waiters.is_empty();
         if contended {
             self.queues.insert(lock, Queue { holder: holder.clone(), waiters });
@@ -75,15 +78,15 @@ impl Graph {
     }
 
     /// Undoes [`Graph::attach`], and returns the waiters.
-    fn detach(&mut self, lock: LockId) -> BTreeMap<Place, Waiter> {
+    fn detach(&mut self, lock: LockId) -> BTreeMap<Ticket, Waiter> {
         let Some(queue) = self.queues.remove(&lock) else { return BTreeMap::new() };
         self.edges(&queue.holder).holds.retain(|held| *held != lock);
         queue.waiters
     }
 
-    /// Works out afresh what `thread` is lent, and then each holder that it waits behind. The walk
+    /// Recomputes the priority lent to `thread`, and then to each holder that it waits behind. This
     /// stops where nothing changes, so it ends even on a deadlock's cycle.
-    fn relend(&mut self, mut thread: Thread) {
+    fn propagate(&mut self, mut thread: Thread) {
         loop {
             let edges = self.threads.entry(thread.id()).or_default();
             let lent = (edges.holds.iter())
@@ -162,38 +165,40 @@ impl InheritingLock {
             return None;
         };
         graph.arrivals += 1;
-        let place = (Reverse(effective_priority(me)), graph.arrivals);
-        graph.edges(me).waits_for = Some((self.id(), place));
+        let ticket = (Reverse(effective_priority(me)), graph.arrivals);
+        graph.edges(me).waits_for = Some((self.id(), ticket));
 
         let mut waiters = graph.detach(self.id());
-        waiters.insert(place, Waiter { thread: me.clone(), granted: Arc::clone(&granted) });
+        waiters.insert(ticket, Waiter { thread: me.clone(), granted: Arc::clone(&granted) });
         state.contended = graph.attach(self.id(), &holder, waiters);
-        graph.relend(holder);
+        graph.propagate(holder);
         Some(granted)
     }
 
     /// Takes back what this thread lent. False means that it has been handed the lock after all.
     fn leave_queue(&self, me: &Thread) -> bool {
         let mut graph = GRAPH.lock();
-        let place = graph.edges(me).waits_for.take();
-        if let Some((lock, place)) = place {
+        let ticket = graph.edges(me).waits_for.take();
+        if let Some((lock, ticket)) = ticket {
             let holder = graph.queue(lock).holder.clone();
             let mut waiters = graph.detach(lock);
-            waiters.remove(&place);
+            waiters.remove(&ticket);
             self.state.lock().contended = graph.attach(lock, &holder, waiters);
-            graph.relend(holder);
+            graph.propagate(holder);
         }
-        graph.relend(me.clone());
-        place.is_some()
+        graph.propagate(me.clone());
+        ticket.is_some()
     }
 
-    /// Called by the holder.
-    pub(crate) fn unlock(&self) {
+    /// # Safety
+    ///
+    /// The calling thread holds the lock.
+    pub(crate) unsafe fn unlock(&self) {
         without_preemption(|| {
             let mut state = self.state.lock();
             if state.contended {
                 drop(state);
-                self.hand_over();
+                self.hand_off();
             } else {
                 state.holder = None;
             }
@@ -201,7 +206,7 @@ impl InheritingLock {
     }
 
     #[cold]
-    fn hand_over(&self) {
+    fn hand_off(&self) {
         let mut graph = GRAPH.lock();
         let mut state = self.state.lock();
         let me = state.holder.take();
@@ -211,13 +216,13 @@ impl InheritingLock {
             graph.edges(&next.thread).waits_for = None;
             state.contended = graph.attach(self.id(), &next.thread, waiters);
             state.holder = Some(next.thread.clone());
-            graph.relend(next.thread);
+            graph.propagate(next.thread);
             next.granted.notify();
         }
         drop(state);
-        // Last, or a thread of middling priority could come between the release and the wake.
+        // Give up the lent priority last, or a thread of medium priority could run before the wake.
         if let Some(me) = me {
-            graph.relend(me);
+            graph.propagate(me);
         }
     }
 }

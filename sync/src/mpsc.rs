@@ -133,7 +133,7 @@ impl<T> Receiver<T> {
         self.0.recv_timeout(timeout)
     }
 
-    /// Waits for each message in turn, until every sender has gone.
+    /// Waits for one message after another, until every sender has gone.
     pub fn iter(&self) -> Iter<'_, T> {
         self.0.iter()
     }

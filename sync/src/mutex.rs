@@ -13,7 +13,7 @@ use std::time::Duration;
 use fescue_runtime::internal::{Holder, StepKind, WaitKind, step, step_in_drop, waiting};
 
 use crate::operation::Operation;
-use crate::poison::{Entry, Poison, format_as_target};
+use crate::poison::{Poison, PoisonGuard, format_as_target};
 use crate::raw::condvar::RawCondvar;
 use crate::raw::deadline::Deadline;
 use crate::raw::mutex::RawMutex;
@@ -85,7 +85,7 @@ impl<T: ?Sized> Mutex<T> {
     #[track_caller]
     pub fn lock(&self) -> LockResult<MutexGuard<'_, T>> {
         self.lock_until(Deadline::Never);
-        self.poison.check(MutexGuard { mutex: self, entry: Entry::new() })
+        self.poison.check(MutexGuard { mutex: self, poison: PoisonGuard::new() })
     }
 
     /// Takes the lock if it is free, and otherwise returns [`TryLockError::WouldBlock`].
@@ -102,7 +102,7 @@ impl<T: ?Sized> Mutex<T> {
         if !self.lock_until(Deadline::after(timeout)) {
             return Err(TryLockError::WouldBlock);
         }
-        Ok(self.poison.check(MutexGuard { mutex: self, entry: Entry::new() })?)
+        Ok(self.poison.check(MutexGuard { mutex: self, poison: PoisonGuard::new() })?)
     }
 
     /// Whether a thread has panicked while holding the lock.
@@ -124,10 +124,10 @@ impl<T: ?Sized> Mutex<T> {
     #[track_caller]
     fn lock_until(&self, deadline: Deadline) -> bool {
         let slow = |deadline: &mut Deadline| self.raw.lock_contended(deadline);
-        LOCK.claim(self, &self.holder, deadline, || self.raw.try_lock(), slow)
+        LOCK.lock(self, &self.holder, deadline, || self.raw.try_lock(), slow)
     }
 
-    /// Takes the lock back after a wait, whose end was the scheduling point.
+    /// Takes the lock back after a wait, whose end was already a step of any exploration.
     #[inline]
     #[track_caller]
     fn relock(&self) {
@@ -144,7 +144,7 @@ impl<T: ?Sized> Mutex<T> {
     #[inline]
     unsafe fn unlock(&self) {
         self.holder.release();
-        // SAFETY: as the caller promised.
+        // SAFETY: the caller holds this mutex, which is to hold `raw`.
         unsafe { self.raw.unlock() }
     }
 }
@@ -172,7 +172,7 @@ impl<T: ?Sized + fmt::Debug> fmt::Debug for Mutex<T> {
 #[clippy::has_significant_drop]
 pub struct MutexGuard<'a, T: ?Sized + 'a> {
     mutex: &'a Mutex<T>,
-    entry: Entry,
+    poison: PoisonGuard,
 }
 
 // SAFETY: a shared guard gives out only `&T`.
@@ -198,7 +198,7 @@ impl<T: ?Sized> MutexGuard<'_, T> {
         // SAFETY: this guard holds the lock, and stays borrowed until it holds it again.
         let unlock = || unsafe { mutex.unlock() };
         let in_time = waiting(&NOTIFICATION, condvar, None, || condvar.wait(deadline, unlock));
-        // A destructor would lose the caller's line.
+        // Relock here, since `#[track_caller]` does not reach a destructor.
         std::mem::forget(on_unwind);
         mutex.relock();
         in_time
@@ -232,7 +232,7 @@ impl<T: ?Sized> Drop for MutexGuard<'_, T> {
     #[inline]
     fn drop(&mut self) {
         step_in_drop(&UNLOCK, self.mutex);
-        self.mutex.poison.leave(&self.entry);
+        self.mutex.poison.done(&self.poison);
         // SAFETY: this guard holds the lock.
         unsafe { self.mutex.unlock() }
     }

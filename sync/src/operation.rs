@@ -1,24 +1,25 @@
 //! An operation that may wait, as an exploration, a dump and a deadlock report see it.
 //!
-//! It is one scheduling point, and has a label only on its slow path.
+//! It is one step of an exploration. Only its slow path sets a wait reason, which is what dumps and
+//! deadlock reports show for a parked thread.
 
 use fescue_runtime::internal::{Holder, StepKind, WaitKind, record_attempt, step, waiting};
 
 use crate::raw::deadline::Deadline;
 
 pub(crate) struct Operation {
-    action: StepKind,
+    blocking: StepKind,
     attempt: StepKind,
-    awaited: WaitKind,
+    wait_kind: WaitKind,
 }
 
 impl Operation {
     /// The verbs say that a thread does it, waits to do it, and tries to do it.
     pub(crate) const fn new(noun: &'static str, [does, waits, tries]: [&'static str; 3]) -> Self {
         Self {
-            action: StepKind::new(does, noun).or(waits),
+            blocking: StepKind::new(does, noun).or(waits),
             attempt: StepKind::read_only(tries, noun),
-            awaited: WaitKind::new(noun),
+            wait_kind: WaitKind::new(noun),
         }
     }
 
@@ -30,9 +31,10 @@ impl Operation {
         Self::new(noun, ["takes from", "waits to take from", "tries to take from"])
     }
 
+    /// How an exploration's trace describes the operation: as an attempt if it may not wait.
     #[inline]
-    pub(crate) fn action_until(&self, deadline: Deadline) -> &StepKind {
-        if deadline.is_now() { &self.attempt } else { &self.action }
+    pub(crate) fn step_kind(&self, deadline: Deadline) -> &StepKind {
+        if deadline.is_now() { &self.attempt } else { &self.blocking }
     }
 
     /// Tries `fast` and then `slow`, as one step, and says whether either succeeded.
@@ -46,7 +48,7 @@ impl Operation {
         fast: impl FnOnce() -> bool,
         slow: impl FnOnce(&mut Deadline) -> bool,
     ) -> bool {
-        step(self.action_until(deadline), object);
+        step(self.step_kind(deadline), object);
         let done = fast() || self.wait(object, holder, deadline, slow);
         if deadline.is_now() {
             record_attempt(done);
@@ -54,10 +56,10 @@ impl Operation {
         done
     }
 
-    /// [`perform`](Self::perform) for a lock, of which success makes the caller the holder.
+    /// [`perform`](Self::perform) for a lock: on success it records the caller as the holder.
     #[inline]
     #[track_caller]
-    pub(crate) fn claim<T: ?Sized>(
+    pub(crate) fn lock<T: ?Sized>(
         &self,
         lock: *const T,
         holder: &Holder,
@@ -72,7 +74,7 @@ impl Operation {
         locked
     }
 
-    /// Runs `slow` under the operation's label.
+    /// Runs `slow` with this operation as the thread's wait reason.
     #[cold]
     #[track_caller]
     pub(crate) fn wait<T: ?Sized>(
@@ -84,6 +86,6 @@ impl Operation {
     ) -> bool {
         // A wait that can time out does not depend on the holder.
         let holder = holder.filter(|_| deadline.is_never());
-        waiting(&self.awaited, object, holder, || slow(&mut deadline))
+        waiting(&self.wait_kind, object, holder, || slow(&mut deadline))
     }
 }

@@ -13,12 +13,12 @@ pub(crate) struct Poison(AtomicBool);
 
 /// Whether a thread was already unwinding when it took a lock. That is a fact about one thread,
 /// so a guard that contains it is not `Send`.
-pub(crate) struct Entry {
+pub(crate) struct PoisonGuard {
     unwinding: bool,
     not_send: PhantomData<*const ()>,
 }
 
-impl Entry {
+impl PoisonGuard {
     #[inline]
     pub(crate) fn new() -> Self {
         Self { unwinding: panicking(), not_send: PhantomData }
@@ -41,8 +41,8 @@ impl Poison {
 
     /// Called just before the lock is released.
     #[inline]
-    pub(crate) fn leave(&self, entry: &Entry) {
-        if !entry.unwinding && panicking() {
+    pub(crate) fn done(&self, guard: &PoisonGuard) {
+        if !guard.unwinding && panicking() {
             self.0.store(true, Relaxed);
         }
     }

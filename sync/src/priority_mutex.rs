@@ -14,7 +14,7 @@ use fescue_runtime::internal::{Holder, StepKind, step_in_drop};
 
 use crate::inheritance::InheritingLock;
 use crate::operation::Operation;
-use crate::poison::{Entry, Poison, format_as_target};
+use crate::poison::{Poison, PoisonGuard, format_as_target};
 use crate::raw::deadline::Deadline;
 
 static LOCK: Operation = Operation::locking("PriorityMutex");
@@ -81,7 +81,7 @@ impl<T: ?Sized> PriorityMutex<T> {
     #[track_caller]
     pub fn lock(&self) -> LockResult<PriorityMutexGuard<'_, T>> {
         self.lock_until(Deadline::Never);
-        self.poison.check(PriorityMutexGuard { mutex: self, entry: Entry::new() })
+        self.poison.check(PriorityMutexGuard { mutex: self, poison: PoisonGuard::new() })
     }
 
     /// Takes the lock if it is free, and otherwise returns [`TryLockError::WouldBlock`].
@@ -96,7 +96,7 @@ impl<T: ?Sized> PriorityMutex<T> {
         if !self.lock_until(Deadline::after(timeout)) {
             return Err(TryLockError::WouldBlock);
         }
-        Ok(self.poison.check(PriorityMutexGuard { mutex: self, entry: Entry::new() })?)
+        Ok(self.poison.check(PriorityMutexGuard { mutex: self, poison: PoisonGuard::new() })?)
     }
 
     /// Whether a thread has panicked while holding the lock.
@@ -117,7 +117,7 @@ impl<T: ?Sized> PriorityMutex<T> {
     #[track_caller]
     fn lock_until(&self, deadline: Deadline) -> bool {
         let slow = |deadline: &mut Deadline| self.raw.lock_contended(deadline);
-        LOCK.claim(self, &self.holder, deadline, || self.raw.try_lock(), slow)
+        LOCK.lock(self, &self.holder, deadline, || self.raw.try_lock(), slow)
     }
 }
 
@@ -144,7 +144,7 @@ impl<T: ?Sized + fmt::Debug> fmt::Debug for PriorityMutex<T> {
 #[clippy::has_significant_drop]
 pub struct PriorityMutexGuard<'a, T: ?Sized> {
     mutex: &'a PriorityMutex<T>,
-    entry: Entry,
+    poison: PoisonGuard,
 }
 
 // SAFETY: a shared guard gives out only `&T`.
@@ -169,9 +169,10 @@ impl<T: ?Sized> DerefMut for PriorityMutexGuard<'_, T> {
 impl<T: ?Sized> Drop for PriorityMutexGuard<'_, T> {
     fn drop(&mut self) {
         step_in_drop(&UNLOCK, self.mutex);
-        self.mutex.poison.leave(&self.entry);
+        self.mutex.poison.done(&self.poison);
         self.mutex.holder.release();
-        self.mutex.raw.unlock();
+        // SAFETY: this guard holds the lock, and is not `Send`, so this thread took it.
+        unsafe { self.mutex.raw.unlock() };
     }
 }
 

@@ -13,7 +13,7 @@ use std::{fmt, mem};
 use fescue_runtime::internal::{Holder, StepKind, step, step_in_drop};
 
 use crate::operation::Operation;
-use crate::poison::{Entry, Poison, format_as_target};
+use crate::poison::{Poison, PoisonGuard, format_as_target};
 use crate::raw::deadline::Deadline;
 use crate::raw::rwlock::{RawRwLock, RwLockPolicy};
 
@@ -90,7 +90,8 @@ impl<T: ?Sized> RwLock<T> {
     #[track_caller]
     pub fn read(&self) -> LockResult<RwLockReadGuard<'_, T>> {
         self.read_until(Deadline::Never);
-        self.poison.check(self.read_guard())
+        // SAFETY: with no deadline, `read_until` returns only once it has a read lock.
+        self.poison.check(unsafe { self.read_guard() })
     }
 
     /// Takes shared access if that needs no waiting, or returns [`TryLockError::WouldBlock`].
@@ -107,7 +108,8 @@ impl<T: ?Sized> RwLock<T> {
         if !self.read_until(Deadline::after(timeout)) {
             return Err(TryLockError::WouldBlock);
         }
-        Ok(self.poison.check(self.read_guard())?)
+        // SAFETY: `read_until` has just taken a read lock.
+        Ok(self.poison.check(unsafe { self.read_guard() })?)
     }
 
     /// Waits for exclusive access.
@@ -115,7 +117,7 @@ impl<T: ?Sized> RwLock<T> {
     #[track_caller]
     pub fn write(&self) -> LockResult<RwLockWriteGuard<'_, T>> {
         self.write_until(Deadline::Never);
-        self.poison.check(RwLockWriteGuard { lock: self, entry: Entry::new() })
+        self.poison.check(RwLockWriteGuard { lock: self, poison: PoisonGuard::new() })
     }
 
     /// Takes exclusive access if that needs no waiting, or returns [`TryLockError::WouldBlock`].
@@ -132,7 +134,7 @@ impl<T: ?Sized> RwLock<T> {
         if !self.write_until(Deadline::after(timeout)) {
             return Err(TryLockError::WouldBlock);
         }
-        Ok(self.poison.check(RwLockWriteGuard { lock: self, entry: Entry::new() })?)
+        Ok(self.poison.check(RwLockWriteGuard { lock: self, poison: PoisonGuard::new() })?)
     }
 
     /// Whether a thread has panicked while writing.
@@ -161,12 +163,14 @@ impl<T: ?Sized> RwLock<T> {
     #[track_caller]
     fn write_until(&self, deadline: Deadline) -> bool {
         let slow = |deadline: &mut Deadline| !deadline.is_now() && self.raw.write(deadline);
-        WRITE.claim(&self.raw, &self.writer, deadline, || self.raw.write(&mut Deadline::Now), slow)
+        WRITE.lock(&self.raw, &self.writer, deadline, || self.raw.write(&mut Deadline::Now), slow)
     }
 
-    /// Wraps a read lock that the caller has just taken.
+    /// # Safety
+    ///
+    /// The caller holds a read lock, and leaves it to the guard to release.
     #[inline]
-    fn read_guard(&self) -> RwLockReadGuard<'_, T> {
+    unsafe fn read_guard(&self) -> RwLockReadGuard<'_, T> {
         // SAFETY: a pointer into `self` is not null.
         RwLockReadGuard { data: unsafe { NonNull::new_unchecked(self.data.get()) }, raw: &self.raw }
     }
@@ -228,7 +232,7 @@ format_as_target!(RwLockReadGuard);
 #[clippy::has_significant_drop]
 pub struct RwLockWriteGuard<'a, T: ?Sized + 'a> {
     lock: &'a RwLock<T>,
-    entry: Entry,
+    poison: PoisonGuard,
 }
 
 // SAFETY: a shared guard gives out only `&T`.
@@ -244,7 +248,8 @@ impl<'a, T: ?Sized> RwLockWriteGuard<'a, T> {
         lock.writer.release();
         // SAFETY: the guard held the write lock, and will not release it again.
         unsafe { lock.raw.unlock_write(true) };
-        lock.read_guard()
+        // SAFETY: the downgrade kept a read lock, which no guard owns yet.
+        unsafe { lock.read_guard() }
     }
 }
 
@@ -270,7 +275,7 @@ impl<T: ?Sized> Drop for RwLockWriteGuard<'_, T> {
     #[inline]
     fn drop(&mut self) {
         step_in_drop(&END_WRITE, &self.lock.raw);
-        self.lock.poison.leave(&self.entry);
+        self.lock.poison.done(&self.poison);
         self.lock.writer.release();
         // SAFETY: this guard holds the write lock.
         unsafe { self.lock.raw.unlock_write(false) }

@@ -132,7 +132,7 @@ impl Semaphore {
     #[inline]
     #[track_caller]
     fn take(&self, count: usize, deadline: Deadline) -> bool {
-        let fast = || self.raw.take_unclaimed(count).is_ok();
+        let fast = || self.raw.try_acquire_fast(count).is_ok();
         TAKE.perform(self, None, deadline, fast, move |until| self.raw.acquire(count, until))
     }
 

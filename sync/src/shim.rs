@@ -1,7 +1,7 @@
 //! Everything that the protocols in `raw` take from the machine and the runtime.
 //!
-//! They reach atomics, time and parking through this module alone, so `tests/loom` can compile
-//! the same files against a model of it.
+//! They reach atomics, time and parking through this module alone, so `tests/loom.rs` can compile
+//! the same files against a loom model of it.
 
 use std::cell::Cell;
 use std::sync::atomic::Ordering::Relaxed;
@@ -15,7 +15,7 @@ pub(crate) use fescue_runtime::thread::is_green;
 pub(crate) use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 pub(crate) use std::time::Instant;
 
-/// Makes a constructor `const`, which the model's atomics cannot be.
+/// Makes a constructor `const`, which loom's atomics cannot be.
 macro_rules! const_fn {
     ($(#[$attribute:meta])* $visibility:vis fn $($rest:tt)*) => {
         $(#[$attribute])* $visibility const fn $($rest)*
@@ -23,7 +23,7 @@ macro_rules! const_fn {
 }
 pub(crate) use const_fn;
 
-/// A cell whose accesses the model can see.
+/// A cell whose accesses loom can see.
 pub(crate) struct UnsafeCell<T>(std::cell::UnsafeCell<T>);
 
 impl<T> UnsafeCell<T> {
@@ -37,7 +37,8 @@ impl<T> UnsafeCell<T> {
     }
 }
 
-/// Shows a park inside `wait` as a wait for the `noun` at `object`.
+/// Runs `wait` with a wait reason, so that dumps show a park in it as a wait for the `noun` at
+/// `object`.
 #[inline]
 #[track_caller]
 pub(crate) fn waiting<T, R>(noun: &'static str, object: *const T, wait: impl FnOnce() -> R) -> R {

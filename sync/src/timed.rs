@@ -56,7 +56,8 @@ macro_rules! timed_mutex {
 /// [`Deadline`] and say whether they got in, and from `end_read` and `end_write`.
 macro_rules! timed_rwlock {
     ($lock:ty) => {
-        // SAFETY: the lock's module states why a writer that has started is alone.
+        // SAFETY: this macro is only for locks whose `start_write` excludes every other thread
+        // until `end_write`, and whose `start_read` excludes writers until `end_read`.
         unsafe impl lock_api::RawRwLock for $lock {
             const INIT: Self = Self::new();
             type GuardMarker = lock_api::GuardSend;

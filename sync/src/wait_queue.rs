@@ -1,8 +1,12 @@
-//! A line of parked threads, kept under some lock of the caller's.
+//! The queue of parked threads in the textbook locks and the monitor, kept under the caller's lock.
 //!
-//! A waiter has been chosen exactly when its place is gone from the line. Being unparked proves
+//! A waiter has been chosen exactly when its ticket is gone from the queue. Being unparked proves
 //! nothing, since any code may unpark any thread. Wakers unpark while they hold the lock, and the
 //! waiter takes that lock before it moves on, so a late unpark cannot hit some later park.
+//!
+//! This exists beside the runtime's intrusive `WaitList` for two reasons. The textbook locks show
+//! `setpark` at work, in safe code. And a monitor orders its waiters by tickets that they keep
+//! from one queue to the next, where `WaitList` orders only by priority and time of insertion.
 
 use std::cmp::Reverse;
 use std::collections::VecDeque;
@@ -14,35 +18,35 @@ use lock_api::{MutexGuard, RawMutex};
 
 use crate::raw::deadline::Deadline;
 
-/// A waiter's identity and rank. The least goes first.
+/// A waiter's identity and position in a queue. The least goes first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Place(Reverse<Priority>, u64);
+pub(crate) struct Ticket(Reverse<Priority>, u64);
 
-/// Deals out places, never the same one twice.
+/// Issues tickets, never the same one twice.
 #[derive(Debug)]
-pub(crate) struct Places(u64);
+pub(crate) struct TicketCounter(u64);
 
-impl Places {
+impl TicketCounter {
     pub(crate) const fn new() -> Self {
         Self(0)
     }
 
-    /// A place behind every earlier arrival.
-    pub(crate) fn by_arrival(&mut self) -> Place {
+    /// A ticket behind every earlier arrival.
+    pub(crate) fn by_arrival(&mut self) -> Ticket {
         self.0 += 1;
-        Place(Reverse(Priority::Normal), self.0)
+        Ticket(Reverse(Priority::Normal), self.0)
     }
 
-    /// A place behind only those earlier arrivals that are as urgent as the caller.
-    pub(crate) fn by_priority(&mut self) -> Place {
-        Place(Reverse(current_priority()), self.by_arrival().1)
+    /// A ticket behind only those earlier arrivals that are as urgent as the caller.
+    pub(crate) fn by_priority(&mut self) -> Ticket {
+        Ticket(Reverse(current_priority()), self.by_arrival().1)
     }
 }
 
-/// `handle` is what wakes it.
+/// A queued thread. `handle` is what a waker uses to wake it.
 #[derive(Debug)]
 pub(crate) struct Waiter<H = Thread> {
-    pub(crate) place: Place,
+    pub(crate) ticket: Ticket,
     pub(crate) handle: H,
 }
 
@@ -52,18 +56,18 @@ impl Waiter {
     }
 }
 
-/// Waiters, sorted by place.
+/// Waiters, sorted by ticket.
 #[derive(Debug)]
 pub(crate) struct WaitQueue<H = Thread>(VecDeque<Waiter<H>>);
 
 impl WaitQueue {
-    /// Puts the calling thread in line, and announces that it is about to park.
-    pub(crate) fn join(&mut self, place: Place) -> Announcement {
-        // The allocator may park, and `setpark` may panic: both come before the line changes.
+    /// Queues the calling thread, and announces that it is about to park.
+    pub(crate) fn join(&mut self, ticket: Ticket) -> Announcement {
+        // The allocator may park, and `setpark` may panic: both come before the queue changes.
         self.0.reserve(1);
         let handle = thread::current();
         let announced = park::setpark();
-        self.insert(Waiter { place, handle });
+        self.insert(Waiter { ticket, handle });
         announced
     }
 }
@@ -75,8 +79,8 @@ impl<H> WaitQueue<H> {
 
     pub(crate) fn insert(&mut self, waiter: Waiter<H>) {
         match self.0.back() {
-            Some(last) if last.place > waiter.place => {
-                let (Ok(index) | Err(index)) = self.search(waiter.place);
+            Some(last) if last.ticket > waiter.ticket => {
+                let (Ok(index) | Err(index)) = self.search(waiter.ticket);
                 self.0.insert(index, waiter);
             }
             _ => self.0.push_back(waiter),
@@ -91,35 +95,35 @@ impl<H> WaitQueue<H> {
         self.0.pop_back()
     }
 
-    pub(crate) fn remove(&mut self, place: Place) -> Option<Waiter<H>> {
-        self.0.remove(self.search(place).ok()?)
+    pub(crate) fn remove(&mut self, ticket: Ticket) -> Option<Waiter<H>> {
+        self.0.remove(self.search(ticket).ok()?)
     }
 
-    pub(crate) fn contains(&self, place: Place) -> bool {
-        // A waiter that was chosen is usually ahead of the whole line, which saves the search.
-        self.0.front().is_some_and(|first| first.place <= place) && self.search(place).is_ok()
+    pub(crate) fn contains(&self, ticket: Ticket) -> bool {
+        // A waiter that was chosen is usually ahead of the whole queue, which saves the search.
+        self.0.front().is_some_and(|first| first.ticket <= ticket) && self.search(ticket).is_ok()
     }
 
-    /// Leaves the line, and returns false if `place` had already been chosen.
-    pub(crate) fn withdraw(&mut self, place: Place) -> bool {
-        self.contains(place) && self.remove(place).is_some()
+    /// Leaves the queue, and returns false if `ticket` had already been chosen.
+    pub(crate) fn withdraw(&mut self, ticket: Ticket) -> bool {
+        self.contains(ticket) && self.remove(ticket).is_some()
     }
 
-    pub(crate) fn places(&self) -> impl ExactSizeIterator<Item = Place> {
-        self.0.iter().map(|waiter| waiter.place)
+    pub(crate) fn tickets(&self) -> impl ExactSizeIterator<Item = Ticket> {
+        self.0.iter().map(|waiter| waiter.ticket)
     }
 
-    fn search(&self, place: Place) -> Result<usize, usize> {
-        self.0.binary_search_by_key(&place, |waiter| waiter.place)
+    fn search(&self, ticket: Ticket) -> Result<usize, usize> {
+        self.0.binary_search_by_key(&ticket, |waiter| waiter.ticket)
     }
 }
 
-/// Releases `guard` and parks until `place` has gone from the `line`, then takes `guard` again.
-/// At the deadline it leaves the line and returns false.
-pub(crate) fn park_in_line<R: RawMutex, S>(
+/// Releases `guard` and parks until `ticket` has gone from the `queue`, then takes `guard` again.
+/// At the deadline it leaves the queue and returns false.
+pub(crate) fn park_in_queue<R: RawMutex, S>(
     guard: &mut MutexGuard<'_, R, S>,
-    line: impl Fn(&mut S) -> &mut WaitQueue,
-    place: Place,
+    queue: impl Fn(&mut S) -> &mut WaitQueue,
+    ticket: Ticket,
     mut announced: Announcement,
     mut deadline: Deadline,
 ) -> bool {
@@ -129,11 +133,11 @@ pub(crate) fn park_in_line<R: RawMutex, S>(
             Deadline::Never => announced.park(),
             _ => _ = announced.park_timeout(deadline.time_left()),
         });
-        if !line(guard).contains(place) {
+        if !queue(guard).contains(ticket) {
             return true;
         }
         if deadline.has_passed() {
-            line(guard).remove(place);
+            queue(guard).remove(ticket);
             return false;
         }
         announced = park::setpark();

@@ -61,7 +61,7 @@ impl<T> Shared<T> {
     #[track_caller]
     fn send(&self, message: T, deadline: &mut Deadline) -> Result<(), TrySendError<T>> {
         let is_attempt = deadline.is_now();
-        step(SEND.action_until(*deadline), &self.raw);
+        step(SEND.step_kind(*deadline), &self.raw);
         let result = self.raw.send(message, deadline);
         if is_attempt {
             record_attempt(result.is_ok());
@@ -73,7 +73,7 @@ impl<T> Shared<T> {
     #[track_caller]
     fn receive(&self, deadline: &mut Deadline) -> Result<T, TryRecvError> {
         let is_attempt = deadline.is_now();
-        step(RECEIVE.action_until(*deadline), &self.raw);
+        step(RECEIVE.step_kind(*deadline), &self.raw);
         let result = self.raw.receive(deadline);
         if is_attempt {
             record_attempt(result.is_ok());

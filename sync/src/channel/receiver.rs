@@ -43,7 +43,7 @@ impl<T> Receiver<T> {
         }
     }
 
-    /// Waits for each message in turn, until every sender has gone.
+    /// Waits for one message after another, until every sender has gone.
     pub fn iter(&self) -> Iter<'_, T> {
         Iter { receiver: self }
     }
@@ -87,7 +87,7 @@ impl<T> Clone for Receiver<T> {
 impl<T> Drop for Receiver<T> {
     fn drop(&mut self) {
         if self.shared.receivers.fetch_sub(1, AcqRel) == 1 {
-            // Only the last drop is a step, for the others change nothing that a thread can see.
+            // Only the last drop is a step of an exploration: no thread can observe the others.
             static CLOSE: StepKind = StepKind::new("drops the last receiver of", "channel");
             step_in_drop(&CLOSE, &self.shared.raw);
             self.shared.raw.close();

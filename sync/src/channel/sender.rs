@@ -84,7 +84,7 @@ impl<T> Clone for Sender<T> {
 impl<T> Drop for Sender<T> {
     fn drop(&mut self) {
         if self.shared.senders.fetch_sub(1, AcqRel) == 1 {
-            // Only the last drop is a step, for the others change nothing that a thread can see.
+            // Only the last drop is a step of an exploration: no thread can observe the others.
             static CLOSE: StepKind = StepKind::new("drops the last sender of", "channel");
             step_in_drop(&CLOSE, &self.shared.raw);
             self.shared.raw.close();

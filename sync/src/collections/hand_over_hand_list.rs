@@ -20,7 +20,7 @@ pub struct HandOverHandList<T, R: RawMutex = DefaultLock> {
 
 // Counted, because an unlock may still touch its lock after the next holder has unlinked it.
 type Link<T, R> = Arc<Mutex<R, Option<Node<T, R>>>>;
-type Held<T, R> = ArcMutexGuard<R, Option<Node<T, R>>>;
+type LinkGuard<T, R> = ArcMutexGuard<R, Option<Node<T, R>>>;
 
 struct Node<T, R> {
     value: T,
@@ -82,7 +82,7 @@ impl<T, R: RawMutex> HandOverHandList<T, R> {
 
     /// Returns, locked, the link to the first value that is `found`.
     #[track_caller]
-    fn walk_to(&self, mut found: impl FnMut(&T) -> bool) -> Option<Held<T, R>> {
+    fn walk_to(&self, mut found: impl FnMut(&T) -> bool) -> Option<LinkGuard<T, R>> {
         let mut link = self.head.lock_arc();
         loop {
             let node = link.as_ref()?;

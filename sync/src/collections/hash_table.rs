@@ -12,7 +12,7 @@ use std::sync::OnceLock;
 use fescue_runtime::explore::atomic::{AtomicU32, AtomicUsize, Ordering};
 use lock_api::{Mutex, MutexGuard, RawMutex};
 
-use super::{DefaultLock, RandomKeys, opaque_debug, own_line::OwnLine};
+use super::{DefaultLock, RandomKeys, cache_padded::CachePadded, opaque_debug};
 
 /// A new table has 16 buckets: enough that a few threads seldom meet.
 const FIRST_BITS: u32 = 4;
@@ -30,12 +30,12 @@ pub struct HashTable<K, V, R = DefaultLock, S = RandomKeys> {
     /// Every bucket is chosen by at least this many bits.
     bits: AtomicU32,
     growing: Mutex<R, ()>,
-    len: OwnLine<AtomicUsize>,
+    len: CachePadded<AtomicUsize>,
     hasher: S,
 }
 
 type Segment<K, V, R> = Box<[Mutex<R, Bucket<K, V>>]>;
-type Locked<'a, K, V, R> = MutexGuard<'a, R, Bucket<K, V>>;
+type BucketGuard<'a, K, V, R> = MutexGuard<'a, R, Bucket<K, V>>;
 
 struct Bucket<K, V> {
     bits: u32,
@@ -70,7 +70,7 @@ impl<K, V, R: RawMutex, S> HashTable<K, V, R, S> {
             segments: [const { OnceLock::new() }; SEGMENTS],
             bits: AtomicU32::new(FIRST_BITS),
             growing: Mutex::new(()),
-            len: OwnLine(AtomicUsize::new(0)),
+            len: CachePadded(AtomicUsize::new(0)),
             hasher,
         };
         table.add_segment(0, 1 << FIRST_BITS, FIRST_BITS);
@@ -108,19 +108,19 @@ impl<K, V, R: RawMutex, S> HashTable<K, V, R, S> {
     }
 
     fn add_segment(&self, segment: usize, buckets: usize, bits: u32) {
-        let empty = |_: usize| Mutex::new(Bucket { bits, entries: Vec::new() });
+        let empty = |_| Mutex::new(Bucket { bits, entries: Vec::new() });
         self.segments[segment].get_or_init(|| (0..buckets).map(empty).collect());
     }
 
     #[track_caller]
-    fn bucket(&self, index: usize) -> Locked<'_, K, V, R> {
+    fn bucket(&self, index: usize) -> BucketGuard<'_, K, V, R> {
         let buckets =
             self.segments[segment_of(index)].get().expect("a segment is added before it is used");
         buckets[index & (buckets.len() - 1)].lock()
     }
 
     #[track_caller]
-    fn bucket_for(&self, hash: usize) -> Locked<'_, K, V, R> {
+    fn bucket_for(&self, hash: usize) -> BucketGuard<'_, K, V, R> {
         let mut bits = self.bits.load(Ordering::Acquire);
         loop {
             let bucket = self.bucket(hash & ((1 << bits) - 1));
@@ -133,7 +133,7 @@ impl<K, V, R: RawMutex, S> HashTable<K, V, R, S> {
 
     /// Adds an entry whose key is not in `bucket`, then unlocks it and grows if need be.
     #[track_caller]
-    fn add(&self, mut bucket: Locked<'_, K, V, R>, entry: Entry<K, V>) {
+    fn add(&self, mut bucket: BucketGuard<'_, K, V, R>, entry: Entry<K, V>) {
         bucket.entries.push(entry);
         let len = self.len.0.fetch_add(1, Ordering::Relaxed) + 1;
         drop(bucket);
@@ -237,7 +237,10 @@ impl<K: Hash + Eq, V, R: RawMutex, S: BuildHasher> HashTable<K, V, R, S> {
 
     /// The key's hash, its bucket, and its position there.
     #[track_caller]
-    fn find<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> (usize, Locked<'_, K, V, R>, Option<usize>)
+    fn find<Q: Hash + Eq + ?Sized>(
+        &self,
+        key: &Q,
+    ) -> (usize, BucketGuard<'_, K, V, R>, Option<usize>)
     where
         K: Borrow<Q>,
     {

@@ -28,11 +28,11 @@
 //! ```
 
 mod bounded_buffer;
+mod cache_padded;
 mod hand_over_hand_list;
 mod hash_table;
 mod locked_counter;
 mod locked_list;
-mod own_line;
 mod random_keys;
 mod sloppy_counter;
 mod two_lock_queue;

@@ -9,14 +9,14 @@ use fescue_runtime::explore::atomic::{AtomicU64, Ordering::Relaxed};
 use fescue_runtime::internal::{worker_count, worker_index};
 use lock_api::{Mutex, MutexGuard, RawMutex};
 
-use super::{DefaultLock, locked_counter::OVERFLOW, opaque_debug, own_line::OwnLine};
+use super::{DefaultLock, cache_padded::CachePadded, locked_counter::OVERFLOW, opaque_debug};
 
 /// A counter whose cheap reading lags the true total by less than cells × threshold.
 ///
 /// A higher threshold makes adding faster and the reading staler.
 pub struct SloppyCounter<R = DefaultLock> {
-    global: OwnLine<AtomicU64>,
-    cells: Box<[OwnLine<Mutex<R, u64>>]>,
+    global: CachePadded<AtomicU64>,
+    cells: Box<[CachePadded<Mutex<R, u64>>]>,
     threshold: u64,
     max_lag: u64,
 }
@@ -47,8 +47,8 @@ impl<R: RawMutex> SloppyCounter<R> {
             .checked_mul(cells as u64)
             .expect("a sloppy counter's cells would overflow together; lower the threshold");
         Self {
-            global: OwnLine(AtomicU64::new(0)),
-            cells: (0..cells).map(|_| OwnLine(Mutex::new(0))).collect(),
+            global: CachePadded(AtomicU64::new(0)),
+            cells: (0..cells).map(|_| CachePadded(Mutex::new(0))).collect(),
             threshold,
             max_lag,
         }
@@ -94,7 +94,8 @@ impl<R: RawMutex> SloppyCounter<R> {
 
     fn own_cell(&self) -> &Mutex<R, u64> {
         let index = worker_index().unwrap_or_else(os_thread_index);
-        // Spares and OS threads have numbers beyond the cells. Only they pay for the division.
+        // OS threads, and workers started to replace blocked ones, can have an index beyond the
+        // cells. Only they pay for the division.
         &self.cells.get(index).unwrap_or_else(|| &self.cells[index % self.cells.len()]).0
     }
 }

@@ -7,14 +7,14 @@ use std::mem::MaybeUninit;
 use std::ptr;
 
 use fescue_runtime::explore::atomic::{AtomicPtr, Ordering};
-use lock_api::{Mutex, MutexGuard, RawMutex};
+use lock_api::{Mutex, RawMutex};
 
-use super::{DefaultLock, opaque_debug, own_line::OwnLine};
+use super::{DefaultLock, cache_padded::CachePadded, opaque_debug};
 
 /// An unbounded first-in-first-out queue in which a push and a pop never wait for each other.
 pub struct TwoLockQueue<T, R: RawMutex = DefaultLock> {
-    head: OwnLine<Mutex<R, *mut Node<T>>>,
-    tail: OwnLine<Mutex<R, *mut Node<T>>>,
+    head: CachePadded<Mutex<R, *mut Node<T>>>,
+    tail: CachePadded<Mutex<R, *mut Node<T>>>,
 }
 
 struct Node<T> {
@@ -43,15 +43,15 @@ impl<T> TwoLockQueue<T> {
 impl<T, R: RawMutex> TwoLockQueue<T, R> {
     /// An empty queue whose locks are of type `R`.
     pub fn with_lock() -> Self {
-        let dummy: *mut Node<T> = Node::allocate(MaybeUninit::uninit());
-        Self { head: OwnLine(Mutex::new(dummy)), tail: OwnLine(Mutex::new(dummy)) }
+        let dummy = Node::allocate(MaybeUninit::uninit());
+        Self { head: CachePadded(Mutex::new(dummy)), tail: CachePadded(Mutex::new(dummy)) }
     }
 
     /// Puts `value` at the back.
     #[track_caller]
     pub fn push(&self, value: T) {
-        let node: *mut Node<T> = Node::allocate(MaybeUninit::new(value));
-        let mut tail: MutexGuard<'_, R, *mut Node<T>> = self.tail.0.lock();
+        let node = Node::allocate(MaybeUninit::new(value));
+        let mut tail = self.tail.0.lock();
         // SAFETY: a node is freed only once its `next` is set, and this store, our last use of the
         // old tail, is what sets it.
         unsafe { (**tail).next.store(node, Ordering::Release) };
@@ -61,8 +61,8 @@ impl<T, R: RawMutex> TwoLockQueue<T, R> {
     /// Takes the value at the front, or returns `None` at once if there is none.
     #[track_caller]
     pub fn pop(&self) -> Option<T> {
-        let mut head: MutexGuard<'_, R, *mut Node<T>> = self.head.0.lock();
-        let dummy: *mut Node<T> = *head;
+        let mut head = self.head.0.lock();
+        let dummy = *head;
         // SAFETY: the dummy is freed only by the pop that replaces it, and we hold the head's lock.
         let first = unsafe { (*dummy).next.load(Ordering::Acquire) };
         if first.is_null() {

@@ -26,7 +26,7 @@ unsafe impl RawMutex for BackoffLock {
 
     #[inline]
     fn lock(&self) {
-        let mut pause: u32 = 1;
+        let mut pause = 1;
         while !self.try_lock() {
             for _ in 0..pause {
                 spin_loop();

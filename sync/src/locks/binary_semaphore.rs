@@ -36,7 +36,7 @@ impl BinarySemaphore {
     #[must_use]
     #[track_caller]
     pub fn try_wait(&self) -> bool {
-        atomic_step(TAKE.action_until(Deadline::Now), self, || self.lock.try_lock())
+        atomic_step(TAKE.step_kind(Deadline::Now), self, || self.lock.try_lock())
     }
 
     /// Like [`wait`](Self::wait), but returns false once `timeout` has passed.
@@ -55,7 +55,7 @@ impl BinarySemaphore {
     #[track_caller]
     pub(super) fn wait_until(&self, deadline: Deadline) -> bool {
         let slow = |deadline: &mut Deadline| self.lock.acquire(*deadline);
-        atomic_step(TAKE.action_until(deadline), self, || self.lock.try_lock())
+        atomic_step(TAKE.step_kind(deadline), self, || self.lock.try_lock())
             || TAKE.wait(self, None, deadline, slow)
     }
 }

@@ -31,7 +31,7 @@ struct BoundedWaiting {
 
 impl BoundedWaiting {
     fn new(contenders: usize) -> Self {
-        let waiting: Box<[AtomicBool]> = (0..contenders).map(|_| AtomicBool::new(false)).collect();
+        let waiting = (0..contenders).map(|_| AtomicBool::new(false)).collect();
         Self { held: AtomicBool::new(false), waiting }
     }
 }

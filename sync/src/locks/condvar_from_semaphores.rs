@@ -49,7 +49,7 @@ impl CondvarFromSemaphores {
     /// Wakes the thread that has waited longest, if there is one.
     #[track_caller]
     pub fn notify_one(&self) {
-        let first: Option<Arc<BinarySemaphore>> = self.waiters.lock().pop_front();
+        let first = self.waiters.lock().pop_front();
         if let Some(waiter) = first {
             waiter.post();
         }

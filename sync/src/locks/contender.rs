@@ -15,8 +15,9 @@ use crate::raw::deadline::Deadline;
 ///
 /// # Safety
 ///
-/// Provided that no number is used by two threads at once, an `enter` that returns true must
-/// exclude every other number until its `leave`, and must see what earlier holders wrote.
+/// Provided that no number is used by two threads at once, and that only a holder calls `leave`, an
+/// `enter` that returns true must exclude every other number until its `leave`, and must see what
+/// earlier holders wrote.
 pub(super) unsafe trait Protocol: Send + Sync {
     fn enter(&self, me: usize, deadline: Deadline) -> bool;
     fn leave(&self, me: usize);

@@ -11,9 +11,9 @@ use super::BinarySemaphore;
 use crate::raw::deadline::Deadline;
 use crate::timed::timed_mutex;
 
-/// Locks with one decrement and unlocks with one increment, unless those reveal a rival.
+/// Locks with one decrement and unlocks with one increment, unless those reveal contention.
 ///
-/// Rivals sleep. The most urgent is woken first, but a running thread may get in before it does.
+/// Waiters sleep. The most urgent is woken first, but a running thread may get in before it does.
 #[derive(Debug)]
 pub struct DecrementLock {
     count: AtomicIsize,
@@ -33,7 +33,7 @@ impl DecrementLock {
     /// Takes back the decrement, or returns true if the lock turns out to be ours.
     #[cold]
     fn give_up(&self) -> bool {
-        let leave = |count: isize| (count < 0).then_some(count + 1);
+        let leave = |count| (count < 0).then_some(count + 1);
         // At zero we are the only thread left, so a post is on its way, and must not go unclaimed.
         while self.count.fetch_update(Ordering::Relaxed, Ordering::Relaxed, leave).is_err() {
             if self.hand_off.try_wait() {

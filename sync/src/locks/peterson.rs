@@ -1,6 +1,7 @@
 //! Peterson's lock for two threads, from loads and stores alone.
 //!
-//! When both want the lock, the one that gave the turn away last is the one that waits.
+//! `wants` and `turn` are the textbook's variables. Each thread sets `turn` to the other's number,
+//! and when both want the lock, the one that did so last waits.
 
 use std::hint::spin_loop;
 
@@ -23,7 +24,7 @@ use crate::raw::deadline::Deadline;
 /// assert_eq!(*left.lock(), 2);
 /// ```
 pub fn peterson<T>(value: T) -> [Contender<T>; 2] {
-    let protocol: Box<Peterson> = Box::default();
+    let protocol = Box::new(Peterson::default());
     Contender::all(protocol, 2, value).try_into().expect("two handles were asked for")
 }
 
@@ -33,11 +34,11 @@ struct Peterson {
     turn: AtomicUsize,
 }
 
-// SAFETY: of two rivals, one stores `turn` last. The fences make it see the other's flag, so it
+// SAFETY: of two contenders, one stores `turn` last. The fences make it see the other's flag, so it
 // waits until that flag is lowered or the turn is given back. Both are releases, read by acquires.
 unsafe impl Protocol for Peterson {
     fn enter(&self, me: usize, deadline: Deadline) -> bool {
-        let other: usize = 1 - me;
+        let other = 1 - me;
         self.wants[me].store(true, Ordering::Release);
         // Whoever sees the turn given away must also see the flag.
         fence(Ordering::SeqCst);

@@ -9,7 +9,7 @@ use super::YieldLock;
 use crate::raw::deadline::Deadline;
 use crate::shim::waiting;
 use crate::timed::timed_mutex;
-use crate::wait_queue::{Places, WaitQueue, park_in_line};
+use crate::wait_queue::{TicketCounter, WaitQueue, park_in_queue};
 
 /// Parks its waiters, and hands itself to each strictly in order of arrival, whatever its priority.
 ///
@@ -29,7 +29,7 @@ pub struct QueueLock {
 #[derive(Debug)]
 struct State {
     held: bool,
-    places: Places,
+    tickets: TicketCounter,
     queue: WaitQueue,
 }
 
@@ -44,11 +44,11 @@ impl QueueLock {
         if deadline.has_passed() {
             return false;
         }
-        let place = guard.places.by_arrival();
+        let ticket = guard.tickets.by_arrival();
         // `join` calls setpark under the guard. Any later, and the holder's unpark could be lost.
-        let announced = guard.queue.join(place);
+        let announced = guard.queue.join(ticket);
         waiting("QueueLock", self, || {
-            park_in_line(&mut guard, |state| &mut state.queue, place, announced, deadline)
+            park_in_queue(&mut guard, |state| &mut state.queue, ticket, announced, deadline)
         })
     }
 }
@@ -56,7 +56,11 @@ impl QueueLock {
 // SAFETY: under the guard, a thread either sets `held` or is taken off the queue by the one holder.
 unsafe impl RawMutex for QueueLock {
     const INIT: Self = Self {
-        guard: Mutex::new(State { held: false, places: Places::new(), queue: WaitQueue::new() }),
+        guard: Mutex::new(State {
+            held: false,
+            tickets: TicketCounter::new(),
+            queue: WaitQueue::new(),
+        }),
     };
     type GuardMarker = GuardSend;
 

@@ -1,7 +1,8 @@
 //! A counting semaphore from two binary ones, by Barz's method.
 //!
-//! `gate` is open exactly when the count is positive and no waiter is part-way through taking one.
-//! So it is never posted twice in a row, which would lose a post.
+//! `gate` and `mutex` are the textbook's names. `gate` is one exactly when the count is positive and
+//! no waiter is part-way through lowering it. So it is never posted twice in a row, which would
+//! lose a post.
 
 use std::time::Duration;
 

@@ -9,7 +9,7 @@ use crate::timed::timed_mutex;
 
 /// Spins on test-and-set.
 ///
-/// It promises no order, and every turn of every waiter writes to the lock's cache line.
+/// It promises no order, and every attempt of every waiter writes to the lock's cache line.
 #[derive(Debug)]
 pub struct TestAndSetLock {
     held: AtomicBool,

@@ -11,18 +11,18 @@ use crate::timed::timed_mutex;
 
 /// Spins until its number comes up, and so serves threads strictly in order of arrival.
 ///
-/// With more threads than workers that order is costly: while the next in line is preempted,
+/// With more threads than workers that order is costly: while the next waiter is preempted,
 /// everyone behind it spins through a whole slice.
 ///
 /// A ticket cannot be given back, so a wait with a timeout takes none. It gets the lock only at a
-/// moment when nobody is in line.
+/// moment when nobody holds it or waits.
 #[derive(Debug)]
 pub struct TicketLock {
     next: AtomicUsize,
     serving: AtomicUsize,
 }
 
-// SAFETY: no two threads in line have the same ticket, and only the holder advances `serving`.
+// SAFETY: no two waiters have the same ticket, and only the holder advances `serving`.
 unsafe impl RawMutex for TicketLock {
     const INIT: Self = Self { next: AtomicUsize::new(0), serving: AtomicUsize::new(0) };
     type GuardMarker = GuardSend;

@@ -1,7 +1,7 @@
 //! The lock of a kernel on one processor, which turns interrupts off around its wait queue.
 //!
-//! Here that is `without_preemption`, which is only a hint: other workers run on, and even a lone
-//! worker may be joined by a spare. So the state is also behind a real flag.
+//! Here that is `without_preemption`, which is only a hint: other workers run on, and the runtime
+//! may start another worker when one blocks. So the state is also behind a real flag.
 
 use fescue_runtime::thread::without_preemption;
 use lock_api::{GuardSend, Mutex, RawMutex};
@@ -10,7 +10,7 @@ use super::YieldLock;
 use crate::raw::deadline::Deadline;
 use crate::shim::waiting;
 use crate::timed::timed_mutex;
-use crate::wait_queue::{Places, WaitQueue, park_in_line};
+use crate::wait_queue::{TicketCounter, WaitQueue, park_in_queue};
 
 /// Holds off preemption while it works on its queue, though not during the critical section.
 ///
@@ -29,7 +29,7 @@ pub struct UniprocessorLock {
 #[derive(Debug)]
 struct State {
     waiting: WaitQueue,
-    places: Places,
+    tickets: TicketCounter,
     busy: bool,
 }
 
@@ -43,9 +43,9 @@ impl UniprocessorLock {
             } else if deadline.has_passed() {
                 false
             } else {
-                let place = state.places.by_priority();
-                let announced = state.waiting.join(place);
-                park_in_line(&mut state, |s| &mut s.waiting, place, announced, deadline)
+                let ticket = state.tickets.by_priority();
+                let announced = state.waiting.join(ticket);
+                park_in_queue(&mut state, |s| &mut s.waiting, ticket, announced, deadline)
             }
         })
     }
@@ -55,7 +55,11 @@ impl UniprocessorLock {
 unsafe impl RawMutex for UniprocessorLock {
     type GuardMarker = GuardSend;
     const INIT: Self = Self {
-        state: Mutex::new(State { waiting: WaitQueue::new(), places: Places::new(), busy: false }),
+        state: Mutex::new(State {
+            waiting: WaitQueue::new(),
+            tickets: TicketCounter::new(),
+            busy: false,
+        }),
     };
 
     #[track_caller]

@@ -1,4 +1,4 @@
-//! Test-and-set that gives up the worker. A waiter never makes two attempts in one turn.
+//! Test-and-set that gives up the worker. A waiter yields between any two attempts.
 
 use fescue_runtime::thread;
 use lock_api::{GuardSend, RawMutex};

@@ -11,27 +11,27 @@ use std::time::Duration;
 
 use fescue_runtime::thread;
 
-use super::{Condition, Discipline, gate::Gate};
+use super::{Condition, Discipline, raw::RawMonitor};
 use crate::raw::deadline::Deadline;
-use crate::wait_queue::Place;
+use crate::wait_queue::Ticket;
 
 /// Data that one thread at a time may use, with conditions to wait for.
 ///
 /// A thread that panics inside leaves the monitor, which is not poisoned. A thread that enters a
 /// monitor that it is already inside waits for ever. See the [module](super) for an example.
 pub struct Monitor<T> {
-    gate: Gate,
+    raw: RawMonitor,
     invariant: Option<fn(&T) -> bool>,
     data: UnsafeCell<T>,
 }
 
-// SAFETY: the gate lets one thread at a time reach `data`, which amounts to sending it.
+// SAFETY: `raw` lets one thread at a time reach `data`, which amounts to sending it.
 unsafe impl<T: Send> Sync for Monitor<T> {}
 
 impl<T> Monitor<T> {
     /// A monitor around `value`, with nobody inside.
     pub const fn new(discipline: Discipline, value: T) -> Self {
-        Self { gate: Gate::new(discipline), invariant: None, data: UnsafeCell::new(value) }
+        Self { raw: RawMonitor::new(discipline), invariant: None, data: UnsafeCell::new(value) }
     }
 
     /// Sets what must be true of the data whenever another thread could come in.
@@ -74,15 +74,15 @@ impl<T> Monitor<T> {
 
     #[track_caller]
     fn enter_until(&self, deadline: Deadline) -> Option<MonitorGuard<'_, T>> {
-        let seniority = self.gate.enter(deadline)?;
-        let inside = Inside(&self.gate);
+        let seniority = self.raw.enter(deadline)?;
+        let inside = LeaveOnDrop(&self.raw);
         Some(MonitorGuard { monitor: self, seniority, inside, lends: PhantomData })
     }
 }
 
 impl<T> fmt::Debug for Monitor<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Monitor").field("discipline", &self.gate.discipline).finish_non_exhaustive()
+        f.debug_struct("Monitor").field("discipline", &self.raw.discipline).finish_non_exhaustive()
     }
 }
 
@@ -90,26 +90,27 @@ impl<T> fmt::Debug for Monitor<T> {
 #[must_use = "the monitor is left as soon as the guard is dropped"]
 pub struct MonitorGuard<'a, T> {
     monitor: &'a Monitor<T>,
-    seniority: Place,
-    inside: Inside<'a>,
+    seniority: Ticket,
+    inside: LeaveOnDrop<'a>,
     // Not `Send`, since a deadlock report takes the thread that entered for the one that will leave.
     lends: PhantomData<(&'a mut T, *const ())>,
 }
 
-// SAFETY: a shared guard gives out only `&T`, and counts waiters under the gate's own lock.
+// SAFETY: a shared guard gives out only `&T`, and counts waiters under the monitor's internal lock.
 unsafe impl<T: Sync> Sync for MonitorGuard<'_, T> {}
 
 /// Leaves when dropped. As a field of the guard, it does so even if the guard's own drop panics.
-struct Inside<'a>(&'a Gate);
+struct LeaveOnDrop<'a>(&'a RawMonitor);
 
-impl Drop for Inside<'_> {
+impl Drop for LeaveOnDrop<'_> {
     fn drop(&mut self) {
-        self.0.leave();
+        // SAFETY: this is made only on entering, and is dropped with the only guard of the data.
+        unsafe { self.0.leave() };
     }
 }
 
 impl<T> MonitorGuard<'_, T> {
-    /// Steps outside until `condition` is signalled. It never returns without a signal.
+    /// Leaves the monitor until `condition` is signalled. It never returns without a signal.
     #[track_caller]
     pub fn wait(&mut self, condition: Condition) {
         self.wait_until(condition, Deadline::Never);
@@ -147,16 +148,18 @@ impl<T> MonitorGuard<'_, T> {
     #[track_caller]
     pub fn signal(&mut self, condition: Condition) -> bool {
         self.check_before_signal(condition);
-        self.inside.0.signal(condition)
+        // SAFETY: this guard's thread is inside, and `&mut self` rules out references to the data.
+        unsafe { self.inside.0.signal(condition) }
     }
 
-    /// Signals, in turn, each thread now waiting on `condition`, and returns their number.
+    /// Signals, one by one, each thread now waiting on `condition`, and returns their number.
     ///
     /// Even under Hoare they must test again, since an earlier one may have changed the data.
     #[track_caller]
     pub fn broadcast(&mut self, condition: Condition) -> usize {
         self.check_before_signal(condition);
-        self.inside.0.broadcast(condition)
+        // SAFETY: this guard's thread is inside, and `&mut self` rules out references to the data.
+        unsafe { self.inside.0.broadcast(condition) }
     }
 
     /// How many threads wait on `condition` and have not been signalled.
@@ -184,7 +187,8 @@ impl<T> MonitorGuard<'_, T> {
     #[track_caller]
     fn wait_until(&mut self, condition: Condition, deadline: Deadline) -> bool {
         self.check(format_args!("waiting on '{}'", condition.name()));
-        self.inside.0.wait(condition, self.seniority, deadline)
+        // SAFETY: this guard's thread is inside, and `&mut self` rules out references to the data.
+        unsafe { self.inside.0.wait(condition, self.seniority, deadline) }
     }
 
     #[track_caller]
@@ -211,7 +215,7 @@ impl<T> Deref for MonitorGuard<'_, T> {
     type Target = T;
 
     fn deref(&self) -> &T {
-        // SAFETY: this guard is the one inside, and cannot step out while it is borrowed.
+        // SAFETY: this guard is the one inside, and cannot leave while it is borrowed.
         unsafe { &*self.monitor.data.get() }
     }
 }

@@ -26,8 +26,8 @@
 //! ```
 
 mod discipline;
-mod gate;
 mod guarded;
+mod raw;
 
 pub use discipline::{Condition, Discipline};
 pub use guarded::{Monitor, MonitorGuard};

@@ -13,8 +13,8 @@ use std::mem;
 use std::sync::mpsc::{TryRecvError, TrySendError};
 
 use super::deadline::Deadline;
-use super::lock::{Lock, Locked};
-use super::signal::{Signal, Wakeup};
+use super::lock::{Lock, LockGuard};
+use super::wait_context::{WaitContext, Wakeup};
 use crate::shim::{self, WaitList, WaitNode};
 use crate::tuning::{SHRINK_RATIO, SMALL_BUFFER};
 
@@ -31,22 +31,22 @@ pub(super) enum Side {
 
 /// A blocked operation. If it completes and its slot has not changed, the channel was closed.
 pub(super) struct Blocked<T> {
-    pub(super) signal: *const Signal,
+    pub(super) context: *const WaitContext,
     pub(super) slot: *const Slot<T>,
     /// Which of its thread's operations this is.
     pub(super) index: u32,
-    /// Whether a time-out or another channel may claim the signal. If not, popping is the claim.
+    /// Whether a time-out or another channel may claim the context. If not, popping is the claim.
     pub(super) contested: bool,
 }
 
-// SAFETY: only the one thread that claims the signal touches the slot, to move a `T` in or out,
+// SAFETY: only the one thread that claims the context touches the slot, to move a `T` in or out,
 // and the slot's owner is blocked until then.
 unsafe impl<T: Send> Sync for Blocked<T> {}
 
 /// A blocked operation that the holder of the channel's lock has claimed. Its thread needs either
-/// that lock or the signal's completion to leave, so the pointers are good.
+/// that lock or the context's completion to leave, so the pointers are good.
 struct Claimed<'a, T> {
-    signal: *const Signal,
+    context: *const WaitContext,
     slot: *const Slot<T>,
     index: u32,
     locked: PhantomData<&'a mut ()>,
@@ -57,11 +57,12 @@ impl<'a, T> Claimed<'a, T> {
     #[inline]
     fn first(queue: &'a mut WaitList<Blocked<T>>) -> Option<Self> {
         loop {
-            // SAFETY: an operation that was queued until now outlives our hold on the lock.
-            let Blocked { signal, slot, index, contested } = unsafe { queue.pop()?.read() };
-            // SAFETY: and so does its signal.
-            if !contested || unsafe { &*signal }.claim() {
-                return Some(Self { signal, slot, index, locked: PhantomData });
+            // SAFETY: by the contract of `enqueue`, the node is alive until its context is completed
+            // or its thread dequeues it. Dequeuing takes the lock, which we hold.
+            let Blocked { context, slot, index, contested } = unsafe { queue.pop()?.read() };
+            // SAFETY: `enqueue` has the context live as long as the node.
+            if !contested || unsafe { &*context }.claim() {
+                return Some(Self { context, slot, index, locked: PhantomData });
             }
         }
     }
@@ -75,15 +76,16 @@ impl<'a, T> Claimed<'a, T> {
 
     #[inline]
     fn complete(self) -> Wakeup {
-        // SAFETY: the signal is alive, and we claimed it.
-        unsafe { Signal::complete(self.signal, self.index) }
+        // SAFETY: we claimed the context, and still hold the lock that its owner needs to dequeue.
+        // By the contract of `enqueue`, it is therefore alive and in place.
+        unsafe { WaitContext::complete(self.context, self.index) }
     }
 }
 
 pub(super) struct State<T> {
     buffer: VecDeque<T>,
     capacity: usize,
-    /// One side has gone, so any call comes from the other.
+    /// All senders or all receivers have gone, so any call comes from the other side.
     closed: bool,
     /// Messages received since the buffer was last empty, which bounds how full it has been.
     burst: usize,
@@ -92,8 +94,34 @@ pub(super) struct State<T> {
 }
 
 impl<T> State<T> {
+    /// Queues a blocked operation.
+    ///
+    /// # Safety
+    ///
+    /// `node` is in no list. It stays alive and in place, as do the context and the slot that it
+    /// points to, until a peer has completed the context or [`State::dequeue`] has returned. Its
+    /// thread does not touch the slot meanwhile. Unless it is `contested`, nothing else can claim
+    /// the context.
     #[inline]
-    pub(super) fn queue(&mut self, side: Side) -> &mut WaitList<Blocked<T>> {
+    pub(super) unsafe fn enqueue(&mut self, side: Side, node: &WaitNode<Blocked<T>>) {
+        // SAFETY: the node is in no list, and outlives its time in this one. A peer copies the
+        // payload as it pops it, before it completes the context or unlocks.
+        unsafe { self.queue(side).push(node) };
+    }
+
+    /// Removes a blocked operation, unless a peer has popped it.
+    ///
+    /// # Safety
+    ///
+    /// `node` has been in no list but this channel's queue for `side`.
+    #[inline]
+    pub(super) unsafe fn dequeue(&mut self, side: Side, node: &WaitNode<Blocked<T>>) {
+        // SAFETY: this is the only list that the node can be in.
+        unsafe { self.queue(side).remove(node) };
+    }
+
+    #[inline]
+    fn queue(&mut self, side: Side) -> &mut WaitList<Blocked<T>> {
         match side {
             Side::Send => &mut self.senders,
             Side::Receive => &mut self.receivers,
@@ -101,8 +129,8 @@ impl<T> State<T> {
     }
 
     /// False if an operation would block. If this is true and it would block after all, trying
-    /// it clears out the stale peers that made this true.
-    pub(super) fn looks_ready(&self, side: Side) -> bool {
+    /// it clears out the queued peers that have timed out or lost to another channel.
+    pub(super) fn may_be_ready(&self, side: Side) -> bool {
         self.closed
             || match side {
                 Side::Send => self.buffer.len() < self.capacity || !self.receivers.is_empty(),
@@ -119,7 +147,7 @@ impl<T> State<T> {
             Ok(receiver.complete())
         } else if self.buffer.len() < self.capacity {
             self.buffer.push_back(message);
-            Ok(Wakeup::NOBODY)
+            Ok(Wakeup::NONE)
         } else {
             Err(TrySendError::Full(message))
         }
@@ -128,7 +156,7 @@ impl<T> State<T> {
     #[inline]
     pub(super) fn receive(&mut self) -> Result<(T, Wakeup), TryRecvError> {
         let mut message = self.buffer.pop_front();
-        let mut wakeup = Wakeup::NOBODY;
+        let mut wakeup = Wakeup::NONE;
         if let Some(sender) = Claimed::first(&mut self.senders) {
             match (&message, sender.swap(None)) {
                 (Some(_), Some(newest)) => self.buffer.push_back(newest),
@@ -148,7 +176,7 @@ impl<T> State<T> {
         }
     }
 
-    /// Gives back, by halves, the memory of a backlog that has not come again.
+    /// Halves the buffer each time it empties with little of it used, to free unneeded memory.
     #[inline]
     fn shrink_if_oversized(&mut self) {
         self.burst = self.burst.saturating_add(1);
@@ -238,24 +266,25 @@ impl<T> RawChannel<T> {
     #[track_caller]
     fn block(
         &self,
-        mut state: Locked<'_, State<T>>,
+        mut state: LockGuard<'_, State<T>>,
         side: Side,
         slot: &Slot<T>,
         deadline: &mut Deadline,
     ) -> bool {
-        let signal = Signal::new();
+        let context = WaitContext::new();
         let contested = !deadline.is_never();
-        let blocked = Blocked { signal: &signal, slot, index: 0, contested };
+        let blocked = Blocked { context: &context, slot, index: 0, contested };
         let node = WaitNode::new(blocked, shim::current_priority());
-        // SAFETY: the node is new. Either a peer pops it and then completes the signal, or `place`
-        // takes it out under the lock.
-        unsafe { state.queue(side).push(&node) };
-        let place = Place { channel: self, side, node: &node };
+        // SAFETY: the node is new. It, the context and the slot outlive this wait, which ends only
+        // when a peer has completed the context or `dequeue` has been dropped. Only a time-out can
+        // claim the context here, and then the node is `contested`.
+        unsafe { state.enqueue(side, &node) };
+        let dequeue = DequeueGuard { channel: self, side, node: &node };
         drop(state);
 
-        let completed = shim::waiting("channel", self, || signal.wait(deadline)).is_some();
+        let completed = shim::waiting("channel", self, || context.wait(deadline)).is_some();
         if completed {
-            mem::forget(place);
+            mem::forget(dequeue);
         }
         completed
     }
@@ -278,16 +307,16 @@ impl<T> RawChannel<T> {
     }
 }
 
-/// A place in a queue, given up on a time-out or an unwind.
-struct Place<'a, T> {
+/// Removes an operation from the queue that it joined, on a time-out or an unwind.
+struct DequeueGuard<'a, T> {
     channel: &'a RawChannel<T>,
     side: Side,
     node: &'a WaitNode<Blocked<T>>,
 }
 
-impl<T> Drop for Place<'_, T> {
+impl<T> Drop for DequeueGuard<'_, T> {
     fn drop(&mut self) {
         // SAFETY: the node was only ever in this queue.
-        unsafe { self.channel.state.lock().queue(self.side).remove(self.node) };
+        unsafe { self.channel.state.lock().dequeue(self.side, self.node) };
     }
 }

@@ -32,9 +32,9 @@ impl<T> Lock<T> {
     }
 
     #[inline]
-    pub(crate) fn lock(&self) -> Locked<'_, T> {
+    pub(crate) fn lock(&self) -> LockGuard<'_, T> {
         self.mutex.lock_internal();
-        Locked { lock: self, exclusive: PhantomData }
+        LockGuard { lock: self, exclusive: PhantomData }
     }
 
     /// For `select!`, which holds locks on values of many types at once.
@@ -49,12 +49,12 @@ impl<T> Lock<T> {
     }
 }
 
-pub(crate) struct Locked<'a, T> {
+pub(crate) struct LockGuard<'a, T> {
     lock: &'a Lock<T>,
     exclusive: PhantomData<&'a mut T>,
 }
 
-impl<T> Deref for Locked<'_, T> {
+impl<T> Deref for LockGuard<'_, T> {
     type Target = T;
 
     #[inline]
@@ -64,7 +64,7 @@ impl<T> Deref for Locked<'_, T> {
     }
 }
 
-impl<T> DerefMut for Locked<'_, T> {
+impl<T> DerefMut for LockGuard<'_, T> {
     #[inline]
     fn deref_mut(&mut self) -> &mut T {
         // SAFETY: this guard holds the mutex, and is borrowed exclusively.
@@ -72,7 +72,7 @@ impl<T> DerefMut for Locked<'_, T> {
     }
 }
 
-impl<T> Drop for Locked<'_, T> {
+impl<T> Drop for LockGuard<'_, T> {
     #[inline]
     fn drop(&mut self) {
         // SAFETY: this guard holds the mutex.

@@ -11,5 +11,5 @@ pub(crate) mod mutex;
 pub(crate) mod rwlock;
 pub(crate) mod select;
 pub(crate) mod semaphore;
-mod signal;
 mod spin;
+mod wait_context;

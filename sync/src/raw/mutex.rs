@@ -4,19 +4,19 @@
 //! |---|---|
 //! | `LOCKED` | Held, or on its way to a starving waiter. A free lock's state is zero. |
 //! | `PARKED` | The next release must wake a thread parked on `state`. |
-//! | the rest | How many waiters are starving. They park on `baton`. |
+//! | the rest | How many waiters are starving. They park on `hand_off`. |
 //!
 //! While threads are parked on `state`, either `PARKED` is set or a woken thread is on its way to
 //! set it. So a release wakes one thread and the releases after it take the fast path.
 //!
-//! Handing over to every waiter in turn would cost a switch for each acquisition, for ever: a
+//! Handing the lock off to every waiter would cost a switch for each acquisition, for ever: a
 //! convoy. Here a waiter can find that it is starving only after a wake, and nobody is woken from
-//! `state` while anybody starves, so each run of hand-overs ends.
+//! `state` while anybody starves, so each run of hand-offs ends.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::deadline::Deadline;
-use super::spin::Spin;
+use super::spin::SpinWait;
 use crate::shim::{self, AtomicU32, Instant, const_fn};
 use crate::tuning::STARVATION_TIME;
 
@@ -26,14 +26,14 @@ const ONE_STARVING: u32 = 4;
 
 pub(crate) struct RawMutex {
     state: AtomicU32,
-    /// One while the lock lies here for a starving waiter to pick up.
-    baton: AtomicU32,
+    /// One from when the lock is handed off until a starving waiter takes it.
+    hand_off: AtomicU32,
 }
 
 impl RawMutex {
     const_fn! {
         pub(crate) fn new() -> Self {
-            Self { state: AtomicU32::new(0), baton: AtomicU32::new(0) }
+            Self { state: AtomicU32::new(0), hand_off: AtomicU32::new(0) }
         }
     }
 
@@ -67,8 +67,8 @@ impl RawMutex {
             return false;
         }
         let mut woken = false;
-        let mut first_overtaken: Option<Instant> = None;
-        let mut spin = Spin::new();
+        let mut first_overtaken = None;
+        let mut spin = SpinWait::new();
         loop {
             let state = self.state.load(Relaxed);
             if state == 0 {
@@ -78,40 +78,40 @@ impl RawMutex {
                 }
                 continue;
             }
-            if state == LOCKED && spin.once() {
+            if state == LOCKED && spin.spin() {
                 continue;
             }
 
-            // Only a waiter that was woken in vain reads the clock.
+            // Only a waiter that was woken and then overtaken reads the clock.
             let starving = woken && {
                 let now = Instant::now();
                 now.saturating_duration_since(*first_overtaken.get_or_insert(now))
                     >= STARVATION_TIME
             };
-            let marked = (state | PARKED) + if starving { ONE_STARVING } else { 0 };
-            if marked != state
-                && self.state.compare_exchange(state, marked, Relaxed, Relaxed).is_err()
+            let new_state = (state | PARKED) + if starving { ONE_STARVING } else { 0 };
+            if new_state != state
+                && self.state.compare_exchange(state, new_state, Relaxed, Relaxed).is_err()
             {
                 continue;
             }
             if starving {
-                return self.wait_for_baton(deadline);
+                return self.wait_for_hand_off(deadline);
             }
-            if !deadline.wait(&self.state, marked) {
+            if !deadline.wait(&self.state, new_state) {
                 return false;
             }
             woken = true;
-            spin = Spin::new();
+            spin = SpinWait::new();
         }
     }
 
-    fn wait_for_baton(&self, deadline: &mut Deadline) -> bool {
-        while self.baton.swap(0, Acquire) == 0 {
-            if !deadline.wait(&self.baton, 0) {
-                if self.discount_starving() {
+    fn wait_for_hand_off(&self, deadline: &mut Deadline) -> bool {
+        while self.hand_off.swap(0, Acquire) == 0 {
+            if !deadline.wait(&self.hand_off, 0) {
+                if self.remove_starving() {
                     return false;
                 }
-                // A release has counted this thread out already, so the baton is coming.
+                // An unlock has already removed this thread from the count, so a hand-off is due.
                 *deadline = Deadline::Never;
             }
         }
@@ -119,7 +119,7 @@ impl RawMutex {
     }
 
     /// Takes one from the count of starving waiters, unless it is zero.
-    fn discount_starving(&self) -> bool {
+    fn remove_starving(&self) -> bool {
         self.state.fetch_update(Relaxed, Relaxed, |state| state.checked_sub(ONE_STARVING)).is_ok()
     }
 
@@ -140,9 +140,9 @@ impl RawMutex {
                 shim::wake(&self.state, 1);
                 return;
             }
-            if self.discount_starving() {
-                self.baton.swap(1, Release);
-                shim::wake(&self.baton, 1);
+            if self.remove_starving() {
+                self.hand_off.swap(1, Release);
+                shim::wake(&self.hand_off, 1);
                 return;
             }
         }

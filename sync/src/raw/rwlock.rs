@@ -1,23 +1,23 @@
-//! The reader-writer protocol: a mutex as a gate, and a count of the readers who are past it.
+//! The reader-writer protocol: a mutex for the writers, and a count of readers.
 //!
-//! A writer holds the gate from before it waits for readers until it has finished, so writers get
+//! A writer holds the mutex from before it waits for readers until it has finished, so writers get
 //! the mutex's speed, its order of priority and its bound on starvation. It has the lock once it
 //! has set `WRITER` and seen no readers. The policies differ in what a reader does meanwhile:
 //!
 //! | Policy | A writer sets `WRITER` | A reader that is shut out |
 //! |---|---|---|
-//! | fair | at once | queues at the gate, among the writers |
-//! | prefer readers | when there are no readers | counts itself in, and waits for `WRITER` to clear |
-//! | prefer writers | at once | waits until no writer holds the gate or wants it |
+//! | fair | at once | waits for the mutex, among the writers |
+//! | prefer readers | when there are no readers | joins the count, and waits for `WRITER` to clear |
+//! | prefer writers | at once | waits until no writer holds the mutex or wants it |
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 use super::deadline::Deadline;
 use super::mutex::RawMutex;
-use super::spin::Spin;
+use super::spin::SpinWait;
 use crate::shim::{self, AtomicU32, const_fn};
 
-/// In either word: threads may be parked on it. Whoever clears this wakes them all.
+/// In `state` or `writers`: threads may be parked on it. Whoever clears this wakes them all.
 const PARKED: u32 = 1;
 /// In `state`: no new reader may start.
 const WRITER: u32 = 2;
@@ -40,9 +40,9 @@ pub enum RwLockPolicy {
 }
 
 pub(crate) struct RawRwLock {
-    gate: RawMutex,
+    mutex: RawMutex,
     state: AtomicU32,
-    /// The writers that hold the gate or want it. Zero unless writers are preferred.
+    /// The writers that hold the mutex or want it. Zero unless writers are preferred.
     writers: AtomicU32,
     policy: RwLockPolicy,
 }
@@ -51,7 +51,7 @@ impl RawRwLock {
     const_fn! {
         pub(crate) fn new(policy: RwLockPolicy) -> Self {
             Self {
-                gate: RawMutex::new(),
+                mutex: RawMutex::new(),
                 state: AtomicU32::new(0),
                 writers: AtomicU32::new(0),
                 policy,
@@ -66,15 +66,15 @@ impl RawRwLock {
 
     #[inline]
     pub(crate) fn try_read(&self) -> bool {
-        self.writers.load(Relaxed) < ONE_WRITER && self.count_reader_unless(WRITER)
+        self.writers.load(Relaxed) < ONE_WRITER && self.add_reader_unless(WRITER)
     }
 
-    /// Adds a reader unless a bit of `obstacles` is set, or the count is full.
+    /// Adds a reader unless a bit of `blockers` is set, or the count is full.
     #[inline]
-    fn count_reader_unless(&self, obstacles: u32) -> bool {
+    fn add_reader_unless(&self, blockers: u32) -> bool {
         self.state
             .fetch_update(Acquire, Acquire, |state| {
-                if state & obstacles == 0 { state.checked_add(ONE_READER) } else { None }
+                if state & blockers == 0 { state.checked_add(ONE_READER) } else { None }
             })
             .is_ok()
     }
@@ -84,29 +84,29 @@ impl RawRwLock {
         if deadline.is_now() {
             return false;
         }
-        let counted = match self.policy {
+        let added = match self.policy {
             RwLockPolicy::Fair => {
-                if !self.gate.lock_until(deadline) {
+                if !self.mutex.lock_until(deadline) {
                     return false;
                 }
-                let counted = self.count_reader_unless(0);
+                let added = self.add_reader_unless(0);
                 // SAFETY: taken just above.
-                unsafe { self.gate.unlock() };
-                counted
+                unsafe { self.mutex.unlock() };
+                added
             }
             RwLockPolicy::PreferReaders => {
-                let counted = self.count_reader_unless(0);
-                if counted && !wait_for(&self.state, deadline, |state| state & WRITER == 0) {
-                    self.discount_reader();
+                let added = self.add_reader_unless(0);
+                if added && !wait_for(&self.state, deadline, |state| state & WRITER == 0) {
+                    self.remove_reader();
                     return false;
                 }
-                counted
+                added
             }
             RwLockPolicy::PreferWriters => loop {
                 if !wait_for(&self.writers, deadline, |writers| writers < ONE_WRITER) {
                     return false;
                 }
-                if self.count_reader_unless(WRITER) {
+                if self.add_reader_unless(WRITER) {
                     break true;
                 }
                 if self.state.load(Relaxed).checked_add(ONE_READER).is_none() {
@@ -114,7 +114,7 @@ impl RawRwLock {
                 }
             },
         };
-        assert!(counted, "an RwLock has too many readers to count; are guards being forgotten?");
+        assert!(added, "an RwLock has too many readers to count; are guards being forgotten?");
         true
     }
 
@@ -123,11 +123,11 @@ impl RawRwLock {
     /// The caller holds a read lock.
     #[inline]
     pub(crate) unsafe fn unlock_read(&self) {
-        self.discount_reader();
+        self.remove_reader();
     }
 
     #[inline]
-    fn discount_reader(&self) {
+    fn remove_reader(&self) {
         if self.state.fetch_sub(ONE_READER, Release) & !WRITER == ONE_READER | PARKED {
             wake_parked(&self.state);
         }
@@ -142,25 +142,25 @@ impl RawRwLock {
         if self.policy == RwLockPolicy::PreferWriters {
             self.writers.fetch_add(ONE_WRITER, Relaxed);
         }
-        if self.gate.lock_until(deadline) {
+        if self.mutex.lock_until(deadline) {
             if self.state.compare_exchange(0, WRITER, AcqRel, Relaxed).is_ok()
-                || self.outwait_readers(deadline)
+                || self.wait_for_readers(deadline)
             {
                 return true;
             }
             // SAFETY: taken just above.
-            unsafe { self.gate.unlock() };
+            unsafe { self.mutex.unlock() };
         }
-        self.discount_writer();
+        self.remove_writer();
         false
     }
 
-    /// Called with the gate held. Leaves `WRITER` set only on success.
+    /// Called with the mutex held. Leaves `WRITER` set only on success.
     #[cold]
-    fn outwait_readers(&self, deadline: &mut Deadline) -> bool {
-        let no_readers = |state: u32| state < ONE_READER;
+    fn wait_for_readers(&self, deadline: &mut Deadline) -> bool {
+        let no_readers = |state| state < ONE_READER;
         if self.policy == RwLockPolicy::PreferReaders || deadline.is_now() {
-            let claim = |state: u32| no_readers(state).then_some(state | WRITER);
+            let claim = |state| no_readers(state).then_some(state | WRITER);
             while self.state.fetch_update(Acquire, Relaxed, claim).is_err() {
                 if !wait_for(&self.state, deadline, no_readers) {
                     return false;
@@ -190,16 +190,16 @@ impl RawRwLock {
                 wake_parked(&self.state);
             }
         } else {
-            // Under these policies nobody else counts itself in, or parks here, while we write.
+            // Under these policies no reader joins the count, or parks here, while we write.
             self.state.store(kept, Release);
         }
-        // SAFETY: a writer holds the gate.
-        unsafe { self.gate.unlock() };
-        self.discount_writer();
+        // SAFETY: a writer holds the mutex.
+        unsafe { self.mutex.unlock() };
+        self.remove_writer();
     }
 
     #[inline]
-    fn discount_writer(&self) {
+    fn remove_writer(&self) {
         if self.policy == RwLockPolicy::PreferWriters
             && self.writers.fetch_sub(ONE_WRITER, Release) == ONE_WRITER | PARKED
         {
@@ -210,7 +210,7 @@ impl RawRwLock {
 
 /// Waits until `word` satisfies `ready`. False means that time ran out.
 fn wait_for(word: &AtomicU32, deadline: &mut Deadline, ready: impl Fn(u32) -> bool) -> bool {
-    let mut spin = Spin::new();
+    let mut spin = SpinWait::new();
     loop {
         let value = word.load(Acquire);
         if ready(value) {
@@ -220,7 +220,7 @@ fn wait_for(word: &AtomicU32, deadline: &mut Deadline, ready: impl Fn(u32) -> bo
             return false;
         }
         if value & PARKED == 0
-            && (spin.once()
+            && (spin.spin()
                 || word.compare_exchange(value, value | PARKED, Relaxed, Relaxed).is_err())
         {
             continue;

@@ -1,8 +1,8 @@
 //! The select protocol: do exactly one of several channel operations.
 //!
 //! A select holds the locks of all its channels at once, taken in order of address. It therefore
-//! sees them at a single moment: it draws fairly among all that are ready, and if none is, it
-//! joins every queue before anything can change. Its entries share one signal, so only one of them
+//! sees them at a single moment: it chooses fairly among all that are ready, and if none is, it
+//! joins every queue before anything can change. Its entries share one context, so only one of them
 //! can be claimed.
 
 use std::cell::{Cell, OnceCell};
@@ -12,15 +12,15 @@ use std::sync::mpsc::{RecvError, SendError, TryRecvError, TrySendError};
 use super::channel::{Blocked, RawChannel, Side, Slot};
 use super::deadline::Deadline;
 use super::mutex::RawMutex;
-use super::signal::{Signal, Wakeup};
+use super::wait_context::{WaitContext, Wakeup};
 use crate::shim::{self, WaitNode};
 
 /// One arm of a `select!`.
 pub struct Case<'a, T> {
     channel: &'a RawChannel<T>,
     /// Where a send takes its message from. A receive has none.
-    outbox: Option<&'a Slot<T>>,
-    inbox: Slot<T>,
+    send_slot: Option<&'a Slot<T>>,
+    receive_slot: Slot<T>,
     enabled: bool,
     chosen: bool,
     node: OnceCell<WaitNode<Blocked<T>>>,
@@ -29,11 +29,11 @@ pub struct Case<'a, T> {
 impl<'a, T> Case<'a, T> {
     pub(crate) fn new(
         channel: &'a RawChannel<T>,
-        outbox: Option<&'a Slot<T>>,
+        send_slot: Option<&'a Slot<T>>,
         enabled: bool,
     ) -> Self {
-        let (inbox, node) = (Cell::new(None), OnceCell::new());
-        Self { channel, outbox, inbox, enabled, chosen: false, node }
+        let (receive_slot, node) = (Cell::new(None), OnceCell::new());
+        Self { channel, send_slot, receive_slot, enabled, chosen: false, node }
     }
 
     /// Forgets the message type, so that arms of different types fit in one slice.
@@ -43,7 +43,7 @@ impl<'a, T> Case<'a, T> {
 
     /// The result of a receive, if it was the one chosen.
     pub fn received(self) -> Option<Result<T, RecvError>> {
-        self.chosen.then(|| self.inbox.into_inner().ok_or(RecvError))
+        self.chosen.then(|| self.receive_slot.into_inner().ok_or(RecvError))
     }
 
     /// The result of a send, if it was the one chosen.
@@ -52,45 +52,46 @@ impl<'a, T> Case<'a, T> {
     }
 
     fn side(&self) -> Side {
-        if self.outbox.is_some() { Side::Send } else { Side::Receive }
+        if self.send_slot.is_some() { Side::Send } else { Side::Receive }
     }
 
     fn slot(&self) -> &Slot<T> {
-        self.outbox.unwrap_or(&self.inbox)
+        self.send_slot.unwrap_or(&self.receive_slot)
     }
 }
 
 /// A [`Case`] of any message type.
 pub struct AnyCase<'a> {
-    operation: &'a mut dyn Operation,
-    /// Its place among the enabled arms, as they are written.
+    operation: &'a mut dyn ErasedCase,
+    /// Its position among the enabled arms, as they are written.
     arm: usize,
-    /// In the kth case after sorting, where the kth arm has gone.
+    /// Not about this case: in the case at index k of the sorted slice, it is the index of arm k.
+    /// This lets the arms be visited as written without allocating.
     index_of_arm: usize,
 }
 
-/// The unsafe methods need the caller to hold [`Operation::mutex`].
-trait Operation {
+/// The unsafe methods need the caller to hold [`ErasedCase::mutex`].
+trait ErasedCase {
     fn mutex(&self) -> &RawMutex;
 
-    /// Readies the operation for a select, and says whether it takes part.
+    /// Discards the node of any earlier select, and says whether the operation takes part.
     fn prepare(&mut self) -> bool;
 
     fn choose(&mut self);
 
-    unsafe fn looks_ready(&self) -> bool;
+    unsafe fn may_be_ready(&self) -> bool;
 
     /// Does the operation, or finds the channel closed, unless it would block.
     unsafe fn attempt(&self) -> Option<Wakeup>;
 
-    /// The operation and `signal` must also stay in place until `withdraw` has returned.
-    unsafe fn enlist(&self, signal: &Signal, index: u32);
+    /// The operation and `context` must also stay in place until `dequeue` has returned.
+    unsafe fn enqueue(&self, context: &WaitContext, index: u32);
 
     /// Takes the lock, and leaves the queue.
-    fn withdraw(&self);
+    fn dequeue(&self);
 }
 
-impl<T> Operation for Case<'_, T> {
+impl<T> ErasedCase for Case<'_, T> {
     fn mutex(&self) -> &RawMutex {
         self.channel.state.mutex()
     }
@@ -98,11 +99,11 @@ impl<T> Operation for Case<'_, T> {
     fn prepare(&mut self) -> bool {
         self.node.take();
         self.enabled
-            && self.outbox.is_none_or(|outbox| {
-                let message = outbox.take();
-                let loaded = message.is_some();
-                outbox.set(message);
-                loaded
+            && self.send_slot.is_none_or(|send_slot| {
+                let message = send_slot.take();
+                let has_message = message.is_some();
+                send_slot.set(message);
+                has_message
             })
     }
 
@@ -110,9 +111,9 @@ impl<T> Operation for Case<'_, T> {
         self.chosen = true;
     }
 
-    unsafe fn looks_ready(&self) -> bool {
+    unsafe fn may_be_ready(&self) -> bool {
         // SAFETY: the caller holds the lock.
-        unsafe { &*self.channel.state.as_ptr() }.looks_ready(self.side())
+        unsafe { &*self.channel.state.as_ptr() }.may_be_ready(self.side())
     }
 
     unsafe fn attempt(&self) -> Option<Wakeup> {
@@ -121,12 +122,12 @@ impl<T> Operation for Case<'_, T> {
         let (left_in_slot, outcome) = match self.side() {
             Side::Send => match state.send(self.slot().take()?) {
                 Ok(wakeup) => (None, Some(wakeup)),
-                Err(TrySendError::Disconnected(message)) => (Some(message), Some(Wakeup::NOBODY)),
+                Err(TrySendError::Disconnected(message)) => (Some(message), Some(Wakeup::NONE)),
                 Err(TrySendError::Full(message)) => (Some(message), None),
             },
             Side::Receive => match state.receive() {
                 Ok((message, wakeup)) => (Some(message), Some(wakeup)),
-                Err(TryRecvError::Disconnected) => (None, Some(Wakeup::NOBODY)),
+                Err(TryRecvError::Disconnected) => (None, Some(Wakeup::NONE)),
                 Err(TryRecvError::Empty) => (None, None),
             },
         };
@@ -134,20 +135,21 @@ impl<T> Operation for Case<'_, T> {
         outcome
     }
 
-    unsafe fn enlist(&self, signal: &Signal, index: u32) {
+    unsafe fn enqueue(&self, context: &WaitContext, index: u32) {
+        assert!(self.node.get().is_none(), "a case is queued once for each `prepare`");
         let node = self.node.get_or_init(|| {
-            let blocked = Blocked { signal, slot: self.slot(), index, contested: true };
+            let blocked = Blocked { context, slot: self.slot(), index, contested: true };
             WaitNode::new(blocked, shim::current_priority())
         });
-        // SAFETY: the caller holds the lock, and keeps the node in place until it is withdrawn.
-        // `prepare` discarded any earlier node, so this one is new.
-        unsafe { (*self.channel.state.as_ptr()).queue(self.side()).push(node) };
+        // SAFETY: the caller holds the lock. The node is new and `contested`. The caller keeps the
+        // context and this case, and with it the node and the slot, in place until `dequeue`.
+        unsafe { (*self.channel.state.as_ptr()).enqueue(self.side(), node) };
     }
 
-    fn withdraw(&self) {
+    fn dequeue(&self) {
         if let Some(node) = self.node.get() {
             // SAFETY: the node was only ever in this queue.
-            unsafe { self.channel.state.lock().queue(self.side()).remove(node) };
+            unsafe { self.channel.state.lock().dequeue(self.side(), node) };
         }
     }
 }
@@ -155,7 +157,7 @@ impl<T> Operation for Case<'_, T> {
 /// Does one of `cases` and marks it as chosen, unless time runs out.
 #[track_caller]
 pub(crate) fn select(cases: &mut [AnyCase<'_>], deadline: &mut Deadline) {
-    let mut enabled: usize = 0;
+    let mut enabled = 0;
     for index in 0..cases.len() {
         if cases[index].operation.prepare() {
             cases.swap(enabled, index);
@@ -179,12 +181,12 @@ pub(crate) fn select(cases: &mut [AnyCase<'_>], deadline: &mut Deadline) {
 
 #[track_caller]
 fn attempt_or_block(cases: &[AnyCase<'_>], deadline: &mut Deadline) -> Option<usize> {
-    // Declared in this order so that an unwind unlocks, then withdraws, then frees the signal.
-    let signal = Signal::new();
-    let _places = Places(cases);
+    // Declared in this order so that an unwind unlocks, then dequeues, then frees the context.
+    let context = WaitContext::new();
+    let _dequeue = DequeueGuard(cases);
     let locked = AllLocked::new(cases);
 
-    while let Some(index) = locked.draw_ready() {
+    while let Some(index) = locked.choose_ready() {
         // SAFETY: every lock is held.
         if let Some(wakeup) = unsafe { cases[index].operation.attempt() } {
             drop(locked);
@@ -196,11 +198,12 @@ fn attempt_or_block(cases: &[AnyCase<'_>], deadline: &mut Deadline) -> Option<us
         return None;
     }
     for (index, case) in (0..).zip(cases) {
-        // SAFETY: every lock is held, and `_places` withdraws the case before the signal goes.
-        unsafe { case.operation.enlist(&signal, index) };
+        // SAFETY: every lock is held, and `_dequeue` dequeues the case before the context is
+        // dropped. The cases stay borrowed, and so in place, until then.
+        unsafe { case.operation.enqueue(&context, index) };
     }
     drop(locked);
-    shim::waiting("select!", ptr::null::<()>(), || signal.wait(deadline))
+    shim::waiting("select!", ptr::null::<()>(), || context.wait(deadline))
         .map(|index| index as usize)
 }
 
@@ -216,17 +219,18 @@ impl<'a, 'case> AllLocked<'a, 'case> {
     fn mutexes(cases: &'a [AnyCase<'case>]) -> impl Iterator<Item = &'a RawMutex> {
         cases
             .chunk_by(|a, b| ptr::eq(a.operation.mutex(), b.operation.mutex()))
-            .map(|sharers| sharers[0].operation.mutex())
+            .map(|same_lock| same_lock[0].operation.mutex())
     }
 
     /// Each case that looks ready is equally likely: the kth replaces the choice one time in k.
-    /// They are taken as written, so that the same draws pick the same arm at any addresses.
-    fn draw_ready(&self) -> Option<usize> {
-        let mut ready: u32 = 0;
-        let mut choice: Option<usize> = None;
+    /// They are taken as written, so that the same random numbers pick the same arm whatever the
+    /// channels' addresses.
+    fn choose_ready(&self) -> Option<usize> {
+        let mut ready = 0;
+        let mut choice = None;
         for index in self.0.iter().map(|case| case.index_of_arm) {
             // SAFETY: every lock is held.
-            if unsafe { self.0[index].operation.looks_ready() } {
+            if unsafe { self.0[index].operation.may_be_ready() } {
                 ready += 1;
                 if ready == 1 || shim::random_below(ready) == 0 {
                     choice = Some(index);
@@ -244,11 +248,11 @@ impl Drop for AllLocked<'_, '_> {
     }
 }
 
-/// The cases' places in their queues, given up however the select ends.
-struct Places<'a, 'case>(&'a [AnyCase<'case>]);
+/// Removes the cases from their queues, however the select ends.
+struct DequeueGuard<'a, 'case>(&'a [AnyCase<'case>]);
 
-impl Drop for Places<'_, '_> {
+impl Drop for DequeueGuard<'_, '_> {
     fn drop(&mut self) {
-        self.0.iter().for_each(|case| case.operation.withdraw());
+        self.0.iter().for_each(|case| case.operation.dequeue());
     }
 }

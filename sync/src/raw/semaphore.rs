@@ -1,16 +1,17 @@
 //! The semaphore protocol: first come, first served, with a release that takes no lock.
 //!
-//! A signal handler may release, so a release cannot touch the queue. It adds to the count and
-//! rings a bell. The waiter at the front listens for the bell, and then serves the queue itself.
+//! A signal handler may release, so a release cannot touch the queue. It adds to the count, changes
+//! `sequence` and wakes the threads parked on that. The front waiter parks there, and when woken
+//! grants permits to the queue, itself first. Every other waiter parks on an event of its own.
 //!
 //! | Part of `state` | Meaning |
 //! |---|---|
 //! | `QUEUED` | There are waiters, so permits are taken only under the queue's lock, in order. |
-//! | `LISTENING` | The front waiter lacks permits, and the next release must ring. |
+//! | `PARKED` | The front waiter lacks permits, and the next release must wake it. |
 //! | the rest | The permits. |
 //!
-//! A front waiter that is displaced by a more urgent one stays parked on the bell. That is sound
-//! because it cannot be served before another release, and a ring wakes every listener.
+//! A front waiter that is displaced by a more urgent one stays parked on `sequence`. That is sound
+//! because it can get no permits before another release, which wakes all who are parked there.
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::{mem, ptr};
@@ -20,28 +21,28 @@ use super::lock::Lock;
 use crate::shim::{self, AtomicU32, AtomicUsize, Event, WaitList, WaitNode, const_fn};
 
 const QUEUED: usize = 1;
-const LISTENING: usize = 2;
+const PARKED: usize = 2;
 const ONE_PERMIT: usize = 4;
 
 pub(crate) const MAX_PERMITS: usize = usize::MAX / ONE_PERMIT;
 
-/// Values of a request's `turn`: its thread will look at the queue without being told to,
-const ALERT: u32 = 0;
-/// waits for its nudge until it reaches the front,
-const BEHIND: u32 = 1;
-/// or has its permits.
-const SERVED: u32 = 2;
+/// A request's status: its thread is running or parked on `sequence`, and will check the queue.
+const POLLING: u32 = 0;
+/// A request's status: its thread waits on its event, until it is at the front or has its permits.
+const WAITING: u32 = 1;
+/// A request's status: it has its permits, and has left the queue.
+const GRANTED: u32 = 2;
 
 struct Request {
     permits: usize,
-    turn: AtomicU32,
-    /// Given, under the queue's lock, by whoever takes `turn` out of `BEHIND`.
+    status: AtomicU32,
+    /// Notified, under the queue's lock, by whoever takes `status` out of `WAITING`.
     event: Event,
 }
 
 pub(crate) struct RawSemaphore {
     state: AtomicUsize,
-    bell: AtomicU32,
+    sequence: AtomicU32,
     queue: Lock<WaitList<Request>>,
 }
 
@@ -51,7 +52,7 @@ impl RawSemaphore {
         pub(crate) fn new(permits: usize) -> Self {
             Self {
                 state: AtomicUsize::new(permits * ONE_PERMIT),
-                bell: AtomicU32::new(0),
+                sequence: AtomicU32::new(0),
                 queue: Lock::new(WaitList::new()),
             }
         }
@@ -65,20 +66,20 @@ impl RawSemaphore {
     #[inline]
     pub(crate) fn release(&self, permits: usize) -> bool {
         let Ok(before) = self.state.fetch_update(AcqRel, Relaxed, |state| {
-            (state & !LISTENING).checked_add(permits * ONE_PERMIT)
+            (state & !PARKED).checked_add(permits * ONE_PERMIT)
         }) else {
             return false;
         };
-        if before & LISTENING != 0 {
-            self.bell.fetch_add(1, Release);
-            shim::wake(&self.bell, usize::MAX);
+        if before & PARKED != 0 {
+            self.sequence.fetch_add(1, Release);
+            shim::wake(&self.sequence, usize::MAX);
         }
         true
     }
 
     /// Takes `permits` if there are enough and nobody waits. Either way it returns the state.
     #[inline]
-    pub(crate) fn take_unclaimed(&self, permits: usize) -> Result<usize, usize> {
+    pub(crate) fn try_acquire_fast(&self, permits: usize) -> Result<usize, usize> {
         self.state.fetch_update(Acquire, Relaxed, |state| {
             if state & QUEUED == 0 { state.checked_sub(permits * ONE_PERMIT) } else { None }
         })
@@ -86,93 +87,100 @@ impl RawSemaphore {
 
     #[inline]
     pub(crate) fn acquire(&self, permits: usize, deadline: &mut Deadline) -> bool {
-        match self.take_unclaimed(permits) {
+        match self.try_acquire_fast(permits) {
             Ok(_) => true,
             Err(_) if permits == 0 => true,
             Err(state) if deadline.is_now() && state / ONE_PERMIT < permits => false,
-            Err(_) => self.acquire_in_turn(permits, deadline),
+            Err(_) => self.acquire_contended(permits, deadline),
         }
     }
 
     #[cold]
-    fn acquire_in_turn(&self, permits: usize, deadline: &mut Deadline) -> bool {
-        let request = Request { permits, turn: AtomicU32::new(ALERT), event: Event::new() };
+    fn acquire_contended(&self, permits: usize, deadline: &mut Deadline) -> bool {
+        let request = Request { permits, status: AtomicU32::new(POLLING), event: Event::new() };
         let node = WaitNode::new(request, shim::current_priority());
-        let Request { turn, event, .. } = &node.payload;
-        let place = Place { semaphore: self, node: &node };
+        let Request { status, event, .. } = &node.payload;
+        let dequeue = DequeueGuard { semaphore: self, node: &node };
 
         let mut queue = self.queue.lock();
-        // SAFETY: the node is new, and `place` outlasts its time in the list.
+        // SAFETY: the node is new, so in no list. It stays in this frame until `grant` has finished
+        // with it, or until `dequeue` has removed it under the lock.
         unsafe { queue.push(&node) };
         loop {
-            let heard = self.bell.load(Acquire);
-            self.serve(&mut queue);
-            if turn.load(Relaxed) == SERVED {
+            let sequence = self.sequence.load(Acquire);
+            self.grant(&mut queue);
+            if status.load(Relaxed) == GRANTED {
                 break;
             }
             let in_front = queue.front().is_some_and(|front| ptr::eq(front, &node.payload));
-            turn.store(if in_front { ALERT } else { BEHIND }, Relaxed);
+            status.store(if in_front { POLLING } else { WAITING }, Relaxed);
             event.reset();
             drop(queue);
 
-            let in_time =
-                if in_front { deadline.wait(&self.bell, heard) } else { deadline.wait_for(event) };
+            let in_time = if in_front {
+                deadline.wait(&self.sequence, sequence)
+            } else {
+                deadline.wait_for(event)
+            };
             if !in_time {
-                drop(place);
-                return turn.load(Acquire) == SERVED;
-            } else if turn.load(Acquire) == SERVED {
+                drop(dequeue);
+                return status.load(Acquire) == GRANTED;
+            } else if status.load(Acquire) == GRANTED {
                 break;
             }
             queue = self.queue.lock();
         }
-        mem::forget(place);
+        mem::forget(dequeue);
         true
     }
 
-    /// Gives out permits in order while they last, and has the first unserved waiter listen.
-    fn serve(&self, queue: &mut WaitList<Request>) {
+    /// Grants permits in order while they last. The first waiter that is left is woken if need be,
+    /// so that it parks on `sequence`.
+    fn grant(&self, queue: &mut WaitList<Request>) {
         while let Some(front) = queue.front() {
-            if !self.take_or_listen(front.permits) {
-                if front.turn.swap(ALERT, Relaxed) == BEHIND {
+            if !self.take_or_set_parked(front.permits) {
+                if front.status.swap(POLLING, Relaxed) == WAITING {
                     front.event.notify();
                 }
                 return;
             }
             let Some(request) = queue.pop() else { return };
-            // SAFETY: the request's thread leaves only once it sees `SERVED`, and if it was behind,
-            // has had its nudge too; or else once it gets the queue's lock.
+            // SAFETY: the request is alive until its thread leaves. A `POLLING` one leaves on seeing
+            // `GRANTED`, and the swap is then our last access. A `WAITING` one needs its event
+            // notified too. One that times out or unwinds needs the queue's lock, which we hold.
             unsafe {
-                if (*request).turn.swap(SERVED, Release) == BEHIND {
+                if (*request).status.swap(GRANTED, Release) == WAITING {
                     (*request).event.notify();
                 }
             }
         }
-        self.state.fetch_and(!(QUEUED | LISTENING), Relaxed);
+        self.state.fetch_and(!(QUEUED | PARKED), Relaxed);
     }
 
-    /// One step, so that no release falls between finding too few permits and asking for a ring.
-    fn take_or_listen(&self, permits: usize) -> bool {
+    /// Takes `permits`, or else sets `PARKED`. It is one atomic update, so that no release can fall
+    /// between finding too few permits and asking to be woken.
+    fn take_or_set_parked(&self, permits: usize) -> bool {
         let cost = permits * ONE_PERMIT;
         self.state
             .fetch_update(AcqRel, Relaxed, |state| {
-                Some(state.checked_sub(cost).unwrap_or(state | LISTENING) | QUEUED)
+                Some(state.checked_sub(cost).unwrap_or(state | PARKED) | QUEUED)
             })
             .is_ok_and(|before| before >= cost)
     }
 }
 
-/// A place in the queue, given up on a time-out or an unwind.
-struct Place<'a> {
+/// Removes a request from this semaphore's queue on a time-out or an unwind.
+struct DequeueGuard<'a> {
     semaphore: &'a RawSemaphore,
     node: &'a WaitNode<Request>,
 }
 
-impl Drop for Place<'_> {
+impl Drop for DequeueGuard<'_> {
     fn drop(&mut self) {
         let mut queue = self.semaphore.queue.lock();
         // SAFETY: the node was only ever in this list.
         unsafe { queue.remove(self.node) };
         // A large request may have been holding up smaller ones.
-        self.semaphore.serve(&mut queue);
+        self.semaphore.grant(&mut queue);
     }
 }

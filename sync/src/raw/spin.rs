@@ -5,17 +5,17 @@
 use crate::shim;
 use crate::tuning::{FIRST_SPIN_PAUSE, SPIN_ROUNDS};
 
-pub(crate) struct Spin {
+pub(crate) struct SpinWait {
     round: u32,
 }
 
-impl Spin {
+impl SpinWait {
     pub(crate) fn new() -> Self {
         Self { round: 0 }
     }
 
     /// Pauses and returns true, or returns false when it is time to park.
-    pub(crate) fn once(&mut self) -> bool {
+    pub(crate) fn spin(&mut self) -> bool {
         if self.round == SPIN_ROUNDS || (self.round == 0 && !shim::spinning_can_help()) {
             return false;
         }

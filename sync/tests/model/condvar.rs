@@ -58,17 +58,17 @@ fn one_notification_can_reach_every_waiter() {
 }
 
 #[test]
-fn a_waiter_that_times_out_does_not_count_another_out() {
+fn a_waiter_that_times_out_leaves_the_other_counted() {
     check(2, || {
         let tokens = Tokens::new();
         let timed = spawn(&tokens, |t| t.take(Deadline::after(LONG)));
-        let patient = spawn(&tokens, |t| {
+        let untimed = spawn(&tokens, |t| {
             expire_timeouts();
             t.added.notify(1);
             t.take(Deadline::Never)
         });
         assert!(!timed.join().unwrap());
         tokens.put(1);
-        assert!(patient.join().unwrap());
+        assert!(untimed.join().unwrap());
     });
 }

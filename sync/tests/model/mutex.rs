@@ -78,13 +78,13 @@ fn a_waiter_that_times_out_strands_nobody() {
         let guarded = Guarded::new();
         guarded.mutex.lock_internal();
         let timed = spawn(&guarded, |g| g.increment(Deadline::after(LONG)));
-        let patient = spawn(&guarded, |g| g.increment(Deadline::Never));
+        let untimed = spawn(&guarded, |g| g.increment(Deadline::Never));
         guarded.increment_and_unlock();
         guarded.mutex.lock_internal();
         expire_timeouts();
         guarded.increment_and_unlock();
         let got = timed.join().unwrap();
-        patient.join().unwrap();
+        untimed.join().unwrap();
         assert_eq!(guarded.count.get(), 3 + u32::from(got));
         assert!(guarded.mutex.try_lock());
     });
@@ -108,7 +108,7 @@ fn a_starving_waiter_is_not_overtaken_again() {
 }
 
 #[test]
-fn a_hand_over_that_races_a_time_out_does_not_lose_the_lock() {
+fn a_hand_off_that_races_a_time_out_does_not_lose_the_lock() {
     check(3, || {
         let guarded = Guarded::new();
         guarded.mutex.lock_internal();

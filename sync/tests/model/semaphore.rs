@@ -47,7 +47,7 @@ fn a_time_out_that_races_a_post_takes_the_permit_or_leaves_it() {
     check(2, || {
         let semaphore = Rc::new(RawSemaphore::new(0));
         let timed = spawn(&semaphore, |s| s.acquire(1, &mut Deadline::after(LONG)));
-        // The attempt serves the queue, perhaps just as the waiter leaves it.
+        // The attempt grants permits to the queue, perhaps just as the waiter leaves it.
         let poster = spawn(&semaphore, |s| s.release(1) && s.acquire(1, &mut Deadline::Now));
         expire_timeouts();
         let taken = [timed, poster].map(|thread| usize::from(thread.join().unwrap()));
@@ -86,7 +86,7 @@ fn a_waiter_displaced_from_the_front_is_still_served() {
 }
 
 #[test]
-fn a_waiter_that_times_out_behind_another_outlasts_its_nudge() {
+fn a_waiter_that_times_out_behind_another_outlasts_its_notification() {
     check(2, || {
         let semaphore = Rc::new(RawSemaphore::new(0));
         let front = spawn(&semaphore, |s| take(s, 1));

@@ -86,15 +86,15 @@ fn sleep(word: &AtomicU32, expected: u32, timed: bool) -> bool {
     outcome.get().unwrap()
 }
 
-fn rouse(limit: usize, woken: bool, chosen: impl Fn(&Sleeper) -> bool) -> usize {
-    let roused: Vec<Sleeper> = SLEEPERS
+fn unpark_sleepers(limit: usize, woken: bool, chosen: impl Fn(&Sleeper) -> bool) -> usize {
+    let removed: Vec<Sleeper> = SLEEPERS
         .with_borrow_mut(|sleepers| sleepers.extract_if(.., |s| chosen(s)).take(limit).collect());
-    for sleeper in &roused {
+    for sleeper in &removed {
         // SAFETY: the cell is on the stack of a thread that is still parked.
         unsafe { &*sleeper.outcome }.set(Some(woken));
         sleeper.thread.unpark();
     }
-    roused.len()
+    removed.len()
 }
 
 pub(crate) fn wait(word: &AtomicU32, expected: u32) {
@@ -107,10 +107,10 @@ pub(crate) fn wait_timeout(word: &AtomicU32, expected: u32, _: Duration) -> bool
 
 pub(crate) fn wake(word: *const AtomicU32, limit: usize) -> usize {
     switch_point();
-    rouse(limit, true, |sleeper| sleeper.word == word)
+    unpark_sleepers(limit, true, |sleeper| sleeper.word == word)
 }
 
-/// Its second field stands for its memory, so loom reports a giver that comes after the drop.
+/// Its second field stands for its memory, so loom reports a notifier that comes after the drop.
 pub(crate) struct Event(AtomicU32, loom::cell::Cell<()>);
 
 impl Event {
@@ -160,7 +160,7 @@ impl Drop for Event {
 pub(crate) fn expire_timeouts() {
     switch_point();
     EXPIRED.set(true);
-    rouse(usize::MAX, false, |sleeper| sleeper.timed);
+    unpark_sleepers(usize::MAX, false, |sleeper| sleeper.timed);
 }
 
 /// Lets other threads run until `count` of them are parked.

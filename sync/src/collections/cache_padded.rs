@@ -2,4 +2,4 @@
 
 /// Aligned to two 64-byte lines, since processors fetch them in pairs.
 #[repr(align(128))]
-pub(super) struct OwnLine<T>(pub(super) T);
+pub(super) struct CachePadded<T>(pub(super) T);

@@ -204,7 +204,10 @@ pub(crate) fn spinning_can_help() -> bool {
     MODE.get() == Mode::Spinning
 }
 
-pub(crate) fn spin_for(_: Duration) {}
+/// Lets other threads run, so that a spin can succeed without using up a forced switch.
+pub(crate) fn spin_for(_: Duration) {
+    loom::thread::yield_now();
+}
 
 pub(crate) fn waiting<T, R>(_: &str, _: *const T, wait: impl FnOnce() -> R) -> R {
     wait()

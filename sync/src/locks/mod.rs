@@ -18,7 +18,7 @@
 //!
 //! | A waiter | Locks |
 //! |---|---|
-//! | spins | [`TestAndSetLock`], [`BackoffLock`], [`CompareAndSwapLock`], [`LoadLinkedLock`], [`TicketLock`], [`bounded_waiting`], [`peterson`] |
+//! | spins | [`TestAndSetLock`], [`BackoffLock`], [`CompareAndSwapLock`], [`LoadLinkedLock`], [`TicketLock`], [`bounded_waiting()`], [`peterson()`] |
 //! | yields | [`YieldLock`] |
 //! | sleeps | [`QueueLock`], [`FutexLock`], [`DecrementLock`], [`TwoPhaseLock`], [`UniprocessorLock`] |
 //!

@@ -5,6 +5,7 @@ use std::io;
 use std::sync::OnceLock;
 
 use crate::config::variable;
+#[cfg(green)]
 use crate::sys::process;
 
 /// Which kind of thread this process runs, and why. See [`backend`].

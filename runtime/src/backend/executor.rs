@@ -6,11 +6,15 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use super::choice::backend;
 use super::os::OsThreads;
-use crate::config::{Config, Options};
+#[cfg(green)]
+use crate::config::Config;
+use crate::config::Options;
 use crate::inspect;
+#[cfg(green)]
 use crate::scheduler::{self, Pool, Scheduler};
 use crate::sys::{NEVER, Nanos, process};
 use crate::task::TaskRef;
+#[cfg(green)]
 use crate::task::wait_reason::{WaitKind, with_wait_reason};
 
 pub(crate) enum Executor {

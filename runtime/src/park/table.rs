@@ -3,8 +3,11 @@
 //! A waiter checks its word and joins the queue under the bucket's lock, and a waker takes that
 //! lock after it has changed the word. So no wake-up is lost.
 
+#[cfg(green)]
 use std::ops::Range;
-use std::ptr::{self, NonNull};
+#[cfg(green)]
+use std::ptr;
+use std::ptr::NonNull;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
 use super::event::block;
@@ -12,7 +15,9 @@ use super::tree::{Entry, Taken, Tree};
 use crate::scheduler;
 use crate::sync::SpinLock;
 use crate::sync::deferred::DeferredCall;
-use crate::sys::{self, Nanos};
+#[cfg(green)]
+use crate::sys;
+use crate::sys::Nanos;
 use crate::task::wait_list::WaitNode;
 use crate::task::{Local, NoPreempt, Task};
 use crate::tuning::WAIT_TABLE_BITS;

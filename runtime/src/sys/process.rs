@@ -4,8 +4,8 @@
 //! held for ever. So whatever must not be used there remembers the [`Process`] that made it.
 
 use std::io;
+use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Acquire;
-use std::sync::atomic::{AtomicU32, Ordering};
 
 /// Differs between a process and each of its ancestors. Never zero.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -54,7 +54,7 @@ pub(crate) fn forked_error() -> io::Error {
 /// Records that this process may have green threads from now on.
 #[cfg(green)]
 pub(crate) fn enable_green_threads() {
-    GREEN_PROCESS.store(Process::current().0, Ordering::SeqCst);
+    GREEN_PROCESS.store(Process::current().0, std::sync::atomic::Ordering::SeqCst);
 }
 
 /// Whether green threads may exist in this very process.

@@ -4,9 +4,12 @@
 //! and `park::block` waits in whichever way suits the caller. Each kind of wait has an event of its
 //! own, which is why one kind never consumes the wake-up of another.
 
-use std::ptr::{self, NonNull};
+#[cfg(green)]
+use std::ptr::NonNull;
+use std::ptr::{self};
 
 use super::Task;
+#[cfg(green)]
 use super::state::{Runnable, State};
 use crate::sync::event_state::{EventState, OS_ASLEEP, Waiter};
 use crate::sys::{self, NEVER, Nanos};

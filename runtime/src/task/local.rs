@@ -14,7 +14,7 @@ use super::task_ref::TaskRef;
 use super::wait_reason::WaitReason;
 use super::{SpawnOptions, Task};
 use crate::sync::PreemptionOff;
-use crate::{arch, sys};
+use crate::sys;
 
 /// How many guards of one kind a thread holds.
 struct Depth(AtomicU32);
@@ -176,7 +176,7 @@ impl Local {
     #[inline]
     pub(crate) fn address_under(&self, theirs: usize) -> usize {
         // The executable's thread-locals lie at the same offset in every thread block.
-        self.address().wrapping_sub(arch::thread_pointer()).wrapping_add(theirs)
+        self.address().wrapping_sub(crate::arch::thread_pointer()).wrapping_add(theirs)
     }
 
     /// Whether the user has asked for the thread not to be preempted.

@@ -3,7 +3,9 @@
 //! A thread cannot leave its wait while the list is locked.
 
 use std::ptr::NonNull;
-use std::sync::atomic::{AtomicUsize, Ordering};
+#[cfg(green)]
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering;
 
 use super::event::Event;
 use super::local::{Local, NoPreempt};

@@ -21,7 +21,7 @@ pub enum ThreadState {
 pub(crate) struct Snapshot {
     /// `None` for an OS thread that has never needed one.
     pub(crate) task: Option<TaskRef>,
-    /// What [`own_address`](crate::wait_reason::own_mark) is on that thread; zero before it has begun.
+    /// The address of the thread's `Local`; zero before it has begun.
     pub(crate) address: usize,
     pub(crate) is_green: bool,
     pub(crate) state: ThreadState,

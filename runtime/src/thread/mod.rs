@@ -116,7 +116,7 @@ pub struct Exit;
 /// Ends the calling thread by unwinding its stack, without a message.
 ///
 /// Apart from its silence this is a panic, with all a panic's other effects: destructors see
-/// [`panicking`] as true, held mutexes are poisoned, `catch_unwind` stops it, a [`scope`] panics
+/// [`panicking`] as true, held mutexes are poisoned, `catch_unwind` stops it, a [`scope()`] panics
 /// unless the thread is joined by hand, and under `panic = "abort"` the process ends.
 ///
 /// ```

@@ -26,7 +26,7 @@ impl ThreadBlock {
     /// Builds a block at the top of `memory`; the rest is taken to be its stack. Allocates.
     ///
     /// # Safety
-    /// The top [`Glibc::room_for_block`] bytes of `memory` must be zero, and serve nothing else
+    /// The top `Glibc::room_for_block` bytes of `memory` must be zero, and serve nothing else
     /// for ever, even if this fails.
     pub(crate) unsafe fn new(memory: Range<usize>) -> io::Result<ThreadBlock> {
         static NEXT_ID: AtomicU32 = AtomicU32::new(FIRST_MADE_UP_ID);

@@ -21,7 +21,7 @@ fn a_parked_thread_is_resumed_exactly_once_when_wake_and_timeout_race() {
             wait.1.touch();
         };
         let waker = spawn(&wait, move |wait| match wait.0.notify() {
-            Waiter::Green(task) => Some(resume(wait, task)),
+            Waiter::Green(task) => Some(task).map(|task| resume(wait, task)),
             _ => None,
         });
         let timer = spawn(&wait, move |wait| wait.0.expire().map(|task| resume(wait, task)));

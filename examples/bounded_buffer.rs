@@ -1,14 +1,14 @@
 //! A producer and its consumers share a buffer. It is built from condition variables and then from
 //! semaphores, each time wrongly first.
 
-mod lecture;
+mod support;
 
 use std::collections::VecDeque;
 
 use fescue::explore::atomic::{AtomicUsize, Ordering::SeqCst};
 use fescue::inspect;
 use fescue::sync::{Condvar, Mutex, Semaphore};
-use lecture::{Bar, Flag, Flaw, Schedules, counted, exchange, grouped, heading, say, verdict};
+use support::{Bar, Flag, Flaw, Schedules, check_claim, counted, exchange, grouped, heading, say};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Design {
@@ -145,7 +145,7 @@ fn count_switches(most_slots: usize, items: usize, workers: usize) {
     let measure = |slots: usize| -> Bar {
         let buffer = CondvarBuffer::new(Design::WhileWithTwo, slots);
         let before = inspect::counters().switches;
-        is_intact &= lecture::on_workers(workers, || buffer.serve(1, items));
+        is_intact &= support::on_workers(workers, || buffer.serve(1, items));
         let switches = (inspect::counters().switches - before) as usize;
         (counted(slots, "slot"), switches as f64, grouped(switches))
     };
@@ -156,15 +156,15 @@ fn count_switches(most_slots: usize, items: usize, workers: usize) {
     let rows: Vec<Bar> = sizes.into_iter().map(measure).collect();
     let is_fewer = rows[rows.len() - 1].1 < rows[0].1;
     say!("Switches to pass {} items on {}:", grouped(items), counted(workers, "worker"));
-    lecture::bars(rows);
-    verdict(is_intact && is_fewer, format!("{most_slots} slots need fewer switches than one"));
+    support::bars(rows);
+    check_claim(is_intact && is_fewer, format!("{most_slots} slots need fewer switches than one"));
 }
 
 fn main() {
     const SPOILT: &str = "an item was lost, repeated or out of order";
     const SOUND: &str = "every item arrives once";
     const ALL_THREE: Flaw<'_> = Flaw::Strands(&["producer", "consumer 1", "consumer 2"]);
-    let [slots, items, workers, seed] = lecture::begin(
+    let [slots, items, workers, seed] = support::begin(
         "Producers and consumers, by condition variable and by semaphore.",
         [
             Flag::new("--slots", "the largest buffer in the chart", 64, 4..=4_096),
@@ -206,5 +206,5 @@ fn main() {
 
     heading("More slots, fewer switches");
     count_switches(slots, items, workers);
-    lecture::end()
+    support::end()
 }

@@ -4,7 +4,8 @@
 //! guest has two green threads. One blocks in `read`, and passes on lines; the other waits in
 //! `select!` for those and for the room's. A guest who stops reading never holds up the rest.
 
-mod listening;
+#[path = "support/server.rs"]
+mod server;
 
 use std::collections::BTreeMap;
 use std::io::{self, BufRead, BufReader, Read, Write};
@@ -104,5 +105,5 @@ fn host(stream: TcpStream) -> io::Result<()> {
 }
 
 fn main() {
-    listening::run("Passes each line on to everybody else who is connected.", 7070, 3600, host);
+    server::run("Passes each line on to everybody else who is connected.", 7070, 3600, host);
 }

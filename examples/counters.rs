@@ -3,7 +3,7 @@
 //!
 //! The speeds depend on the machine, so the verdicts are about the contents alone.
 
-mod lecture;
+mod support;
 
 use std::collections::{HashMap, VecDeque};
 use std::time::Instant;
@@ -13,7 +13,7 @@ use fescue::sync::collections::{
     HandOverHandList, HashTable, LockedCounter, LockedList, SloppyCounter, TwoLockQueue,
 };
 use fescue::sync::{Mutex, locks::TwoPhaseLock};
-use lecture::{Bar, Flag, counted, grouped, heading, say, verdict};
+use support::{Bar, Flag, check_claim, counted, grouped, heading, say};
 
 #[derive(Clone, Copy)]
 struct Trial {
@@ -33,9 +33,9 @@ impl Trial {
     fn time(self, label: impl Into<String>, operation: impl Fn(usize) + Sync) -> Bar {
         let share =
             |me: usize| (me * self.operations..(me + 1) * self.operations).for_each(&operation);
-        let seconds = lecture::on_workers(self.workers, || {
+        let seconds = support::on_workers(self.workers, || {
             let began = Instant::now();
-            lecture::crowd("thread", self.threads, share);
+            support::run_numbered("thread", self.threads, share);
             began.elapsed().as_secs_f64()
         });
         let rate = self.total() as f64 / seconds;
@@ -67,21 +67,21 @@ fn counters_by_threads(most: Trial, threshold: u64) {
         rows.push(trial.time(label("sloppy"), |_| sloppy.add(1)));
         are_exact &= [locked.get(), sloppy.exact()] == [trial.total() as u64; 2];
     }
-    lecture::bars(rows);
-    verdict(are_exact, "neither lost an addition");
+    support::bars(rows);
+    check_claim(are_exact, "neither lost an addition");
 }
 
 fn counters_by_threshold(trial: Trial) {
     heading(format!("The sloppy counter by threshold, with {} threads", trial.threads));
     let mut is_within_bounds = true;
-    lecture::bars([1, 4, 16, 256, 4096].map(|threshold| -> Bar {
+    support::bars([1, 4, 16, 256, 4096].map(|threshold| -> Bar {
         let sloppy = trial.sloppy_counter(threshold);
         let (label, rate, words) = trial.time(threshold.to_string(), |_| sloppy.add(1));
         let lag = trial.total() as u64 - sloppy.approximate();
         is_within_bounds &= lag < threshold * trial.workers as u64;
         (label, rate, format!("{words}, reads {} low", grouped(lag as usize)))
     }));
-    verdict(is_within_bounds, "a quick reading lags by less than workers × threshold");
+    check_claim(is_within_bounds, "a quick reading lags by less than workers × threshold");
 }
 
 fn lists(trial: Trial) {
@@ -89,7 +89,7 @@ fn lists(trial: Trial) {
     say!("Hand over hand lets searches overlap, but takes a lock at every link.");
     let (whole, by_link): (LockedList<u32>, HandOverHandList<u32>) = Default::default();
     let look_up = |number: usize| trial.key(number / 2);
-    lecture::bars([
+    support::bars([
         trial.time("one lock", |number| {
             whole.push_front(trial.key(number));
             std::hint::black_box(whole.contains(&look_up(number)));
@@ -101,7 +101,7 @@ fn lists(trial: Trial) {
     ]);
     let is_in_both = |key: u32| whole.contains(&key) && by_link.contains(&key);
     let keys_found = (0..trial.total()).all(|number| is_in_both(trial.key(number)));
-    verdict(keys_found, "both hold every key");
+    check_claim(keys_found, "both hold every key");
 }
 
 fn queue(trial: Trial) {
@@ -112,7 +112,7 @@ fn queue(trial: Trial) {
     let note = |popped: Option<usize>| {
         times_popped[popped.expect("each pop follows a push")].fetch_add(1, Relaxed);
     };
-    lecture::bars([
+    support::bars([
         trial.time("one lock", |number| {
             one_lock.lock().unwrap().push_back(number);
             note(one_lock.lock().unwrap().pop_front());
@@ -122,7 +122,7 @@ fn queue(trial: Trial) {
             note(two_locks.pop());
         }),
     ]);
-    verdict(
+    check_claim(
         times_popped.iter().all(|times| times.load(Relaxed) == 2),
         "each queue gave every item back once",
     );
@@ -132,7 +132,7 @@ fn hash_tables(trial: Trial) {
     heading(format!("Hash tables: insert {} keys", grouped(trial.total())));
     let (whole, by_bucket): (Mutex<HashMap<u32, usize>>, HashTable<u32, usize>) =
         Default::default();
-    lecture::bars([
+    support::bars([
         trial.time("one lock", |number| {
             whole.lock().unwrap().insert(trial.key(number), number);
         }),
@@ -142,14 +142,14 @@ fn hash_tables(trial: Trial) {
     ]);
     let whole = whole.into_inner().unwrap();
     let agrees = |(key, number): (&u32, &usize)| by_bucket.get(key) == Some(*number);
-    verdict(
+    check_claim(
         [whole.len(), by_bucket.len()] == [trial.total(); 2] && whole.iter().all(agrees),
         "both hold every key, with its value",
     );
 }
 
 fn main() {
-    let [threads, operations, threshold, workers, seed] = lecture::begin(
+    let [threads, operations, threshold, workers, seed] = support::begin(
         "Locked and sloppy counters, lists, a queue and a hash table.",
         [
             Flag::new("--threads", "the most threads", 8, 2..=64),
@@ -160,7 +160,7 @@ fn main() {
         ],
     );
     let trial = Trial { threads, operations, workers, seed };
-    let backend = lecture::backend();
+    let backend = support::backend();
     let venue = if backend.is_green() { counted(workers, "worker") } else { backend.to_string() };
     say!("On {venue}. Longer bars are faster.");
     counters_by_threads(trial, threshold as u64);
@@ -169,5 +169,5 @@ fn main() {
     lists(Trial { operations: 1_000 / threads, ..trial });
     queue(Trial { operations: operations / 5, ..trial });
     hash_tables(Trial { operations: operations / 5, ..trial });
-    lecture::end()
+    support::end()
 }

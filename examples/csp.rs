@@ -1,6 +1,6 @@
 //! Threads that share nothing, and only send each other messages. No lock appears in this file.
 
-mod lecture;
+mod support;
 
 use std::collections::VecDeque;
 use std::time::Instant;
@@ -9,7 +9,7 @@ use fescue::inspect;
 use fescue::sync::channel::{self, Receiver, Sender};
 use fescue::sync::select;
 use fescue::thread::{self, Builder, Scope};
-use lecture::{Flag, Schedules, counted, exchange, grouped, heading, say, verdict};
+use support::{Flag, Schedules, check_claim, counted, exchange, grouped, heading, say};
 
 /// Owns the buffer. It listens for a put only while there is room, and offers an item only while it
 /// has one. Returns the most that it ever held.
@@ -66,7 +66,7 @@ fn filter<'scope>(scope: &'scope Scope<'scope, '_>, input: Receiver<Batch>, prim
 fn start_filter<'scope>(scope: &'scope Scope<'scope, '_>, primes: Sender<u32>) -> Sender<Batch> {
     let (sender, input) = channel::bounded(1);
     let builder: Builder = Builder::new().name("filter".into()).stack_size(64 * 1024);
-    lecture::or_quit(builder.spawn_scoped(scope, move || filter(scope, input, primes)));
+    support::or_quit(builder.spawn_scoped(scope, move || filter(scope, input, primes)));
     sender
 }
 
@@ -85,7 +85,7 @@ fn show_the_sieve(count: usize, workers: usize) {
     let is_prime = |&n: &u32| (2..=n.isqrt()).all(|divisor| !n.is_multiple_of(divisor));
     let expected: Vec<u32> = (2..).filter(is_prime).take(count).collect();
     let (began, before) = (Instant::now(), inspect::counters().spawns);
-    let primes = lecture::on_workers(workers, || sieve(expected[count - 1]));
+    let primes = support::on_workers(workers, || sieve(expected[count - 1]));
     // One of the threads is the source of the numbers.
     let filters = (inspect::counters().spawns - before - 1) as usize;
     let chain = |some: &mut dyn Iterator<Item = &u32>| {
@@ -94,9 +94,9 @@ fn show_the_sieve(count: usize, workers: usize) {
     let last_few = primes.len().saturating_sub(3);
     let [head, tail]: [String; 2] =
         [chain(&mut primes.iter().take(5)), chain(&mut primes.iter().skip(last_few))];
-    lecture::indented(format!("2, 3, 4, 5, …{head} → …{tail}"));
+    support::indented(format!("2, 3, 4, 5, …{head} → …{tail}"));
     say!("That took {:.1?} on {}.", began.elapsed(), counted(workers, "worker"));
-    verdict(
+    check_claim(
         primes == expected && filters == count,
         format!("{} threads found a prime each, as trial division confirms", grouped(filters)),
     );
@@ -104,7 +104,7 @@ fn show_the_sieve(count: usize, workers: usize) {
 
 fn main() {
     const CONSUMERS: usize = 4;
-    let [slots, items, primes, workers, seed] = lecture::begin(
+    let [slots, items, primes, workers, seed] = support::begin(
         "A buffer reached only by channels, and a sieve of threads.",
         [
             Flag::new("--slots", "the size of the server's buffer", 4, 1..=1_000),
@@ -117,9 +117,9 @@ fn main() {
     let schedules = Schedules::new(seed);
 
     heading("A bounded buffer that belongs to a server thread");
-    lecture::indented(format!("producer → [server: {}] → consumers", counted(slots, "slot")));
-    verdict(
-        lecture::on_workers(workers, || use_the_server(slots, CONSUMERS, items)),
+    support::indented(format!("producer → [server: {}] → consumers", counted(slots, "slot")));
+    check_claim(
+        support::on_workers(workers, || use_the_server(slots, CONSUMERS, items)),
         format!("{} items arrived once each, with no overflow", grouped(CONSUMERS * items)),
     );
     schedules.holds("so do 2 items through 1 slot", || {
@@ -128,5 +128,5 @@ fn main() {
 
     heading(format!("A prime sieve of {} threads", grouped(primes)));
     show_the_sieve(primes, workers);
-    lecture::end()
+    support::end()
 }

@@ -1,6 +1,6 @@
 //! Two ways to wait for ever: for each other, and for a wake-up that has already come and gone.
 
-mod lecture;
+mod support;
 
 use std::collections::VecDeque;
 
@@ -8,7 +8,7 @@ use fescue::explore::atomic::{AtomicBool, AtomicUsize, Ordering::*};
 use fescue::park::{self};
 use fescue::sync::Semaphore;
 use fescue::thread::{self, Thread};
-use lecture::{Flag, Flaw, Schedules, cast, counted, grouped, heading, verdict};
+use support::{Flag, Flaw, Schedules, check_claim, counted, grouped, heading, run_named};
 
 fn use_both(first: &Semaphore, second: &Semaphore) {
     first.wait();
@@ -19,12 +19,12 @@ fn use_both(first: &Semaphore, second: &Semaphore) {
 
 fn in_opposite_orders() {
     let [disk, printer] = [1, 1].map(Semaphore::new);
-    cast(&[("A", &|| use_both(&disk, &printer)), ("B", &|| use_both(&printer, &disk))]);
+    run_named(&[("A", &|| use_both(&disk, &printer)), ("B", &|| use_both(&printer, &disk))]);
 }
 
 fn in_the_same_order() {
     let [disk, printer] = [1, 1].map(Semaphore::new);
-    cast(&[("A", &|| use_both(&disk, &printer)), ("B", &|| use_both(&disk, &printer))]);
+    run_named(&[("A", &|| use_both(&disk, &printer)), ("B", &|| use_both(&disk, &printer))]);
 }
 
 /// A lock whose waiters sleep in a queue. A spin lock, the guard, protects the flag and the queue.
@@ -79,7 +79,7 @@ impl QueueLock {
 fn count_under_queue_lock(uses_setpark: bool, threads: usize, rounds: usize) -> bool {
     let lock = QueueLock { uses_setpark, ..QueueLock::default() };
     let counter = AtomicUsize::new(0);
-    lecture::crowd("thread", threads, |_| {
+    support::run_numbered("thread", threads, |_| {
         for _ in 0..rounds {
             lock.lock();
             counter.store(counter.load(Relaxed) + 1, Relaxed);
@@ -90,7 +90,7 @@ fn count_under_queue_lock(uses_setpark: bool, threads: usize, rounds: usize) -> 
 }
 
 fn main() {
-    let [threads, rounds, workers, seed] = lecture::begin(
+    let [threads, rounds, workers, seed] = support::begin(
         "Semaphores in opposite orders, and the queue lock's lost wake-up.",
         [
             Flag::new("--threads", "threads that use the cured lock", 8, 2..=1_000),
@@ -117,10 +117,10 @@ fn main() {
 
     heading("With setpark before it lets go");
     schedules.holds("no wake-up is lost", two_threads(true));
-    let (total, crew) = (grouped(threads * rounds), counted(workers, "worker"));
-    verdict(
-        lecture::on_workers(workers, || count_under_queue_lock(true, threads, rounds)),
-        format!("for real, {threads} threads on {crew} counted to {total} under it"),
+    let (total, worker_count) = (grouped(threads * rounds), counted(workers, "worker"));
+    check_claim(
+        support::on_workers(workers, || count_under_queue_lock(true, threads, rounds)),
+        format!("for real, {threads} threads on {worker_count} counted to {total} under it"),
     );
-    lecture::end()
+    support::end()
 }

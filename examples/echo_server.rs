@@ -2,7 +2,8 @@
 //!
 //! Run `cargo run --release --example echo_server`, and then `nc 127.0.0.1 7007`.
 
-mod listening;
+#[path = "support/server.rs"]
+mod server;
 
 use std::io::{self, Read, Write};
 use std::net::TcpStream;
@@ -18,5 +19,5 @@ fn echo(mut stream: TcpStream) -> io::Result<()> {
 }
 
 fn main() {
-    listening::run("Sends back whatever it is sent.", 7007, 600, echo);
+    server::run("Sends back whatever it is sent.", 7007, 600, echo);
 }

@@ -3,7 +3,8 @@
 //! Run `cargo run --release --example http_server`, and then `curl http://127.0.0.1:8080/`. No peer
 //! can hold more than one head's worth of memory, or hold its thread without making progress.
 
-mod listening;
+#[path = "support/server.rs"]
+mod server;
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpStream};
@@ -151,5 +152,5 @@ fn serve(stream: TcpStream) -> io::Result<()> {
 }
 
 fn main() {
-    listening::run("Answers GET / over HTTP/1.1, with keep-alive.", 8080, 30, serve);
+    server::run("Answers GET / over HTTP/1.1, with keep-alive.", 8080, 30, serve);
 }

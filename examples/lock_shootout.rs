@@ -1,7 +1,7 @@
 //! Every lock, judged three ways: does it exclude, does everybody get a turn, and how fast is it?
 //! Then the worst case for a lock that spins: its holder is preempted, and a crowd is waiting.
 
-mod lecture;
+mod support;
 
 use std::hint::spin_loop;
 use std::sync::atomic::{AtomicBool as Switch, AtomicUsize as Tally};
@@ -12,7 +12,7 @@ use fescue::inspect::{self, EventKind};
 use fescue::sync::locks::{self, Contender, lock_api::RawMutex, *};
 use fescue::sync::{self, Arc, Barrier, PriorityMutex, Semaphore};
 use fescue::thread::{self};
-use lecture::{Flag, Flaw, Schedules, bar, counted, grouped, heading, say, verdict};
+use support::{Flag, Flaw, Schedules, bar, check_claim, counted, grouped, heading, say};
 
 /// One thread's way into a lock. It runs its argument as the critical section.
 type Key = Box<dyn FnMut(&dyn Fn()) + Send>;
@@ -89,7 +89,7 @@ fn hand_out(keys: Vec<Key>, part: impl Fn(usize, Key) + Sync, meanwhile: impl Fn
     let part: &(dyn Fn(usize, Key) + Sync) = &part;
     thread::scope(|scope| {
         for (me, key) in keys.into_iter().enumerate() {
-            lecture::start(scope, format!("contender {me}"), move || part(me, key));
+            support::start(scope, format!("contender {me}"), move || part(me, key));
         }
         meanwhile();
     });
@@ -157,7 +157,7 @@ fn contend(keys: Vec<Key>, time: Duration) -> Score {
 fn shoot_out(threads: usize, workers: usize, time: Duration) {
     heading(format!("{threads} threads on {}, for {time:?} a lock", counted(workers, "worker")));
     let scores = LOCKS.map(|(name, maker)| {
-        (name, lecture::on_workers(workers, || contend(maker(threads), time)))
+        (name, support::on_workers(workers, || contend(maker(threads), time)))
     });
     let best = scores.iter().map(|one| one.1.per_second).fold(1.0, f64::max);
     let row = |(name, Score { per_second, fairness, lost }): &(&str, Score)| -> [String; 6] {
@@ -170,8 +170,8 @@ fn shoot_out(threads: usize, workers: usize, time: Duration) {
             grouped(*per_second as usize),
         ]
     };
-    lecture::table(["", "lost", "fairness", "", "speed", "a second"], scores.iter().map(row));
-    verdict(scores.iter().all(|one| one.1.lost == 0), "no lock lost an update");
+    support::table(["", "lost", "fairness", "", "speed", "a second"], scores.iter().map(row));
+    check_claim(scores.iter().all(|one| one.1.lost == 0), "no lock lost an update");
 }
 
 /// How the waiters' turns on the worker ended, and how long those turns were in all.
@@ -220,7 +220,7 @@ fn preempt_the_holder(threads: usize) {
     heading(format!("{threads} threads on 1 worker, and the holder is preempted"));
     let makers = [classic::<TestAndSetLock>, classic::<YieldLock>, classic::<QueueLock>];
     let [spin, yielding, queue] =
-        makers.map(|maker| lecture::on_workers(1, || behind_a_preempted_holder(maker, threads)));
+        makers.map(|maker| support::on_workers(1, || behind_a_preempted_holder(maker, threads)));
     let longest = spin.time.max(yielding.time).max(queue.time);
     let row = |name: &str, waste: &Waste| -> [String; 6] {
         let [slices, yields, parks] = [waste.slices, waste.yields, waste.parks].map(grouped);
@@ -228,19 +228,22 @@ fn preempt_the_holder(threads: usize) {
         [name.into(), slices, yields, parks, bar(share, 24), format!("{:.1?}", waste.time)]
     };
     say!("What the {} waiters did until the holder could let go:", threads - 1);
-    lecture::table(
+    support::table(
         ["", "whole slices", "yields", "parks", "the worker's time", ""],
         [row("test-and-set", &spin), row("yield", &yielding), row("queue", &queue)],
     );
-    // A tick can catch any waiter at any point, so a few fall outside their lock's pattern.
+    // Any waiter can be preempted at any point, so a few fall outside their lock's pattern.
     let most = threads / 2;
-    verdict(spin.slices >= most, "a waiter that spins wastes a slice whenever it runs");
-    verdict(yielding.yields >= most, "a waiter that yields wastes a switch whenever it runs");
-    verdict(queue.parks >= most, "a waiter in the queue parks, and runs no more until its turn");
+    check_claim(spin.slices >= most, "a waiter that spins wastes a slice whenever it runs");
+    check_claim(yielding.yields >= most, "a waiter that yields wastes a switch whenever it runs");
+    check_claim(
+        queue.parks >= most,
+        "a waiter in the queue parks, and runs no more until its turn",
+    );
 }
 
 fn main() {
-    let [threads, crowd, millis, workers, seed] = lecture::begin(
+    let [threads, crowd, millis, workers, seed] = support::begin(
         "Every lock, judged on correctness, fairness and speed.",
         [
             Flag::new("--threads", "threads that contend in the charts", 4, 2..=64),
@@ -260,7 +263,7 @@ fn main() {
         schedules.survey(&format!("{name} excludes"), move || two_increments(maker)).is_some()
     };
     let passed = LOCKS.iter().filter(passes).count();
-    verdict(
+    check_claim(
         passed == LOCKS.len(),
         format!("{passed} of {} exclude in every schedule with up to 2 preemptions", LOCKS.len()),
     );
@@ -271,5 +274,5 @@ fn main() {
         shoot_out(threads, workers, Duration::from_millis(millis as u64));
     }
     preempt_the_holder(crowd);
-    lecture::end()
+    support::end()
 }

@@ -1,7 +1,7 @@
 //! What a signal means: who runs after one, what happens when nobody waits for it, and when one is
 //! not enough.
 
-mod lecture;
+mod support;
 
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Mutex as Unobserved;
@@ -11,7 +11,7 @@ use fescue::explore::atomic::{AtomicUsize, Ordering::SeqCst};
 use fescue::sync::monitor::{Condition, Discipline, Monitor};
 use fescue::sync::{Arc, Condvar, Mutex, MutexGuard, Semaphore};
 use fescue::thread;
-use lecture::{Bar, Flag, Flaw, Schedules, cast, counted, grouped, heading, say, verdict};
+use support::{Bar, Flag, Flaw, Schedules, check_claim, counted, grouped, heading, run_named, say};
 
 // Three disciplines.
 
@@ -62,7 +62,7 @@ fn serve_three(discipline: Discipline) -> Slot {
         at(3);
         (0..3).for_each(|_| put(&buffer));
     };
-    cast(&[
+    run_named(&[
         ("A", &|| consume(1, "A")),
         ("B", &|| consume(2, "B")),
         ("producer", &produce),
@@ -113,17 +113,20 @@ fn compare_disciplines(schedules: Schedules) {
     let row = |(discipline, [orders, first, in_vain]): (Discipline, [String; 3])| {
         [format!("{discipline:?}"), orders, first, in_vain]
     };
-    lecture::table(
+    support::table(
         ["", "orders of service", "first after a signal", "a waiter wakes in vain"],
         ALL.into_iter().zip(seen.clone()).map(row),
     );
     let [mesa, fifo, hoare] = seen;
-    verdict(
+    check_claim(
         mesa[0].contains("CAB") && mesa[1..] == ["signaller", "sometimes"],
         "Mesa lets a newcomer take the item that a waiter was woken for",
     );
-    verdict(fifo[..2] == ["ABC", "signaller"], "first-in-first-out Mesa serves by arrival");
-    verdict(hoare == ["ABC", "waiter", "never"], "Hoare runs the waiter at once, so `if` would do");
+    check_claim(fifo[..2] == ["ABC", "signaller"], "first-in-first-out Mesa serves by arrival");
+    check_claim(
+        hoare == ["ABC", "waiter", "never"],
+        "Hoare runs the waiter at once, so `if` would do",
+    );
 }
 
 // Waiting for a child. Once it is spawned, either thread may run first.
@@ -138,7 +141,7 @@ fn family(child: impl Fn() + Sync, parent: impl Fn() + Sync) {
         parent();
         assert!(work_done.load(SeqCst) == 1, "the parent went on too early");
     };
-    cast(&[("child", &child), ("parent", &parent)]);
+    run_named(&[("child", &child), ("parent", &parent)]);
 }
 
 fn join_by_semaphore() {
@@ -260,7 +263,7 @@ fn examine(condvar: impl Homemade) {
         *ready = true;
         condvar.signal();
     };
-    cast(&[("waiter", &waiter), ("signaller", &signaller)]);
+    run_named(&[("waiter", &waiter), ("signaller", &signaller)]);
 }
 
 // A covering condition: "some memory was freed" covers whatever each waiter really needs.
@@ -310,7 +313,7 @@ fn large_and_small(broadcasts: bool) {
         allocator.allocate(10);
         allocator.free(100);
     };
-    cast(&[
+    run_named(&[
         ("wants 100", &|| allocator.allocate(100)),
         ("wants 10", &small),
         ("frees 10", &|| allocator.free(10)),
@@ -328,27 +331,27 @@ fn needless_wake_ups(waiters: usize) -> usize {
             allocator.free(10);
         }
     };
-    let customers = || lecture::crowd("waiter", waiters, |_| allocator.allocate(10));
-    cast(&[("customers", &customers), ("owner", &owner)]);
+    let customers = || support::run_numbered("waiter", waiters, |_| allocator.allocate(10));
+    run_named(&[("customers", &customers), ("owner", &owner)]);
     allocator.heap.into_inner().needless_wake_ups
 }
 
 fn price_the_broadcast(most_waiters: usize, workers: usize) {
     let measure = |fraction: usize| -> Bar {
         let waiters = most_waiters / fraction;
-        let needless = lecture::on_workers(workers, || needless_wake_ups(waiters));
+        let needless = support::on_workers(workers, || needless_wake_ups(waiters));
         (counted(waiters, "waiter"), needless as f64, grouped(needless))
     };
     let rows = [8, 4, 2, 1].map(measure);
     let is_steep = rows[3].1 > 2.0 * rows[2].1;
     say!("\nNeedless wake-ups, when each free has room for one waiter:");
-    lecture::bars(rows);
-    verdict(is_steep, "twice the waiters cost more than twice the wake-ups");
+    support::bars(rows);
+    check_claim(is_steep, "twice the waiters cost more than twice the wake-ups");
 }
 
 fn main() {
     const RESUMES: &str = "the parent goes on after the child";
-    let [waiters, workers, seed] = lecture::begin(
+    let [waiters, workers, seed] = support::begin(
         "Mesa and Hoare, lost wake-ups, and a covering condition.",
         [
             Flag::new("--waiters", "the most threads that wait for memory", 64, 8..=1_000),
@@ -391,5 +394,5 @@ fn main() {
     heading("A memory allocator that broadcasts");
     schedules.holds("both get their memory", || large_and_small(true));
     price_the_broadcast(waiters, workers);
-    lecture::end()
+    support::end()
 }

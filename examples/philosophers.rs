@@ -1,7 +1,7 @@
 //! Philosophers sit round a table with a fork between each two, and each needs both neighbouring
 //! forks to eat. If all reach left first, each can end up holding the fork that the next one needs.
 
-mod lecture;
+mod support;
 
 use std::sync::mpsc::{self};
 use std::time::{Duration, Instant};
@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 use fescue::inspect::{self, Deadlock};
 use fescue::sync::Mutex;
 use fescue::thread;
-use lecture::{Flag, Flaw, Schedules, counted, heading, say, verdict};
+use support::{Flag, Flaw, Schedules, check_claim, counted, heading, say};
 
 /// How long to keep laying the table in the hope of a deadlock.
-const PATIENCE: Duration = Duration::from_secs(4);
+const TIME_LIMIT: Duration = Duration::from_secs(4);
 
 /// Far longer than a dinner takes, or the runtime needs to notice a deadlock.
 const SILENCE: Duration = Duration::from_secs(30);
@@ -28,7 +28,7 @@ struct Dinner {
 impl Dinner {
     fn serve(self) {
         let forks: Vec<Mutex<()>> = (0..self.seats).map(|_| Mutex::new(())).collect();
-        lecture::crowd("philosopher", self.seats, |me| {
+        support::run_numbered("philosopher", self.seats, |me| {
             let (left, right) = (&forks[me], &forks[(me + 1) % self.seats]);
             for _ in 0..self.meals {
                 // With the last one turned round, everybody takes the lower-numbered fork first.
@@ -59,7 +59,7 @@ fn watch(dinner: Dinner, workers: usize) -> Ending {
     let (fed, endings) = mpsc::channel();
     let stuck = fed.clone();
     inspect::on_deadlock(move |report| drop(stuck.send(Ending::Stuck(report.clone()))));
-    let runtime = lecture::runtime(workers);
+    let runtime = support::runtime(workers);
     runtime.spawn(move || {
         dinner.serve();
         drop(fed.send(Ending::AllFed));
@@ -69,14 +69,14 @@ fn watch(dinner: Dinner, workers: usize) -> Ending {
     runtime.shutdown_timeout(Duration::ZERO);
     match &ending {
         Ending::AllFed => {}
-        Ending::Stuck(report) => lecture::indented(report),
+        Ending::Stuck(report) => support::indented(report),
         Ending::Unknown => say!("They are stuck, but no report came. Is FESCUE_ON_DEADLOCK off?"),
     }
     ending
 }
 
 fn main() {
-    let [seats, meals, workers, seed] = lecture::begin(
+    let [seats, meals, workers, seed] = support::begin(
         "The dining philosophers, and the runtime's report of their deadlock.",
         [
             Flag::new("--philosophers", "seats at the table", 5, 2..=50),
@@ -94,10 +94,10 @@ fn main() {
     heading(format!("{seats} philosophers all reach left, on {}", counted(workers, "worker")));
     let began = Instant::now();
     let mut ending = watch(real, workers);
-    while matches!(ending, Ending::AllFed) && began.elapsed() < PATIENCE {
+    while matches!(ending, Ending::AllFed) && began.elapsed() < TIME_LIMIT {
         ending = watch(real, workers);
     }
-    verdict(
+    check_claim(
         matches!(ending, Ending::Stuck(report) if report.threads().len() == seats),
         format!("the runtime found all {seats} waiting in a circle"),
     );
@@ -107,12 +107,12 @@ fn main() {
     schedules.breaks("each holds one fork and waits for another", flaw, move || small.serve());
 
     heading("One of them reaches right");
-    verdict(
+    check_claim(
         matches!(watch(Dinner { one_reaches_right: true, ..real }, workers), Ending::AllFed),
         format!("all {seats} ate {}", counted(meals, "meal")),
     );
     schedules.holds("nor can three get stuck", move || {
         Dinner { one_reaches_right: true, ..small }.serve();
     });
-    lecture::end()
+    support::end()
 }

@@ -3,7 +3,7 @@
 //!
 //! There is one worker, since priorities matter only when threads outnumber workers.
 
-mod lecture;
+mod support;
 
 use std::time::{Duration, Instant};
 
@@ -11,7 +11,7 @@ use fescue::inspect::{self};
 use fescue::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use fescue::sync::{Mutex, OnceLock, PriorityMutex};
 use fescue::thread::{self, Builder, Priority, Scope};
-use lecture::{Flag, heading, say, verdict};
+use support::{Flag, check_claim, heading, say};
 
 /// The unit of work.
 const STEP: Duration = Duration::from_micros(10);
@@ -19,7 +19,7 @@ const STEP: Duration = Duration::from_micros(10);
 /// So that nobody starves, the scheduler ignores priorities for a slice about every 50 ms. A run
 /// that a busy machine has stretched to near that length shows this rule, and not the lock's.
 const UNDISTURBED: Duration = Duration::from_millis(40);
-const PATIENCE: Duration = Duration::from_secs(3);
+const TIME_LIMIT: Duration = Duration::from_secs(3);
 
 /// Keeps the worker busy. Time spent off the worker counts for one step at most.
 fn work(micros: usize, steps_done: &AtomicUsize) {
@@ -36,7 +36,7 @@ fn start<'scope>(
     priority: Priority,
     part: impl FnOnce() + Send + 'scope,
 ) {
-    lecture::or_quit(Builder::new().name(name.into()).priority(priority).spawn_scoped(scope, part));
+    support::or_quit(Builder::new().name(name.into()).priority(priority).spawn_scoped(scope, part));
 }
 
 /// Runs its argument with a lock held.
@@ -49,13 +49,13 @@ struct Wait {
 }
 
 #[derive(Clone, Copy)]
-struct Scene {
+struct Scenario {
     low_micros: usize,
     middle_micros: usize,
 }
 
-impl Scene {
-    fn play(self, holding: Holding<'_>) -> Wait {
+impl Scenario {
+    fn run(self, holding: Holding<'_>) -> Wait {
         let (middle_steps, other_steps): (AtomicUsize, AtomicUsize) = Default::default();
         let (high_has_asked, wait): (AtomicBool, OnceLock<Wait>) = Default::default();
         let middle = || work(self.middle_micros, &middle_steps);
@@ -93,9 +93,9 @@ impl Scene {
         loop {
             let began = Instant::now();
             let (Wait { length, middle_worked }, recording) =
-                lecture::on_workers(1, || inspect::record(|| self.play(holding)));
-            if began.elapsed() < UNDISTURBED || first_began.elapsed() > PATIENCE {
-                lecture::indented(recording);
+                support::on_workers(1, || inspect::record(|| self.run(holding)));
+            if began.elapsed() < UNDISTURBED || first_began.elapsed() > TIME_LIMIT {
+                support::indented(recording);
                 let [waited, worked] = [length, middle_worked].map(|time| time.as_secs_f64() * 1e3);
                 say!("High waited {waited:.1} ms, in which Middle did {worked:.1} ms of work.");
                 return middle_worked;
@@ -112,24 +112,24 @@ fn holding<Guard>(lock: impl Fn() -> Guard + Sync) -> impl Fn(&dyn Fn()) + Sync 
 }
 
 fn main() {
-    let [low_micros, middle_micros] = lecture::begin(
+    let [low_micros, middle_micros] = support::begin(
         "Low holds, High waits, Middle runs: without and with inheritance.",
         [
             Flag::new("--low", "microseconds of Low's work in the lock", 2_000, 100..=5_000),
             Flag::new("--middle", "microseconds of Middle's work", 6_000, 100..=20_000),
         ],
     );
-    lecture::needs_green_threads();
-    let scene = Scene { low_micros, middle_micros };
+    support::needs_green_threads();
+    let scenario = Scenario { low_micros, middle_micros };
 
     heading("Mutex: no inheritance");
     let plain = Mutex::new(());
-    let overtaken = scene.show(&holding(|| plain.lock().unwrap()));
-    verdict(!overtaken.is_zero(), "Middle ran ahead of High, whose priority is greater");
+    let overtaken = scenario.show(&holding(|| plain.lock().unwrap()));
+    check_claim(!overtaken.is_zero(), "Middle ran ahead of High, whose priority is greater");
 
     heading("PriorityMutex: Low inherits High's priority");
     let inheriting = PriorityMutex::new(());
-    let overtaken = scene.show(&holding(|| inheriting.lock().unwrap()));
-    verdict(overtaken.is_zero(), "High waited only for Low to finish with the lock");
-    lecture::end()
+    let overtaken = scenario.show(&holding(|| inheriting.lock().unwrap()));
+    check_claim(overtaken.is_zero(), "High waited only for Low to finish with the lock");
+    support::end()
 }

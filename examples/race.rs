@@ -3,7 +3,7 @@
 //! The shared variables are atomics that are only loaded and stored. They race as plain variables
 //! would, but without undefined behaviour.
 
-mod lecture;
+mod support;
 
 use std::time::{Duration, Instant};
 
@@ -11,10 +11,10 @@ use fescue::explore::atomic::{AtomicBool, AtomicUsize, Ordering::*};
 use fescue::inspect::{self, EventKind, Recording};
 use fescue::sync::{Mutex, OnceLock};
 use fescue::thread::{self, Thread};
-use lecture::{Flag, Flaw, Schedules, cast, counted, grouped, heading, say, verdict};
+use support::{Flag, Flaw, Schedules, check_claim, counted, grouped, heading, run_named, say};
 
 /// How long to keep running a count in the hope of a preemption at the right moment.
-const PATIENCE: Duration = Duration::from_secs(3);
+const TIME_LIMIT: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
 struct Counter {
@@ -88,7 +88,7 @@ impl Lazy {
 fn two_users(build: fn(&Lazy)) {
     let lazy = Lazy::default();
     let user = || assert!(lazy.get(build) == ANSWER, "it got an object that was not built yet");
-    cast(&[("first", &user), ("second", &user)]);
+    run_named(&[("first", &user), ("second", &user)]);
 }
 
 #[derive(Clone, Copy)]
@@ -109,13 +109,17 @@ impl Count {
         loop {
             let counter = Counter::default();
             let add = |_: usize| (0..self.rounds).for_each(|_| increment(&counter));
-            let ((), recording) = lecture::on_workers(self.workers, || {
-                inspect::record(|| lecture::crowd("adder", self.threads, add))
+            let ((), recording) = support::on_workers(self.workers, || {
+                inspect::record(|| support::run_numbered("adder", self.threads, add))
             });
-            if telling(&counter, &recording) || began.elapsed() > PATIENCE {
-                lecture::indented(&recording);
-                let (ticks, total) = (preemptions(&recording), counter.value.load(Relaxed));
-                say!("After {}, the counter is {}.", counted(ticks, "preemption"), grouped(total));
+            if telling(&counter, &recording) || began.elapsed() > TIME_LIMIT {
+                support::indented(&recording);
+                let (preempted, total) = (preemptions(&recording), counter.value.load(Relaxed));
+                say!(
+                    "After {}, the counter is {}.",
+                    counted(preempted, "preemption"),
+                    grouped(total)
+                );
                 return counter;
             }
         }
@@ -126,7 +130,7 @@ fn tell(Mishap { thread, loaded, overwritten }: &Mishap) {
     let name = thread.name().unwrap_or_default();
     let step = |who: &str, deed: &str, value: usize| [who.into(), deed.into(), grouped(value)];
     say!("This is the first store that went wrong:");
-    lecture::table(
+    support::table(
         ["", "", "counter"],
         [
             step(name, "loads the counter, and is held up", *loaded),
@@ -137,7 +141,7 @@ fn tell(Mishap { thread, loaded, overwritten }: &Mishap) {
 }
 
 fn main() {
-    let [threads, rounds, workers, seed] = lecture::begin(
+    let [threads, rounds, workers, seed] = support::begin(
         "An update lost to preemption, and double-checked initialisation.",
         [
             Flag::new("--threads", "threads that add", 2, 2..=16),
@@ -154,11 +158,11 @@ fn main() {
     let racy = count.show(Counter::increment, |run, _| run.mishap.get().is_some());
     racy.mishap.get().map(tell);
     let lost = expected - racy.value.into_inner();
-    verdict(lost > 0, format!("{} of {} updates were lost", grouped(lost), grouped(expected)));
+    check_claim(lost > 0, format!("{} of {} updates were lost", grouped(lost), grouped(expected)));
 
     heading("The same under a lock");
     let locked = count.show(Counter::increment_under_lock, |_, run| preemptions(run) > 0);
-    verdict(locked.value.into_inner() == expected, "no update was lost");
+    check_claim(locked.value.into_inner() == expected, "no update was lost");
 
     heading("Double-checked initialisation, with its two stores swapped");
     schedules.breaks("a thread uses the object too early", Flaw::Says("not built yet"), || {
@@ -168,5 +172,5 @@ fn main() {
     heading("Build first, then publish with a release");
     schedules.holds("the object is always ready", || two_users(Lazy::build_in_order));
     say!("In a program of your own, OnceLock and LazyLock do this for you.");
-    lecture::end()
+    support::end()
 }

@@ -3,13 +3,13 @@
 //!
 //! The verdicts rest on the explorer's virtual clock, which a busy machine cannot disturb.
 
-mod lecture;
+mod support;
 
 use std::time::{Duration, Instant};
 
 use fescue::sync::{Arc, OnceLock, RwLock, RwLockPolicy};
 use fescue::thread;
-use lecture::{Bar, Flag, Schedules, cast, heading, say, verdict};
+use support::{Bar, Flag, Schedules, check_claim, heading, run_named, say};
 
 const POLICIES: [(&str, RwLockPolicy); 3] = [
     ("prefer readers", RwLockPolicy::PreferReaders),
@@ -46,14 +46,14 @@ struct Wait {
 }
 
 #[derive(Clone, Copy)]
-struct Scene {
+struct Scenario {
     loner: Role,
     crowd: usize,
     rush: Duration,
 }
 
-impl Scene {
-    fn play(self, policy: RwLockPolicy) -> Wait {
+impl Scenario {
+    fn run(self, policy: RwLockPolicy) -> Wait {
         let lock = RwLock::with_policy((), policy);
         let closing = Instant::now() + self.rush;
         let others = if self.loner == Role::Reader { Role::Writer } else { Role::Reader };
@@ -71,8 +71,8 @@ impl Scene {
             let admitted = self.loner.visit(&lock, Instant::now);
             wait.get_or_init(|| Wait { starved: admitted >= closing, length: admitted - asked });
         };
-        let crowd = || lecture::crowd("visitor", self.crowd, keep_visiting);
-        cast(&[("crowd", &crowd), ("loner", &visit_once)]);
+        let crowd = || support::run_numbered("visitor", self.crowd, keep_visiting);
+        run_named(&[("crowd", &crowd), ("loner", &visit_once)]);
         wait.into_inner().expect("the loner has ended")
     }
 
@@ -80,7 +80,7 @@ impl Scene {
         let worst: Arc<std::sync::Mutex<Wait>> = Arc::default();
         let notes = worst.clone();
         schedules.sample(20, "everybody gets in at last", move || {
-            let wait = self.play(policy);
+            let wait = self.run(policy);
             let mut worst = notes.lock().unwrap();
             *worst = wait.max(*worst);
         });
@@ -93,19 +93,19 @@ impl Scene {
         let mut rows: Vec<Bar> = Vec::new();
         let starved: [bool; 3] = POLICIES.map(|(name, policy)| {
             let worst = self.worst_wait(policy, schedules);
-            let real = millis(lecture::on_workers(workers, || self.play(policy)));
+            let real = millis(support::on_workers(workers, || self.run(policy)));
             let fate = if worst.starved { "starved" } else { "" };
             let words = format!("{:5.1} ms {fate:7}  (real: {real:.1} ms)", millis(worst));
             rows.push((name.into(), millis(worst), words));
             worst.starved
         });
-        lecture::bars(rows);
+        support::bars(rows);
         starved
     }
 }
 
 fn main() {
-    let [crowd, millis, workers, seed] = lecture::begin(
+    let [crowd, millis, workers, seed] = support::begin(
         "Who starves under each policy of a reader-writer lock.",
         [
             Flag::new("--crowd", "threads that keep the lock busy", 4, 3..=16),
@@ -119,17 +119,17 @@ fn main() {
     say!("wait in virtual time, over random schedules. Beside it is one run by the real clock.");
 
     heading(format!("How long a writer waits among {crowd} readers"));
-    verdict(
-        Scene { loner: Role::Writer, crowd, rush }.compare(schedules, workers)
+    check_claim(
+        Scenario { loner: Role::Writer, crowd, rush }.compare(schedules, workers)
             == [true, false, false],
         "the writer starves only if readers are preferred",
     );
 
     heading(format!("How long a reader waits among {crowd} writers"));
-    verdict(
-        Scene { loner: Role::Reader, crowd, rush }.compare(schedules, workers)
+    check_claim(
+        Scenario { loner: Role::Reader, crowd, rush }.compare(schedules, workers)
             == [false, true, false],
         "the reader starves only if writers are preferred",
     );
-    lecture::end()
+    support::end()
 }

@@ -1,7 +1,7 @@
 //! Two flatmates must between them buy exactly one bottle of milk. They try it with notes, which
 //! are loads and stores, and then with a lock. Peterson's algorithm makes a lock out of notes.
 
-mod lecture;
+mod support;
 
 use std::hint::spin_loop;
 use std::sync::atomic as unobserved;
@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use fescue::explore::atomic::{AtomicBool, AtomicUsize, Ordering::*, fence};
 use fescue::sync::Mutex;
 use fescue::thread;
-use lecture::{Flag, Flaw, Schedules, cast, counted, grouped, heading, say, verdict};
+use support::{Flag, Flaw, Schedules, check_claim, counted, grouped, heading, run_named, say};
 
 const ANN: usize = 0;
 const BEN: usize = 1;
@@ -88,7 +88,7 @@ impl Kitchen {
 /// The check that every try faces.
 fn evening(habit: fn(&Kitchen, usize)) {
     let kitchen = Kitchen::default();
-    cast(&[("Ann", &|| habit(&kitchen, ANN)), ("Ben", &|| habit(&kitchen, BEN))]);
+    run_named(&[("Ann", &|| habit(&kitchen, ANN)), ("Ben", &|| habit(&kitchen, BEN))]);
     let bottles = kitchen.milk.into_inner();
     assert!(bottles < 2, "both bought milk");
     assert!(bottles > 0, "nobody bought milk");
@@ -140,7 +140,7 @@ fn on_real_cores<const FENCED: bool>(workers: usize, time: Duration) -> (usize, 
             }
         }
     };
-    lecture::on_workers(workers, || lecture::crowd("contender", 2, contend));
+    support::on_workers(workers, || support::run_numbered("contender", 2, contend));
     (entries.into_inner(), clashes.into_inner())
 }
 
@@ -152,12 +152,12 @@ fn try_the_fences(workers: usize, time: Duration) {
     let row = |name: &str, (entries, clashes): (usize, usize)| {
         [name.into(), grouped(entries), grouped(clashes)]
     };
-    lecture::table(
+    support::table(
         ["", "entries", "both inside"],
         [row("with fences", fenced), row("without", bare)],
     );
-    verdict(fenced.1 == 0, "with its fences, the two were never inside together");
-    lecture::line(match (bare.1, cores) {
+    check_claim(fenced.1 == 0, "with its fences, the two were never inside together");
+    support::line(match (bare.1, cores) {
         (0, 1) => "Without them nothing went wrong, since one core always sees its own stores.",
         (0, _) => "Without them nothing went wrong this time. A longer --millis may catch it.",
         _ => "Without them it failed: a thread read the other's flag before its own could be seen.",
@@ -165,7 +165,7 @@ fn try_the_fences(workers: usize, time: Duration) {
 }
 
 fn main() {
-    let [millis, workers, seed] = lecture::begin(
+    let [millis, workers, seed] = support::begin(
         "Five tries at buying milk once, and Peterson's algorithm.",
         [
             Flag::new("--millis", "length of each run on real cores", 1_000, 1..=60_000),
@@ -191,7 +191,7 @@ fn main() {
     heading("Try 4: Ann waits, and Ben backs off");
     schedules.holds("exactly one buys", || evening(Kitchen::ann_waits_and_ben_backs_off));
     let spins = MOST_SPINS.load(Relaxed);
-    verdict(spins > 0, format!("but Ann spins: up to {} in vain", counted(spins, "look")));
+    check_claim(spins > 0, format!("but Ann spins: up to {} in vain", counted(spins, "look")));
 
     heading("Try 5: a lock");
     say!("Both run the same code, and whoever must wait is parked.");
@@ -201,5 +201,5 @@ fn main() {
     schedules.holds("exactly one buys", || evening(Kitchen::with_peterson));
 
     try_the_fences(workers, Duration::from_millis(millis as u64));
-    lecture::end()
+    support::end()
 }

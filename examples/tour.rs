@@ -1,6 +1,6 @@
 //! A first look at fescue: preemption, a bounded buffer, what threads cost, and a crowd of them.
 
-mod lecture;
+mod support;
 
 use std::time::{Duration, Instant};
 
@@ -9,7 +9,7 @@ use fescue::sync::Semaphore;
 use fescue::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use fescue::sync::collections::BoundedBuffer;
 use fescue::thread::{self, Builder};
-use lecture::{Flag, counted, grouped, heading, say, verdict};
+use support::{Flag, check_claim, counted, grouped, heading, say};
 
 const DEMOS: [[&str; 2]; 11] = [
     ["race", "an update lost to preemption, and double-checked initialisation"],
@@ -26,7 +26,7 @@ const DEMOS: [[&str; 2]; 11] = [
 ];
 
 fn main() {
-    let [spinners, threads, workers] = lecture::begin(
+    let [spinners, threads, workers] = support::begin(
         "A first look at fescue's threads.",
         [
             Flag::new("--spinners", "threads that share one worker", 3, 2..=16),
@@ -34,28 +34,28 @@ fn main() {
             Flag::several_workers(),
         ],
     );
-    say!("This process runs on {}.", lecture::backend());
+    say!("This process runs on {}.", support::backend());
 
     heading(format!("{spinners} threads that never yield share one worker"));
-    if lecture::backend().is_green() {
+    if support::backend().is_green() {
         share_one_worker(spinners);
     } else {
         say!("Left out: that needs green threads. Here the kernel does the sharing.");
     }
 
     heading("A bounded buffer");
-    lecture::on_workers(workers, pass_items);
+    support::on_workers(workers, pass_items);
 
     heading("Against std's threads, measured just now");
     compare_with_std();
 
     // This comes last, since it may use up the address space that the others need.
     heading("Many threads, all alive at once");
-    lecture::on_workers(workers, || keep_alive(threads));
+    support::on_workers(workers, || keep_alive(threads));
 
     heading("Where next: cargo run --release --example NAME");
-    lecture::table([""; 2], DEMOS.map(|demo| demo.map(String::from)));
-    lecture::end()
+    support::table([""; 2], DEMOS.map(|demo| demo.map(String::from)));
+    support::end()
 }
 
 fn share_one_worker(spinners: usize) {
@@ -67,12 +67,16 @@ fn share_one_worker(spinners: usize) {
             turns.fetch_add(usize::from(last_to_run.swap(me, Relaxed) != me), Relaxed);
         }
     };
-    let ((), recording) =
-        lecture::on_workers(1, || inspect::record(|| lecture::crowd("spinner", spinners, spin)));
-    lecture::indented(&recording);
+    let ((), recording) = support::on_workers(1, || {
+        inspect::record(|| support::run_numbered("spinner", spinners, spin))
+    });
+    support::indented(&recording);
     let is_forced = |turn: &&Turn| turn.ended_by == EventKind::Preempt;
     let preemptions = recording.turns().iter().filter(is_forced).count();
-    verdict(preemptions >= spinners, format!("a timer signal took the worker {preemptions} times"));
+    check_claim(
+        preemptions >= spinners,
+        format!("a timer signal took the worker {preemptions} times"),
+    );
 }
 
 /// A figure from a file such as `/proc/meminfo`, where there is one.
@@ -88,7 +92,7 @@ fn room_for(wanted: usize) -> (usize, Option<String>) {
     /// Many more could use up the process ids that other programs need.
     const MOST_OS_THREADS: usize = 2_000;
     let available = kib("/proc/meminfo", "MemAvailable:").unwrap_or(usize::MAX);
-    if !lecture::backend().is_green() && wanted > MOST_OS_THREADS {
+    if !support::backend().is_green() && wanted > MOST_OS_THREADS {
         (MOST_OS_THREADS, Some("each is an OS thread here".into()))
     } else if wanted > available / KIB_EACH {
         (available / KIB_EACH, Some(format!("only {} MiB are available", available / 1024)))
@@ -130,7 +134,7 @@ fn keep_alive(wanted: usize) {
         let each = after.saturating_sub(before) as f64 / started.max(1) as f64;
         say!("Each has its own stack and thread-locals, in {each:.1} KiB of memory.");
     }
-    verdict(
+    check_claim(
         started > 0 && at_once == started && alive.into_inner() == 0,
         format!("{} waited at once, and all have ended", counted(at_once, "thread")),
     );
@@ -144,8 +148,8 @@ fn pass_items() {
     say!(
         "One producer and {CONSUMERS} consumers share {SLOTS} slots. Whoever must wait is parked."
     );
-    verdict(
-        lecture::exchange(CONSUMERS, EACH, |item| buffer.put(item), || buffer.get()),
+    check_claim(
+        support::exchange(CONSUMERS, EACH, |item| buffer.put(item), || buffer.get()),
         format!("{} items arrived, each once and in order", grouped(CONSUMERS * EACH)),
     );
 }
@@ -196,14 +200,14 @@ macro_rules! time_workloads {
 }
 
 fn compare_with_std() {
-    let ours = lecture::on_workers(1, || time_workloads!(fescue));
+    let ours = support::on_workers(1, || time_workloads!(fescue));
     let theirs = time_workloads!(std);
     let row = |index: usize| -> [String; 4] {
         let (ours, theirs) = (ours[index], theirs[index]);
         let ratio = format!("{:.1}×", theirs.div_duration_f64(ours));
         [WORKLOADS[index].into(), format!("{ours:.1?}"), format!("{theirs:.1?}"), ratio]
     };
-    lecture::table(["", "fescue", "std", "std ÷ fescue"], (0..WORKLOADS.len()).map(row));
+    support::table(["", "fescue", "std", "std ÷ fescue"], (0..WORKLOADS.len()).map(row));
     say!(
         "fescue had one worker, and std every core. Whatever else is running sways these figures."
     );

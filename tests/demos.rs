@@ -1,5 +1,5 @@
 //! The command lines of the demos, used as a student uses them. What each demo shows is checked by
-//! its own verdicts, when it is run in release.
+//! the demo itself, when it is run in release.
 
 #![cfg(target_os = "linux")]
 
@@ -17,7 +17,7 @@ static DEMOS: LazyLock<Vec<String>> = LazyLock::new(|| {
     let files = fs::read_dir(Path::new(ROOT).join("examples")).unwrap();
     let names: Vec<String> = files
         .map(|entry| entry.unwrap().path())
-        .filter(|path| fs::read_to_string(path).is_ok_and(|text| text.contains("mod lecture;")))
+        .filter(|path| fs::read_to_string(path).is_ok_and(|text| text.contains("mod support;")))
         .map(|path| path.file_stem().unwrap().to_str().unwrap().into())
         .collect();
     assert!(names.len() >= 12, "only {names:?}");

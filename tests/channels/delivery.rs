@@ -6,7 +6,7 @@ use fescue::thread::{self, Priority};
 use testkit::{on_each_runtime, on_workers, watchdog};
 
 use crate::CAPACITIES;
-use crate::staging::*;
+use crate::support::*;
 
 #[test]
 fn each_message_arrives_once_and_in_its_senders_order() {
@@ -111,7 +111,7 @@ fn disconnection_wakes_every_blocked_thread() {
 
 #[test]
 fn blocked_threads_are_served_by_urgency_and_then_in_order_of_arrival() {
-    in_lockstep(|| {
+    cooperatively(|| {
         let (tx, rx) = channel::rendezvous();
         thread::scope(|s| {
             for (id, priority) in ARRIVALS.into_iter().enumerate() {
@@ -129,7 +129,7 @@ fn blocked_threads_are_served_by_urgency_and_then_in_order_of_arrival() {
 
 #[test]
 fn a_blocked_sender_is_not_overtaken_when_room_appears() {
-    in_lockstep(|| {
+    cooperatively(|| {
         let (tx, rx) = channel::bounded(1);
         tx.send(1).unwrap();
         thread::scope(|s| {

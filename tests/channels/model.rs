@@ -10,7 +10,7 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 
 use crate::CAPACITIES;
-use crate::staging::{in_lockstep, start};
+use crate::support::{cooperatively, start};
 
 fn check<S: Strategy>(cases: u32, strategy: S, test: impl Fn(S::Value)) {
     let seed = RngSeed::Fixed(0x0fe5_c0e5);
@@ -136,5 +136,5 @@ fn the_kth_receive_to_begin_gets_the_kth_message_whoever_has_to_wait() {
             }
         });
     };
-    in_lockstep(|| check(200, (prop::sample::select(&CAPACITIES), steps()), program));
+    cooperatively(|| check(200, (prop::sample::select(&CAPACITIES), steps()), program));
 }

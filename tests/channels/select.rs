@@ -8,7 +8,7 @@ use fescue::thread::{self, Priority};
 use testkit::{on_each_runtime, watchdog};
 
 use crate::CAPACITIES;
-use crate::staging::*;
+use crate::support::*;
 
 #[test]
 fn ready_arms_are_equally_likely_wherever_they_stand() {
@@ -93,7 +93,7 @@ fn a_select_does_not_meet_itself_and_keeps_its_message_on_a_time_out() {
 
 #[test]
 fn the_arms_that_lose_cannot_be_completed_afterwards() {
-    in_lockstep(|| {
+    cooperatively(|| {
         let [(a, a_rx), (b, b_rx), (c, c_rx)] = [(); 3].map(|()| channel::rendezvous());
         thread::scope(|s| {
             let selector = start(s, Priority::Normal, || {

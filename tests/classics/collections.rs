@@ -9,7 +9,7 @@ use fescue::sync::locks::{FutexLock, QueueLock};
 use fescue::thread;
 use testkit::{on_each_runtime, watchdog};
 
-use crate::staging::{BRIEF, assert_panics, panic_quietly, together, yield_until};
+use crate::support::{BRIEF, assert_panics, panic_quietly, together, yield_until};
 
 #[test]
 fn counters_lose_nothing_and_the_sloppy_one_lags_within_its_bound() {

@@ -8,7 +8,9 @@ use fescue::sync::locks::*;
 use fescue::thread::{self, Priority::Normal};
 use testkit::{on_each_runtime, watchdog};
 
-use crate::staging::{BRIEF, assert_panics, in_turns, run_until_blocked, together, yield_until};
+use crate::support::{
+    BRIEF, assert_panics, cooperatively, run_until_blocked, together, yield_until,
+};
 
 macro_rules! counting_semaphore {
     ($name:ident, $semaphore:ty) => {
@@ -168,7 +170,7 @@ fn reader_passes_a_waiting_writer<R: RawRwLockTimed + Sync>() -> bool {
 
 #[test]
 fn each_rwlock_prefers_the_side_that_it_claims() {
-    in_turns(|| {
+    cooperatively(|| {
         assert!(reader_passes_a_waiting_writer::<RwLockFromSemaphores>());
         assert!(!reader_passes_a_waiting_writer::<RwLockFromMonitor>());
     });
@@ -176,7 +178,7 @@ fn each_rwlock_prefers_the_side_that_it_claims() {
 
 #[test]
 fn a_writer_that_gives_up_releases_the_readers_behind_it() {
-    in_turns(|| {
+    cooperatively(|| {
         let lock = RwLock::<RwLockFromMonitor, ()>::new(());
         let _reading = lock.read();
         thread::scope(|s| {

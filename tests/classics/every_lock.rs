@@ -10,20 +10,20 @@ use fescue::sync::monitor::{Discipline, Monitor};
 use fescue::{park, thread};
 use testkit::{on_each_runtime, on_workers};
 
-use crate::staging::{BRIEF, assert_panics, panic_quietly, yield_until};
+use crate::support::{BRIEF, assert_panics, panic_quietly, yield_until};
 
 #[derive(Clone, Copy)]
-pub enum Patience {
+pub enum WaitLimit {
     Block,
     Try,
     For(Duration),
 }
-use Patience::{Block, For, Try};
+use WaitLimit::{Block, For, Try};
 
 /// One thread's way to a locked number.
 pub trait Handle: Send {
     /// Runs `body` under the lock, or returns false if it gave up.
-    fn hold(&mut self, patience: Patience, body: &mut dyn FnMut(&mut u64)) -> bool;
+    fn hold(&mut self, limit: WaitLimit, body: &mut dyn FnMut(&mut u64)) -> bool;
 }
 
 pub type Handles = Vec<Box<dyn Handle>>;
@@ -31,8 +31,8 @@ pub type Handles = Vec<Box<dyn Handle>>;
 macro_rules! handle {
     ([$($generics:tt)*] $lock:ty, $block:ident, $try:ident, $timed:ident) => {
         impl<$($generics)*> Handle for $lock {
-            fn hold(&mut self, patience: Patience, body: &mut dyn FnMut(&mut u64)) -> bool {
-                let guard = match patience {
+            fn hold(&mut self, limit: WaitLimit, body: &mut dyn FnMut(&mut u64)) -> bool {
+                let guard = match limit {
                     Block => Some(self.$block()),
                     Try => self.$try(),
                     For(timeout) => self.$timed(timeout),
@@ -67,14 +67,14 @@ fn numbered(handles: impl IntoIterator<Item = impl Handle + 'static>) -> Handles
 /// Has every handle try an increment until `done`, and checks that none overlapped or was lost.
 fn increment_together(
     handles: &mut [Box<dyn Handle>],
-    patience: impl Fn(u64) -> Patience + Sync,
+    limit: impl Fn(u64) -> WaitLimit + Sync,
     linger: impl Fn(u64) + Sync,
     done: impl Fn(u64) -> bool + Sync,
 ) {
     let (inside, entries) = (AtomicBool::new(false), AtomicU64::new(0));
     let work = |handle: &mut Box<dyn Handle>| {
         for round in (0..).take_while(|&round| !done(round)) {
-            let entered = handle.hold(patience(round), &mut |number| {
+            let entered = handle.hold(limit(round), &mut |number| {
                 assert!(!inside.swap(true, SeqCst), "two threads are inside");
                 let seen = *number;
                 linger(round);
@@ -82,7 +82,7 @@ fn increment_together(
                 entries.fetch_add(1, SeqCst);
                 inside.store(false, SeqCst);
             });
-            assert!(entered || !matches!(patience(round), Block));
+            assert!(entered || !matches!(limit(round), Block));
         }
     };
     thread::scope(|s| handles.iter_mut().for_each(|handle| _ = s.spawn(|| work(handle))));
@@ -112,12 +112,12 @@ fn excludes_in_a_tight_race(make: fn() -> Handles) {
 }
 
 fn survives_waiters_giving_up(make: fn() -> Handles) {
-    let patience = |round| match round % 8 {
+    let limit = |round| match round % 8 {
         0 => Block,
         1 => Try,
         _ => For(Duration::from_micros(round % 30)),
     };
-    on_each_runtime(|| increment_together(&mut make(), patience, yield_sometimes, |n| n == 60));
+    on_each_runtime(|| increment_together(&mut make(), limit, yield_sometimes, |n| n == 60));
 }
 
 fn gives_up_only_while_held(make: fn() -> Handles) {
@@ -126,13 +126,13 @@ fn gives_up_only_while_held(make: fn() -> Handles) {
         let [holder, other, ..] = &mut handles[..] else { unreachable!() };
         holder.hold(Block, &mut |_| {
             let start = Instant::now();
-            for patience in [Try, For(Duration::ZERO), For(BRIEF)] {
-                assert!(!other.hold(patience, &mut |_| ()));
+            for limit in [Try, For(Duration::ZERO), For(BRIEF)] {
+                assert!(!other.hold(limit, &mut |_| ()));
             }
             assert!(start.elapsed() >= BRIEF, "it gave up early");
         });
-        for patience in [Try, For(Duration::ZERO), For(Duration::MAX)] {
-            assert!(holder.hold(patience, &mut |_| ()) && other.hold(patience, &mut |_| ()));
+        for limit in [Try, For(Duration::ZERO), For(Duration::MAX)] {
+            assert!(holder.hold(limit, &mut |_| ()) && other.hold(limit, &mut |_| ()));
         }
     });
 }

@@ -6,4 +6,4 @@ mod every_lock;
 mod models;
 mod monitors;
 mod order;
-mod staging;
+mod support;

@@ -8,8 +8,8 @@ use fescue::sync::monitor::{Condition, Monitor, MonitorGuard};
 use fescue::thread::{self, Priority, Scope, ScopedJoinHandle};
 use testkit::on_each_runtime;
 
-use crate::staging::{
-    BRIEF, assert_panics, in_turns, panic_quietly, run_until_blocked, together, yield_until,
+use crate::support::{
+    BRIEF, assert_panics, cooperatively, panic_quietly, run_until_blocked, together, yield_until,
 };
 
 const A: Condition = Condition::named("a");
@@ -77,7 +77,7 @@ fn hoare_signals_nest_like_calls() {
 
 #[test]
 fn a_queued_newcomer_comes_after_both_waiter_and_signaller() {
-    in_turns(|| {
+    cooperatively(|| {
         for (discipline, expected) in [(FifoMesa, "swn"), (Hoare, "wsn")] {
             let log = Log::new(discipline, String::new());
             thread::scope(|s| {
@@ -94,7 +94,7 @@ fn a_queued_newcomer_comes_after_both_waiter_and_signaller() {
 
 #[test]
 fn signals_go_by_priority_except_under_fifo() {
-    in_turns(|| {
+    cooperatively(|| {
         thread::current().set_priority(Priority::Lowest);
         for (discipline, expected) in [(Mesa, "hl"), (FifoMesa, "lh"), (Hoare, "hl")] {
             let log = &Log::new(discipline, String::new());

@@ -7,8 +7,8 @@ use fescue::sync::locks::*;
 use fescue::sync::monitor::{Discipline, Monitor};
 use fescue::thread::{self, Priority, Priority::*};
 
-use crate::every_lock::{Handles, Patience::*, mutex, shared};
-use crate::staging::{BRIEF, in_turns, run_until_blocked};
+use crate::every_lock::{Handles, WaitLimit::*, mutex, shared};
+use crate::support::{BRIEF, cooperatively, run_until_blocked};
 
 const ARRIVALS: [Priority; 3] = [Low, High, Low];
 
@@ -39,7 +39,7 @@ fn monitor(discipline: Discipline) -> Handles {
 
 #[test]
 fn strict_locks_serve_in_order_of_arrival_whatever_the_priority() {
-    in_turns(|| {
+    cooperatively(|| {
         assert_eq!(serve(mutex::<QueueLock>(), ARRIVALS).0, 123);
         assert_eq!(serve(monitor(Discipline::FifoMesa), ARRIVALS).0, 123);
     });
@@ -47,7 +47,7 @@ fn strict_locks_serve_in_order_of_arrival_whatever_the_priority() {
 
 #[test]
 fn other_sleeping_locks_serve_the_most_urgent_first() {
-    in_turns(|| {
+    cooperatively(|| {
         assert_eq!(serve(mutex::<FutexLock>(), ARRIVALS).0, 213);
         assert_eq!(serve(mutex::<DecrementLock>(), ARRIVALS).0, 213);
         assert_eq!(serve(mutex::<TwoPhaseLock>(), ARRIVALS).0, 213);
@@ -59,7 +59,7 @@ fn other_sleeping_locks_serve_the_most_urgent_first() {
 
 #[test]
 fn locks_that_hand_off_let_no_newcomer_overtake() {
-    in_turns(|| {
+    cooperatively(|| {
         assert_eq!(serve(mutex::<QueueLock>(), [Normal; 3]), (123, false));
         assert_eq!(serve(mutex::<UniprocessorLock>(), [Normal; 3]), (123, false));
         assert_eq!(serve(monitor(Discipline::FifoMesa), [Normal; 3]), (123, false));
@@ -69,12 +69,12 @@ fn locks_that_hand_off_let_no_newcomer_overtake() {
 
 #[test]
 fn a_mesa_monitor_lets_a_running_thread_overtake() {
-    in_turns(|| assert_eq!(serve(monitor(Discipline::Mesa), [Normal; 3]), (123, true)));
+    cooperatively(|| assert_eq!(serve(monitor(Discipline::Mesa), [Normal; 3]), (123, true)));
 }
 
 #[test]
 fn a_waiter_that_times_out_leaves_the_rest_in_order() {
-    in_turns(|| {
+    cooperatively(|| {
         let served = &Mutex::<QueueLock, _>::new(Vec::new());
         let gave_up = &BinarySemaphore::new(false);
         thread::scope(|s| {

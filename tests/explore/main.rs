@@ -2,7 +2,7 @@
 
 mod bugs;
 mod classics;
-mod company;
+mod coexistence;
 mod primitives;
 mod programs;
 mod replay;

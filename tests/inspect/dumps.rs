@@ -73,7 +73,7 @@ fn a_dump_has_each_threads_state_priority_origin_and_wait() {
 }
 
 #[test]
-fn a_crowd_prints_as_one_group_and_names_stay_text() {
+fn alike_threads_print_as_one_group_and_names_stay_text() {
     in_a_green_process(|| {
         (0..20_000).for_each(|_| drop(thread::spawn(thread::park)));
         Builder::new().name("evil\x1b[2J\nname".into()).spawn(thread::park).unwrap();

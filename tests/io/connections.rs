@@ -65,7 +65,7 @@ fn shutdown_wakes_every_acceptor() {
     both_give([vec![Err(EINVAL); 3], vec![Err(EINVAL); 3]], || {
         let (tcp, unix) = (listener().0, UnixListener::bind_addr(&unix_address()).unwrap());
         [tcp.as_raw_fd(), unix.as_raw_fd()]
-            .map(|fd| crowd(3, |_| accept(&fd), || shut_down(&fd, libc::SHUT_RD)).0)
+            .map(|fd| run_with_partner(3, |_| accept(&fd), || shut_down(&fd, libc::SHUT_RD)).0)
     });
 }
 
@@ -73,7 +73,7 @@ fn shutdown_wakes_every_acceptor() {
 fn several_acceptors_get_a_connection_each() {
     both_give(true, || {
         let (listener, address) = listener();
-        let (mut peers, clients) = crowd(
+        let (mut peers, clients) = run_with_partner(
             8,
             |_| listener.try_clone().unwrap().accept().unwrap().1,
             || [(); 8].map(|()| TcpStream::connect(address).unwrap()),
@@ -107,7 +107,7 @@ fn acceptors_that_race_on_several_workers_never_block_one() {
                     served.send(()).unwrap();
                 }
             };
-            let (_, was_blocked) = crowd(8, serve, || {
+            let (_, was_blocked) = run_with_partner(8, serve, || {
                 let was_blocked = (0..1_000).any(|_| {
                     let _client = TcpStream::connect(address).unwrap();
                     arrivals.recv().unwrap();

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use fescue::inspect::counters;
 use fescue::{RuntimeBuilder, thread};
-use testkit::{green_only, isolated, on_runtime, runtime};
+use testkit::{green_only, isolated, on_runtime, runtime, without_slices};
 
 use crate::scale::converse;
 use crate::sockets::tcp_pair;
@@ -16,12 +16,6 @@ use crate::sockets::tcp_pair;
 /// One worker, on which only the test's own calls switch threads.
 fn unhurried() -> RuntimeBuilder {
     runtime(1).slice(Duration::from_secs(3600))
-}
-
-fn in_step(test: impl FnOnce() + Send) {
-    if green_only() {
-        on_runtime(unhurried().max_spares(0), test);
-    }
 }
 
 /// Makes a read of `near` wait, and leaves an answer there for the next.
@@ -54,7 +48,7 @@ fn busy_conversations_seldom_park() {
     const PAIRS: u64 = 20;
     const ROUNDS: u64 = 500;
     isolated(|| {
-        in_step(|| {
+        without_slices(|| {
             let before = counters().parks;
             thread::scope(|s| (0..PAIRS).for_each(|_| drop(s.spawn(|| converse(ROUNDS)))));
             let parks = counters().parks - before;
@@ -65,7 +59,7 @@ fn busy_conversations_seldom_park() {
 
 #[test]
 fn an_event_loop_is_not_delayed() {
-    in_step(|| {
+    without_slices(|| {
         let (near, far) = tcp_pair();
         wait_once(&near, &far);
         assert!(exchange_lets_others_run(&near));
@@ -92,7 +86,7 @@ fn a_thread_that_may_not_be_preempted_is_not_delayed() {
         wait_once(&near, &far);
         exchange_lets_others_run(&near)
     };
-    in_step(|| assert!(!thread::without_preemption(is_delayed)));
+    without_slices(|| assert!(!thread::without_preemption(is_delayed)));
     if green_only() {
         assert!(!on_runtime(runtime(1).preemption(false).max_spares(0), is_delayed));
     }
@@ -127,9 +121,9 @@ fn with_answers(answers: usize) -> (TcpStream, TcpStream) {
 #[test]
 fn a_new_thread_begins_in_the_next_round_however_many_converse() {
     const ROUNDS: usize = 150;
-    for crowd in [2, 61, 62, 63] {
-        in_step(|| {
-            let all_ready = fescue::sync::Barrier::new(crowd);
+    for threads in [2, 61, 62, 63] {
+        without_slices(|| {
+            let all_ready = fescue::sync::Barrier::new(threads);
             let talk = |is_spawner: bool| {
                 let (mut near, _far) = with_answers(ROUNDS);
                 all_ready.wait();
@@ -138,10 +132,10 @@ fn a_new_thread_begins_in_the_next_round_however_many_converse() {
                     recent.extend(is_spawner.then(|| thread::spawn(|| ())));
                     near.write_all(b"?").and_then(|()| near.read_exact(&mut [0])).unwrap();
                     recent.retain(|new| !new.is_finished());
-                    assert!(recent.len() < 20, "new threads do not begin beside {crowd}");
+                    assert!(recent.len() < 20, "new threads do not begin beside {threads}");
                 }
             };
-            thread::scope(|s| (0..crowd).for_each(|i| drop(s.spawn(move || talk(i == 0)))));
+            thread::scope(|s| (0..threads).for_each(|i| drop(s.spawn(move || talk(i == 0)))));
         });
     }
 }

@@ -9,7 +9,7 @@ use rustls::pki_types::PrivatePkcs8KeyDer;
 use rustls::{ClientConfig, ClientConnection, ServerConfig, ServerConnection, StreamOwned};
 use testkit::{green_only, isolated, on_runtime, runtime};
 
-use crate::differential::{AGES, crowd, pattern};
+use crate::differential::{AGES, pattern, run_with_partner};
 use crate::sockets::{limit_descriptors, listener};
 
 /// Runs the clients against a server of a thread a connection. Each server thread waits at the
@@ -29,7 +29,7 @@ fn all_at_once(
                 }
             });
         };
-        crowd(count, |id| client(id, address), accept_all);
+        run_with_partner(count, |id| client(id, address), accept_all);
     });
 }
 

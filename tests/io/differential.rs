@@ -8,7 +8,8 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use fescue::thread;
-use testkit::{on_runtime, runtime, watchdog};
+pub use testkit::on_lone_worker;
+use testkit::watchdog;
 
 /// A result with its `errno`.
 pub type Outcome<T = usize> = Result<T, i32>;
@@ -19,11 +20,6 @@ pub const MOMENT: Duration = Duration::from_millis(20);
 /// A timeout that is not meant to expire.
 pub const AGES: Duration = Duration::from_secs(1_000);
 
-/// Runs `test` where a blocked worker stops everything.
-pub fn on_lone_worker<T: Send>(test: impl FnOnce() -> T + Send) -> T {
-    on_runtime(runtime(1).max_spares(0), test)
-}
-
 /// Fails unless `case` ends alike on both kinds of thread, and as `expected`.
 #[track_caller]
 pub fn both_give<T: Debug + PartialEq + Send>(expected: T, case: impl Fn() -> T + Sync) {
@@ -33,7 +29,7 @@ pub fn both_give<T: Debug + PartialEq + Send>(expected: T, case: impl Fn() -> T 
 }
 
 /// Runs `count` threads of the caller's kind beside `partner`, which starts a moment later.
-pub fn crowd<T: Send, U>(
+pub fn run_with_partner<T: Send, U>(
     count: usize,
     each: impl Fn(usize) -> T + Sync,
     partner: impl FnOnce() -> U,
@@ -52,9 +48,9 @@ pub fn crowd<T: Send, U>(
     if thread::is_green() { in_scope!(thread::scope) } else { in_scope!(std::thread::scope) }
 }
 
-/// [`crowd`] of one.
+/// [`run_with_partner`] of one.
 pub fn pair<T: Send, U>(call: impl Fn() -> T + Sync, partner: impl FnOnce() -> U) -> (T, U) {
-    let (mut ours, theirs) = crowd(1, |_| call(), partner);
+    let (mut ours, theirs) = run_with_partner(1, |_| call(), partner);
     (ours.remove(0), theirs)
 }
 

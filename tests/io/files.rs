@@ -67,14 +67,14 @@ fn a_read_of_a_cached_file_reads_once() {
 }
 
 #[test]
-fn a_long_read_of_a_memory_device_is_whole_under_ticks() {
+fn a_long_read_of_a_memory_device_is_whole_under_preemption() {
     both_give([true; 2], || {
         ["/dev/zero", "/dev/urandom"].map(|path| {
             let is_whole = |_| {
                 let (mut device, mut bytes) = (File::open(path).unwrap(), vec![1; FLOOD]);
                 (0..5).all(|_| device.read(&mut bytes).unwrap() == FLOOD)
             };
-            crowd(2, is_whole, || ()).0 == [true; 2]
+            run_with_partner(2, is_whole, || ()).0 == [true; 2]
         })
     });
 }

@@ -38,7 +38,7 @@ fn small_writes_to_a_full_pipe_are_never_interleaved() {
     both_give((vec![true; 4], true), || {
         let (mut reader, writer) = pipe().unwrap();
         let write = |id| (0..50).all(|_| (&writer).write(&[id as u8; RECORD]).unwrap() == RECORD);
-        crowd(4, write, || {
+        run_with_partner(4, write, || {
             let mut bytes = vec![0; 4 * 50 * RECORD];
             bytes.chunks_mut(1_000).for_each(|piece| reader.read_exact(piece).unwrap());
             bytes.chunks(RECORD).all(|record| record == [record[0]; RECORD])

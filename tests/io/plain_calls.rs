@@ -37,7 +37,7 @@ fn a_bad_value_of_the_switch_is_named() {
 }
 
 #[test]
-fn a_tick_never_fails_a_plain_call_that_has_a_timeout() {
+fn the_preemption_signal_never_fails_a_plain_call_that_has_a_timeout() {
     Child::new("off").env("FESCUE_IO_HOOKS", "off").passes(|| {
         let outcomes = on_lone_worker(|| {
             let (near, _far) = unix_pair();
@@ -48,7 +48,7 @@ fn a_tick_never_fails_a_plain_call_that_has_a_timeout() {
                 while start.elapsed().as_micros() < 100 + thread as u128 {}
                 recv(&near, 1, 0)
             };
-            crowd(200, spin_and_read, || ()).0
+            run_with_partner(200, spin_and_read, || ()).0
         });
         assert_eq!(outcomes, vec![Err(libc::EAGAIN); 200]);
     });

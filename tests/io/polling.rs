@@ -73,11 +73,11 @@ fn poll_reports_a_number_that_is_not_open() {
 }
 
 #[test]
-fn a_tick_never_interrupts_poll() {
+fn the_preemption_signal_never_interrupts_poll() {
     both_give(vec![true; 2], || {
         let (near, _far) = tcp_pair();
         let wishes = [(near.as_raw_fd(), POLLIN); 32];
-        crowd(2, |_| (0..10_000).all(|_| poll(wishes, 0).0 == Ok(0)), || ()).0
+        run_with_partner(2, |_| (0..10_000).all(|_| poll(wishes, 0).0 == Ok(0)), || ()).0
     });
 }
 

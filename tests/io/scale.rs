@@ -50,7 +50,9 @@ fn ready_sockets_are_served_while_every_worker_spins_or_yields() {
                         pastime();
                     }
                 };
-                crowd(2 * workers, pass_time, || (converse(20), done.store(true, SeqCst)));
+                run_with_partner(2 * workers, pass_time, || {
+                    (converse(20), done.store(true, SeqCst))
+                });
             });
         }
     }
@@ -73,7 +75,7 @@ fn a_ready_socket_is_served_while_the_only_worker_is_blocked() {
 
 #[test]
 fn no_wake_up_is_lost_among_many_conversations() {
-    on_each_runtime(|| _ = crowd(20, |_| converse(150), || ()));
+    on_each_runtime(|| _ = run_with_partner(20, |_| converse(150), || ()));
 }
 
 #[test]
@@ -147,7 +149,7 @@ fn thousands_of_connections_need_only_a_handful_of_os_threads() {
                 let connect = || TcpStream::connect(address).unwrap();
                 let idlers: Vec<_> = (0..idle).map(|_| connect()).collect();
                 let work = |_| (round_trips(&connect(), 100), os_threads()).1;
-                let during = crowd(busy, work, || ()).0.into_iter().max().unwrap();
+                let during = run_with_partner(busy, work, || ()).0.into_iter().max().unwrap();
                 for idler in &idlers {
                     round_trips(idler, 1);
                     // Thousands of ports in `TIME_WAIT` would slow down the next run.

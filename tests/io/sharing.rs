@@ -15,7 +15,7 @@ use crate::streams::streams_give;
 fn several_readers_get_each_byte_once() {
     streams_give(["a", "b", "c", "d"].map(text).to_vec(), |near, far| {
         let drip = || [b"a", b"b", b"c", b"d"].map(|b| (send(far, b, 0), std::thread::yield_now()));
-        let (mut bytes, _) = crowd(4, |_| recv(near, 1, 0), drip);
+        let (mut bytes, _) = run_with_partner(4, |_| recv(near, 1, 0), drip);
         bytes.sort();
         bytes
     });
@@ -25,7 +25,7 @@ fn several_readers_get_each_byte_once() {
 fn several_writers_each_write_their_whole_buffer() {
     const EACH: usize = FLOOD / 4;
     streams_give((vec![Ok(EACH); 3], [EACH; 3]), |near, mut far| {
-        crowd(
+        run_with_partner(
             3,
             |writer| send(near, &vec![writer as u8; EACH], 0),
             || {
@@ -66,7 +66,7 @@ fn a_reader_and_a_writer_on_one_descriptor_are_each_woken() {
 #[test]
 fn shutdown_wakes_every_reader() {
     streams_give(vec![text(""); 3], |near, _| {
-        crowd(3, |_| read_text(near), || near.shutdown(Shutdown::Read)).0
+        run_with_partner(3, |_| read_text(near), || near.shutdown(Shutdown::Read)).0
     });
 }
 
@@ -76,7 +76,7 @@ fn shutdown_wakes_every_writer() {
         streams_give(vec![Err(EPIPE); 3], |mut near, _| {
             fill(near);
             let write = |_| outcome({ near }.write_all(&pattern(FLOOD)));
-            let (outcomes, _) = crowd(3, write, || near.shutdown(how));
+            let (outcomes, _) = run_with_partner(3, write, || near.shutdown(how));
             assert!(near.write(b"x").is_err());
             outcomes
         });
@@ -159,7 +159,7 @@ fn a_socket_shared_with_a_child_process_blocks_for_both() {
 fn threads_of_two_runtimes_can_wait_on_one_socket() {
     let (near, far) = testkit::watchdog(tcp_pair);
     let read = |_| on_lone_worker(|| recv(&near, 1, 0));
-    let (mut bytes, _) = crowd(2, read, || send(&far, b"ab", 0));
+    let (mut bytes, _) = run_with_partner(2, read, || send(&far, b"ab", 0));
     bytes.sort();
     assert_eq!(bytes, [text("a"), text("b")]);
 }

@@ -124,7 +124,7 @@ fn getaddrinfo_answers_many_preempted_threads() {
 }
 
 #[test]
-fn spares_retire_when_idle_and_are_hired_again() {
+fn spares_retire_when_idle_and_are_started_again() {
     isolated(|| {
         let outside = os_threads();
         on_runtime(runtime(1), || {
@@ -136,7 +136,7 @@ fn spares_retire_when_idle_and_are_hired_again() {
                 };
                 block_and_release(30, |_| gate.pass(), release);
                 assert!(peak.into_inner().unwrap() > outside + 20);
-                // The watchdog, the monitor, the starter, the worker and the spare in reserve.
+                // The watchdog, the monitor, the thread that starts workers, the worker and the spare in reserve.
                 sleep_until(|| os_threads() <= outside + 5);
             }
         });

@@ -27,8 +27,8 @@ fn rayons_own_workers_can_be_green() {
         let pool = builder.spawn_handler(|worker| Builder::new().spawn(|| worker.run()).map(drop));
         let pool = pool.build().unwrap();
         pool.install(|| sum_in_parallel(100_000));
-        let seats = pool.broadcast(|_| (rayon::current_thread_index(), thread::is_green()));
-        assert_eq!(seats, Vec::from_iter((0..6).map(|seat| (Some(seat), thread::is_green()))));
+        let indices = pool.broadcast(|_| (rayon::current_thread_index(), thread::is_green()));
+        assert_eq!(indices, Vec::from_iter((0..6).map(|index| (Some(index), thread::is_green()))));
     });
 }
 

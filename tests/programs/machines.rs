@@ -88,7 +88,7 @@ fn the_number_of_workers_follows_the_cgroups_quota() {
 }
 
 #[test]
-fn preemption_spares_and_the_last_resort_work_without_proc() {
+fn preemption_spares_and_forced_preemption_work_without_proc() {
     fn forbid_opening_files() {
         let none = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
         assert_eq!(unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &none) }, 0);

@@ -10,7 +10,7 @@ use testkit::{Child, green_only, isolated, on_runtime, on_workers, runtime};
 
 use crate::signals::churn_while;
 use crate::spinning::{
-    beside_spinners, compute_until_a_tick_is_near, on_threads, sleep_until, take_turns,
+    beside_spinners, compute_until_preemption_is_near, on_threads, sleep_until, take_turns,
 };
 
 fn report_signals() -> Command {
@@ -34,7 +34,7 @@ fn a_child_starts_with_no_signal_blocked_or_pending() {
                 if index % 2 == 0 {
                     unsafe { command.pre_exec(|| Ok(())) };
                 }
-                compute_until_a_tick_is_near(round);
+                compute_until_preemption_is_near(round);
                 let output = command.output().unwrap();
                 assert_none_blocked_or_pending(str::from_utf8(&output.stdout).unwrap());
             }
@@ -43,11 +43,11 @@ fn a_child_starts_with_no_signal_blocked_or_pending() {
 }
 
 #[test]
-fn exec_hands_no_tick_to_the_new_program() {
+fn exec_hands_no_preemption_signal_to_the_new_program() {
     for round in 0..30 {
         let replace = || {
             let mut command = report_signals();
-            compute_until_a_tick_is_near(round);
+            compute_until_preemption_is_near(round);
             panic!("{}", command.exec());
         };
         Child::new(round).run(
@@ -63,7 +63,7 @@ fn exec_hands_no_tick_to_the_new_program() {
 #[test]
 fn exit_from_a_thread_runs_the_exit_handlers_and_gives_its_code() {
     extern "C" fn farewell() {
-        (0..10).for_each(compute_until_a_tick_is_near);
+        (0..10).for_each(compute_until_preemption_is_near);
         println!("farewell from {}", thread::spawn(|| "another thread").join().unwrap());
     }
     let exit = || {
@@ -96,7 +96,7 @@ fn change_ids() {
     let may_change = unsafe { libc::setgid(group + 1) } == 0;
     for step in 1..=30 {
         let group = if may_change { group + step } else { group };
-        compute_until_a_tick_is_near(step as usize);
+        compute_until_preemption_is_near(step as usize);
         assert_eq!(unsafe { libc::setgid(group) }, 0);
         assert_all_threads_have("Gid", group);
     }

@@ -1,4 +1,4 @@
-//! The program keeps its signals, the one that the runtime ticks with included.
+//! The program keeps its signals, the one that the runtime preempts with included.
 
 use std::io::{self, Read};
 use std::os::fd::AsRawFd;
@@ -10,10 +10,10 @@ use std::time::Duration;
 
 use fescue::thread;
 use libc::{SIGALRM, SIGUSR1, SIGUSR2, c_int, sighandler_t};
-use testkit::{Child, green_only, isolated, on_runtime, on_workers, runtime};
+use testkit::{Child, green_only, isolated, on_lone_worker, on_runtime, on_workers, runtime};
 
 use crate::masks::{only, unblock, with_all_blocked};
-use crate::spinning::{beside_spinners, compute_for, compute_until_a_tick_is_near};
+use crate::spinning::{beside_spinners, compute_for, compute_until_preemption_is_near};
 use crate::spinning::{on_threads, sleep_until, take_turns};
 
 static CAUGHT: AtomicUsize = AtomicUsize::new(0);
@@ -40,17 +40,13 @@ fn set_alarm() {
     assert_eq!(unsafe { libc::syscall(libc::SYS_setitimer, libc::ITIMER_REAL, &timer, 0usize) }, 0);
 }
 
-fn on_a_lone_worker(test: impl FnOnce() + Send) {
-    on_runtime(runtime(1).max_spares(0), test);
-}
-
 /// A child whose only threads with `SIGALRM` unblocked are workers, and those that unblock it.
 fn with_alarms_on_workers(case: impl ToString) -> Child {
     with_all_blocked(Child::new(case)).env("FESCUE_SIGNAL", "SIGALRM")
 }
 
 #[test]
-fn a_handler_gets_its_alarms_and_no_ticks_however_and_whenever_it_is_installed() {
+fn a_handler_gets_its_alarms_and_no_preemption_signals_however_and_whenever_it_is_installed() {
     let ways: [(&str, fn()); 3] = [
         ("signal", || assert_eq!(unsafe { libc::signal(SIGALRM, address(count)) }, libc::SIG_DFL)),
         ("sigaction", || assert_eq!(install(SIGALRM, address(count), 0), libc::SIG_DFL)),
@@ -64,7 +60,7 @@ fn a_handler_gets_its_alarms_and_no_ticks_however_and_whenever_it_is_installed()
             let child = if on_workers { with_alarms_on_workers(case) } else { Child::new(case) };
             child.passes(|| {
                 is_early.then(install);
-                on_a_lone_worker(|| {
+                on_lone_worker(|| {
                     (!is_early).then(install);
                     unblock(SIGALRM);
                     for alarms in 1..=2 {
@@ -86,15 +82,15 @@ fn with_no_handler_an_alarm_ends_the_process() {
         let wait_for_the_end = || {
             unblock(SIGALRM);
             take_turns();
-            println!("ticks were survived");
+            println!("preemptions were survived");
             set_alarm();
             sleep_until(|| false);
         };
         child.run(
-            || on_a_lone_worker(wait_for_the_end),
+            || on_lone_worker(wait_for_the_end),
             |ending| {
                 assert_eq!(ending.status.signal(), Some(SIGALRM), "{ending:?}");
-                assert!(ending.stdout.contains("ticks were survived"), "{ending:?}");
+                assert!(ending.stdout.contains("preemptions were survived"), "{ending:?}");
             },
         );
     }
@@ -103,7 +99,7 @@ fn with_no_handler_an_alarm_ends_the_process() {
 #[test]
 fn the_program_reads_back_its_own_actions_and_their_flags_hold() {
     isolated(|| {
-        on_a_lone_worker(|| {
+        on_lone_worker(|| {
             for signal in [SIGALRM, SIGUSR1] {
                 assert_eq!(install(signal, libc::SIG_IGN, 0), libc::SIG_DFL);
                 unsafe { libc::raise(signal) };
@@ -170,10 +166,10 @@ fn a_handler_on_an_os_thread_has_that_threads_whole_stack_and_can_be_interrupted
 }
 
 #[test]
-fn a_tick_that_merges_with_a_pending_alarm_costs_neither_the_alarm_nor_later_ticks() {
+fn a_preemption_that_merges_with_a_pending_alarm_costs_neither_the_alarm_nor_later_preemptions() {
     isolated(|| {
         install(SIGALRM, address(count), 0);
-        on_a_lone_worker(|| {
+        on_lone_worker(|| {
             unsafe { libc::pthread_sigmask(libc::SIG_BLOCK, &only(SIGALRM), null_mut()) };
             unsafe { libc::raise(SIGALRM) };
             thread::spawn(|| ());
@@ -198,14 +194,14 @@ fn is_caught(signal: c_int) -> bool {
 }
 
 #[test]
-fn another_signal_can_do_the_ticking() {
+fn another_signal_can_preempt() {
     if !green_only() {
         return;
     }
     let real_time = libc::SIGRTMIN() + 2;
     for (name, signal) in [("usr2".into(), SIGUSR2), (real_time.to_string(), real_time)] {
         Child::new(&name).env("FESCUE_SIGNAL", &name).passes(|| {
-            on_a_lone_worker(take_turns);
+            on_lone_worker(take_turns);
             assert!(is_caught(signal) && !is_caught(SIGALRM));
         });
     }
@@ -225,14 +221,14 @@ fn another_signal_can_do_the_ticking() {
 #[test]
 fn preemption_works_when_the_process_starts_with_all_signals_blocked() {
     for child in [with_all_blocked(Child::new("default")), with_alarms_on_workers("chosen")] {
-        child.passes(|| on_a_lone_worker(take_turns));
+        child.passes(|| on_lone_worker(take_turns));
     }
 }
 
 #[test]
 fn an_alarm_that_the_program_blocks_waits_for_its_sigwait() {
     with_all_blocked(Child::new("only")).passes(|| {
-        on_a_lone_worker(|| {
+        on_lone_worker(|| {
             unsafe { libc::kill(libc::getpid(), SIGALRM) };
             take_turns();
             assert_eq!(unsafe { libc::sigwaitinfo(&only(SIGALRM), null_mut()) }, SIGALRM);
@@ -252,7 +248,7 @@ fn a_child_inherits_that_alarms_are_ignored() {
 #[test]
 fn a_thread_never_leaves_its_worker_inside_a_handler() {
     static STEPS: AtomicUsize = AtomicUsize::new(0);
-    extern "C" fn dawdle(signal: c_int) {
+    extern "C" fn slow_handler(signal: c_int) {
         let before = STEPS.load(SeqCst);
         unblock(SIGALRM);
         compute_for(2_000);
@@ -264,10 +260,10 @@ fn a_thread_never_leaves_its_worker_inside_a_handler() {
         return;
     }
     isolated(|| {
-        install(SIGUSR1, address(dawdle), 0);
-        on_a_lone_worker(|| {
-            install(SIGUSR2, address(dawdle), libc::SA_ONSTACK);
-            install(SIGALRM, address(dawdle), 0);
+        install(SIGUSR1, address(slow_handler), 0);
+        on_lone_worker(|| {
+            install(SIGUSR2, address(slow_handler), libc::SA_ONSTACK);
+            install(SIGALRM, address(slow_handler), 0);
             on_threads(4, |index| {
                 while CAUGHT.load(SeqCst) < 15 {
                     match [SIGUSR1, SIGUSR2, SIGALRM].get(index) {
@@ -325,7 +321,7 @@ fn a_handler_may_interrupt_the_runtime_anywhere_to_write_post_and_wake() {
         }
     }
     let goes_on = || CAUGHT.load(SeqCst) < SIGNALS;
-    let pester = move || {
+    let send_signals = move || {
         for signal in [SIGUSR1, SIGUSR2, SIGALRM].into_iter().cycle().take_while(|_| goes_on()) {
             for task in std::fs::read_dir("/proc/self/task").unwrap().flatten() {
                 send(task.file_name().to_str().unwrap().parse().unwrap(), signal);
@@ -337,7 +333,7 @@ fn a_handler_may_interrupt_the_runtime_anywhere_to_write_post_and_wake() {
         let (reader, writer) = io::pipe().unwrap();
         PIPE.store(writer.as_raw_fd(), SeqCst);
         unsafe { libc::sem_init(&raw mut POSTS, 0, 0) };
-        let pesterer = std::thread::spawn(pester);
+        let sender = std::thread::spawn(send_signals);
         for (signal, flags) in [(SIGUSR1, 0), (SIGUSR2, libc::SA_ONSTACK), (SIGALRM, 0)] {
             install(signal, address(report), flags | libc::SA_RESTART);
             unblock(signal);
@@ -353,7 +349,7 @@ fn a_handler_may_interrupt_the_runtime_anywhere_to_write_post_and_wake() {
                 _ => churn_while(goes_on),
             });
         });
-        pesterer.join().unwrap();
+        sender.join().unwrap();
     });
 }
 
@@ -361,7 +357,7 @@ fn a_handler_may_interrupt_the_runtime_anywhere_to_write_post_and_wake() {
 fn is_never_interrupted(call: impl Fn() -> c_int + Sync) {
     beside_spinners(1, || {
         for round in 0..if thread::is_green() { 400 } else { 10 } {
-            compute_until_a_tick_is_near(round);
+            compute_until_preemption_is_near(round);
             assert_eq!(call(), 0, "in round {round}: {}", io::Error::last_os_error());
         }
     });
@@ -370,7 +366,7 @@ fn is_never_interrupted(call: impl Fn() -> c_int + Sync) {
 const MOMENT: libc::timespec = libc::timespec { tv_sec: 0, tv_nsec: 60_000 };
 
 #[test]
-fn no_tick_breaks_select() {
+fn preemption_never_interrupts_select() {
     is_never_interrupted(|| unsafe {
         let mut timeout = libc::timeval { tv_sec: 0, tv_usec: 60 };
         libc::select(0, null_mut(), null_mut(), null_mut(), &mut timeout)
@@ -378,17 +374,17 @@ fn no_tick_breaks_select() {
 }
 
 #[test]
-fn no_tick_breaks_ppoll() {
+fn preemption_never_interrupts_ppoll() {
     is_never_interrupted(|| unsafe { libc::ppoll(null_mut(), 0, &MOMENT, null()) });
 }
 
 #[test]
-fn no_tick_breaks_usleep() {
+fn preemption_never_interrupts_usleep() {
     is_never_interrupted(|| unsafe { libc::usleep(60) });
 }
 
 #[test]
-fn no_tick_breaks_epoll_wait() {
+fn preemption_never_interrupts_epoll_wait() {
     let epoll = unsafe { libc::epoll_create1(libc::EPOLL_CLOEXEC) };
     is_never_interrupted(|| unsafe { libc::epoll_wait(epoll, &mut std::mem::zeroed(), 1, 1) });
     unsafe { libc::close(epoll) };

@@ -1,4 +1,4 @@
-//! Keeps the workers busy, so that a test is ticked all over.
+//! Keeps the workers busy, so that a test is preempted all over.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
@@ -31,13 +31,13 @@ pub fn beside_spinners<T: Send>(workers: usize, test: impl FnOnce() -> T + Send)
     })
 }
 
-/// Has two threads wait for each other by spinning. On a lone worker each turn takes a tick.
+/// Has two threads wait for each other by spinning. On a lone worker each step takes a preemption.
 pub fn take_turns() {
-    let baton = AtomicUsize::new(0);
-    let play = |seat| {
-        for turn in (seat..20).step_by(2) {
-            while baton.load(SeqCst) != turn {}
-            baton.store(turn + 1, SeqCst);
+    let token = AtomicUsize::new(0);
+    let play = |index| {
+        for turn in (index..20).step_by(2) {
+            while token.load(SeqCst) != turn {}
+            token.store(turn + 1, SeqCst);
         }
     };
     thread::scope(|s| {
@@ -52,7 +52,7 @@ pub fn compute_for(micros: u64) {
 }
 
 /// Computes for a time that sweeps over the end of the slice as `round` grows.
-pub fn compute_until_a_tick_is_near(round: usize) {
+pub fn compute_until_preemption_is_near(round: usize) {
     compute_for(60 + round as u64 * 7 % 200);
 }
 

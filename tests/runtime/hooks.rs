@@ -8,7 +8,7 @@ use fescue::thread;
 use testkit::{on_each_runtime, on_runtime, runtime};
 
 /// On one worker that nothing can relieve, so a call that blocks the worker hangs the test.
-fn on_a_lone_worker(test: impl FnOnce() + Send) {
+fn on_cooperative_worker(test: impl FnOnce() + Send) {
     on_runtime(runtime(1).max_spares(0).preemption(false), test);
 }
 
@@ -24,7 +24,7 @@ fn parks_until(blocker: impl FnOnce() + Send, releaser: impl FnOnce()) {
 
 #[test]
 fn stds_locks_park() {
-    on_a_lone_worker(|| {
+    on_cooperative_worker(|| {
         let (mutex, rwlock, barrier) = (Mutex::new(false), RwLock::new(()), Barrier::new(2));
         let guard = mutex.lock();
         parks_until(|| drop(mutex.lock()), || drop(guard));
@@ -46,7 +46,7 @@ fn stds_locks_park() {
 
 #[test]
 fn once_lock_and_stdout_park() {
-    on_a_lone_worker(|| {
+    on_cooperative_worker(|| {
         let once = OnceLock::new();
         parks_until(|| assert_eq!(once.wait(), &5), || once.set(5).unwrap());
         let stdout = std::io::stdout().lock();
@@ -56,7 +56,7 @@ fn once_lock_and_stdout_park() {
 
 #[test]
 fn channels_park() {
-    on_a_lone_worker(|| {
+    on_cooperative_worker(|| {
         let (send, receive) = mpsc::sync_channel(0);
         parks_until(|| send.send(1).unwrap(), || assert_eq!(receive.recv(), Ok(1)));
         let (send, receive) = crossbeam_channel::bounded(1);
@@ -66,7 +66,7 @@ fn channels_park() {
 
 #[test]
 fn parking_lots_locks_park_and_time_out() {
-    on_a_lone_worker(|| {
+    on_cooperative_worker(|| {
         let mutex = parking_lot::Mutex::new(());
         let guard = mutex.lock();
         let start = Instant::now();
@@ -90,7 +90,7 @@ fn every_way_to_sleep_or_yield_lets_others_run() {
         || assert_eq!(unsafe { libc::sleep(1) }, 0),
         || assert_eq!(unsafe { libc::nanosleep(&MILLISECOND, std::ptr::null_mut()) }, 0),
     ];
-    on_a_lone_worker(|| {
+    on_cooperative_worker(|| {
         for pause in pauses {
             let other = thread::spawn(|| ());
             while !other.is_finished() {

@@ -55,7 +55,11 @@ fn an_os_threads_overflow_is_still_reported_by_std() {
 #[test]
 fn other_faults_keep_their_signal() {
     Child::new("wild").run(
-        || on_a_small_stack(|| unsafe { std::arch::asm!("mov byte ptr [8], 0") }),
+        || {
+            on_a_small_stack(|| unsafe {
+                std::ptr::without_provenance_mut::<u8>(8).write_volatile(0)
+            })
+        },
         |ending| assert_eq!((ending.status.signal(), &*ending.stderr), (Some(libc::SIGSEGV), "")),
     );
 }

@@ -3,12 +3,12 @@
 // Tests call libc and run assembly to look under the hood; what each call does is the test.
 #![allow(clippy::undocumented_unsafe_blocks)]
 
+mod arch;
 mod hooks;
 mod limits;
 mod parking;
 mod preemption;
 mod priorities;
-mod registers;
 mod scale;
 mod startup;
 mod thread_state;

@@ -179,11 +179,11 @@ fn wake_each_of(count: usize) {
 fn a_token_goes_round_os_threads_and_two_runtimes() {
     watchdog(|| {
         let turn = &AtomicU32::new(0);
-        let play = move |seat: u32, green: bool| {
+        let play = move |index: u32, green: bool| {
             assert_eq!(thread::is_green(), green);
             for round in 0..3000 {
                 while let now = turn.load(SeqCst)
-                    && now != round * 3 + seat
+                    && now != round * 3 + index
                 {
                     park::wait(turn, now);
                 }

@@ -7,62 +7,62 @@ use std::time::{Duration, Instant};
 use fescue::thread;
 use testkit::{green_only, on_runtime, on_workers, runtime};
 
-/// Passes a baton round threads that do nothing but `busy_work` until it is their turn. With no
+/// Passes a token round threads that do nothing but `busy_work` until it is their turn. With no
 /// spare to step in, only preemption can move it on.
-fn baton_goes_round(busy_work: impl Fn() + Sync) {
+fn token_goes_round(busy_work: impl Fn() + Sync) {
     for workers in [1, 2, 8] {
-        let (threads, baton) = (workers + 2, &AtomicUsize::new(0));
+        let (threads, token) = (workers + 2, &AtomicUsize::new(0));
         let busy_work = &busy_work;
         on_runtime(runtime(workers).max_spares(0), || {
             thread::scope(|s| {
-                for seat in 0..threads {
+                for index in 0..threads {
                     s.spawn(move || {
                         for round in 0..5 {
-                            while baton.load(SeqCst) != round * threads + seat {
+                            while token.load(SeqCst) != round * threads + index {
                                 busy_work();
                             }
-                            baton.fetch_add(1, SeqCst);
+                            token.fetch_add(1, SeqCst);
                         }
                     });
                 }
             });
         });
-        assert_eq!(baton.load(SeqCst), 5 * threads);
+        assert_eq!(token.load(SeqCst), 5 * threads);
     }
 }
 
 #[test]
 fn a_bare_loop_is_preempted() {
-    baton_goes_round(|| ());
+    token_goes_round(|| ());
 }
 
 #[test]
 fn a_loop_around_memcpy_is_preempted() {
     thread_local!(static BUFFER: std::cell::RefCell<Vec<u8>> = vec![1; 8 << 20].into());
-    baton_goes_round(|| {
+    token_goes_round(|| {
         BUFFER.with_borrow_mut(|buffer| black_box(buffer).copy_within(..4 << 20, 4 << 20))
     });
 }
 
 #[test]
 fn a_loop_around_the_clock_is_preempted() {
-    baton_goes_round(|| _ = black_box(Instant::now()));
+    token_goes_round(|| _ = black_box(Instant::now()));
 }
 
 #[test]
 fn a_loop_around_the_allocator_is_preempted() {
-    baton_goes_round(|| drop(black_box(vec![0u8; 5000])));
+    token_goes_round(|| drop(black_box(vec![0u8; 5000])));
 }
 
 #[test]
 fn a_loop_around_the_runtime_is_preempted() {
-    baton_goes_round(|| _ = fescue::park::wake(std::ptr::null(), 1));
+    token_goes_round(|| _ = fescue::park::wake(std::ptr::null(), 1));
 }
 
 #[test]
-fn a_loop_around_a_call_that_bars_ticks_is_preempted() {
+fn a_loop_around_a_call_that_holds_off_the_signal_is_preempted() {
     let mut_null = std::ptr::null_mut;
-    baton_goes_round(|| unsafe {
+    token_goes_round(|| unsafe {
         libc::select(
             0,
             mut_null(),
@@ -75,7 +75,7 @@ fn a_loop_around_a_call_that_bars_ticks_is_preempted() {
 
 #[test]
 fn a_thread_that_keeps_changing_its_priority_still_uses_up_its_slice() {
-    baton_goes_round(|| {
+    token_goes_round(|| {
         thread::current().set_priority(thread::Priority::High);
         thread::current().set_priority(thread::Priority::Normal);
     });
@@ -186,22 +186,22 @@ fn a_thief_gets_to_the_thread_behind_a_stream_of_short_ones() {
 
 #[test]
 fn threads_that_only_compute_take_turns_under_the_default_slices() {
-    let baton = &AtomicUsize::new(0);
+    let token = &AtomicUsize::new(0);
     on_runtime(fescue::Runtime::builder().workers(1).max_spares(0), || {
         thread::scope(|s| {
-            for seat in 0..3 {
+            for index in 0..3 {
                 s.spawn(move || {
                     for round in 0..5 {
-                        while baton.load(SeqCst) != round * 3 + seat {
+                        while token.load(SeqCst) != round * 3 + index {
                             std::hint::spin_loop();
                         }
-                        baton.fetch_add(1, SeqCst);
+                        token.fetch_add(1, SeqCst);
                     }
                 });
             }
         });
     });
-    assert_eq!(baton.load(SeqCst), 15);
+    assert_eq!(token.load(SeqCst), 15);
 }
 
 #[test]

@@ -6,14 +6,7 @@ use std::time::Duration;
 
 use fescue::thread::Priority::{High, Highest, Low, Lowest, Normal};
 use fescue::thread::{self, Builder};
-use testkit::{green_only, on_runtime, on_workers, runtime};
-
-/// With slices this long, nothing but priority moves a running thread aside.
-fn without_slices(test: impl FnOnce() + Send) {
-    if green_only() {
-        on_runtime(runtime(1).slice(Duration::from_secs(3600)).max_spares(0), test);
-    }
-}
+use testkit::{on_workers, without_slices};
 
 #[test]
 fn ready_threads_run_in_order_of_priority() {

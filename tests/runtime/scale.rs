@@ -92,7 +92,7 @@ fn an_idle_runtime_makes_no_wake_ups() {
 }
 
 #[test]
-fn the_deep_pages_of_vacant_stacks_are_given_back() {
+fn the_deep_pages_of_free_stacks_are_given_back() {
     if !green_only() {
         return;
     }

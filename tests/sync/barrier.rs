@@ -5,7 +5,7 @@ use fescue::sync::Barrier;
 use fescue::thread;
 use testkit::{on_each_runtime, watchdog};
 
-use crate::staging::*;
+use crate::support::*;
 
 #[test]
 fn every_round_holds_all_threads_and_has_one_leader() {

@@ -5,7 +5,7 @@ use fescue::sync::{Condvar, Mutex};
 use fescue::thread::{self, Priority};
 use testkit::on_each_runtime;
 
-use crate::staging::*;
+use crate::support::*;
 
 #[test]
 fn a_bounded_buffer_passes_on_every_item() {
@@ -50,7 +50,7 @@ fn notify_all_wakes_every_waiter() {
 
 #[test]
 fn notify_one_wakes_one_waiter_and_the_most_urgent() {
-    in_lockstep(|| {
+    cooperatively(|| {
         let (order, go) = (Mutex::new(Vec::new()), Condvar::new());
         thread::scope(|s| {
             for (id, priority) in ARRIVALS.into_iter().enumerate() {
@@ -104,7 +104,7 @@ fn notifications_do_not_put_off_the_end_of_a_timed_wait() {
 
 #[test]
 fn a_condition_that_is_met_is_not_a_time_out() {
-    in_lockstep(|| {
+    cooperatively(|| {
         let (ready, condvar) = (Mutex::new(false), Condvar::new());
         for timeout in [BRIEF, Duration::MAX] {
             thread::scope(|s| {

@@ -6,22 +6,22 @@ use fescue::sync::{Mutex, PriorityMutex, Semaphore, TryLockError};
 use fescue::thread::{self, Builder, Priority};
 use fescue_runtime::internal::{current_priority, effective_priority};
 
-use crate::staging::{ARRIVALS, BRIEF, BY_URGENCY, Events, panic_holding, start};
+use crate::support::{ARRIVALS, BRIEF, BY_URGENCY, Events, panic_holding, start};
 
 /// All priority mutexes share one internal lock. A thread that parked on it because of another
-/// test would look as if it had reached the wait that it is staged for, so these tests take turns.
-fn turn() -> std::sync::MutexGuard<'static, ()> {
-    static TURN: std::sync::Mutex<()> = std::sync::Mutex::new(());
-    TURN.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+/// test would look as if it had reached the wait that its test expects, so these tests run one at a time.
+fn serialize() -> std::sync::MutexGuard<'static, ()> {
+    static SERIAL: std::sync::Mutex<()> = std::sync::Mutex::new(());
+    SERIAL.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }
 
-fn in_lockstep(test: impl FnOnce() + Send) {
-    let _turn = turn();
-    crate::staging::in_lockstep(test);
+fn cooperatively(test: impl FnOnce() + Send) {
+    let _serial = serialize();
+    crate::support::cooperatively(test);
 }
 
 fn on_each_runtime(test: impl Fn() + Sync) {
-    let _turn = turn();
+    let _serial = serialize();
     testkit::on_each_runtime(test);
 }
 
@@ -52,7 +52,7 @@ fn three_priorities<G>(lock: impl Fn() -> G + Sync) -> Vec<&'static str> {
 
 #[test]
 fn without_inheritance_a_middling_thread_delays_an_urgent_one() {
-    in_lockstep(|| {
+    cooperatively(|| {
         let mutex = Mutex::new(());
         let events = three_priorities(|| mutex.lock());
         assert_eq!(events, ["middle works", "low leaves", "high enters"]);
@@ -61,7 +61,7 @@ fn without_inheritance_a_middling_thread_delays_an_urgent_one() {
 
 #[test]
 fn with_inheritance_the_urgent_thread_goes_before_the_middling_one() {
-    in_lockstep(|| {
+    cooperatively(|| {
         let mutex = PriorityMutex::new(());
         let events = three_priorities(|| mutex.lock());
         assert_eq!(events, ["low leaves", "high enters", "middle works"]);
@@ -70,7 +70,7 @@ fn with_inheritance_the_urgent_thread_goes_before_the_middling_one() {
 
 #[test]
 fn priority_is_lent_along_a_chain_and_moves_its_links_up_their_queues() {
-    in_lockstep(|| {
+    cooperatively(|| {
         let (outer, inner) = (PriorityMutex::new(()), PriorityMutex::new(Vec::new()));
         thread::scope(|s| {
             let guard = inner.lock().unwrap();
@@ -95,7 +95,7 @@ fn priority_is_lent_along_a_chain_and_moves_its_links_up_their_queues() {
 
 #[test]
 fn releasing_one_lock_keeps_what_another_has_lent() {
-    in_lockstep(|| {
+    cooperatively(|| {
         let (first, second) = (PriorityMutex::new(()), PriorityMutex::new(()));
         thread::scope(|s| {
             let guards = (first.lock().unwrap(), second.lock().unwrap());
@@ -111,7 +111,7 @@ fn releasing_one_lock_keeps_what_another_has_lent() {
 
 #[test]
 fn a_waiter_that_times_out_takes_its_priority_back() {
-    in_lockstep(|| {
+    cooperatively(|| {
         let mutex = PriorityMutex::new(());
         thread::scope(|s| {
             let _guard = mutex.lock().unwrap();
@@ -125,7 +125,7 @@ fn a_waiter_that_times_out_takes_its_priority_back() {
 
 #[test]
 fn the_lock_goes_to_the_most_urgent_waiter_and_then_the_first() {
-    in_lockstep(|| {
+    cooperatively(|| {
         let order = PriorityMutex::new(Vec::new());
         thread::scope(|s| {
             let _guard = order.lock().unwrap();

@@ -6,5 +6,5 @@ mod inheritance;
 mod mutex;
 mod rwlock;
 mod semaphore;
-mod staging;
 mod std_parity;
+mod support;

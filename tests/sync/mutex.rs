@@ -5,7 +5,7 @@ use fescue::sync::{Mutex, TryLockError};
 use fescue::thread::{self, Priority};
 use testkit::{on_each_runtime, on_workers, watchdog};
 
-use crate::staging::*;
+use crate::support::*;
 
 fn add_slowly(total: &Mutex<u32>, times: u32) {
     for i in 0..times {
@@ -43,7 +43,7 @@ fn os_threads_and_two_runtimes_share_one_mutex() {
 
 #[test]
 fn a_waiter_gets_in_although_the_holder_always_relocks_at_once() {
-    in_lockstep(|| {
+    cooperatively(|| {
         let served = Mutex::new(false);
         thread::scope(|s| {
             let mut guard = served.lock().unwrap();
@@ -61,7 +61,7 @@ fn a_waiter_gets_in_although_the_holder_always_relocks_at_once() {
 
 #[test]
 fn a_queue_of_old_waiters_does_not_become_a_convoy() {
-    in_lockstep(|| {
+    cooperatively(|| {
         let owners = Mutex::new(Vec::new());
         thread::scope(|s| {
             let guard = owners.lock().unwrap();
@@ -82,7 +82,7 @@ fn a_queue_of_old_waiters_does_not_become_a_convoy() {
 
 #[test]
 fn urgent_waiters_are_woken_first() {
-    in_lockstep(|| {
+    cooperatively(|| {
         let order = Mutex::new(Vec::new());
         thread::scope(|s| {
             let _guard = order.lock().unwrap();
@@ -117,11 +117,11 @@ fn waiters_that_time_out_leave_the_lock_sound() {
     on_each_runtime(|| {
         let (mutex, inside) = (Mutex::new(()), AtomicBool::new(false));
         thread::scope(|s| {
-            for patience in [1, 100, 1100, 1300, 1500, 1_000_000] {
+            for limit in [1, 100, 1100, 1300, 1500, 1_000_000] {
                 let (mutex, inside) = (&mutex, &inside);
                 s.spawn(move || {
                     for _ in 0..40 {
-                        if let Ok(_guard) = mutex.lock_timeout(Duration::from_micros(patience)) {
+                        if let Ok(_guard) = mutex.lock_timeout(Duration::from_micros(limit)) {
                             assert!(!inside.swap(true, SeqCst));
                             thread::sleep(Duration::from_micros(100));
                             inside.store(false, SeqCst);

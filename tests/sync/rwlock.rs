@@ -6,7 +6,7 @@ use fescue::sync::{Barrier, RwLock, RwLockWriteGuard, TryLockError};
 use fescue::thread::{self, Priority};
 use testkit::on_each_runtime;
 
-use crate::staging::*;
+use crate::support::*;
 
 fn with_each_policy(test: impl Fn(RwLockPolicy) + Sync) {
     on_each_runtime(|| [Fair, PreferReaders, PreferWriters].into_iter().for_each(&test));
@@ -69,7 +69,7 @@ fn readers_held_up_by_a_writer_all_read_together() {
 
 #[test]
 fn a_waiting_writer_holds_back_new_readers_unless_readers_are_preferred() {
-    in_lockstep(|| {
+    cooperatively(|| {
         for policy in [Fair, PreferReaders, PreferWriters] {
             let lock = RwLock::with_policy((), policy);
             thread::scope(|s| {
@@ -83,7 +83,7 @@ fn a_waiting_writer_holds_back_new_readers_unless_readers_are_preferred() {
 
 #[test]
 fn the_policy_decides_who_follows_a_writer() {
-    in_lockstep(|| {
+    cooperatively(|| {
         for (policy, expected) in [(Fair, "wrwr"), (PreferReaders, "rrww"), (PreferWriters, "wwrr")]
         {
             let (lock, order) = (RwLock::with_policy((), policy), Events::new());
@@ -127,7 +127,7 @@ fn by_default_neither_side_starves() {
 
 #[test]
 fn urgent_writers_are_woken_first() {
-    in_lockstep(|| {
+    cooperatively(|| {
         let order = RwLock::new(Vec::new());
         thread::scope(|s| {
             let _guard = order.write().unwrap();

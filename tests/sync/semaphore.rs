@@ -6,7 +6,7 @@ use fescue::sync::{AcquireError, PostError, Semaphore};
 use fescue::thread::{self, Priority};
 use testkit::{on_each_runtime, watchdog};
 
-use crate::staging::*;
+use crate::support::*;
 
 #[test]
 fn holders_never_have_more_than_the_permits() {
@@ -33,7 +33,7 @@ fn holders_never_have_more_than_the_permits() {
 
 #[test]
 fn waiters_are_served_by_urgency_and_then_in_order_of_arrival() {
-    in_lockstep(|| {
+    cooperatively(|| {
         let (semaphore, order) = (Semaphore::new(0), Events::new());
         thread::scope(|s| {
             for (id, priority) in ARRIVALS.into_iter().enumerate() {
@@ -51,7 +51,7 @@ fn waiters_are_served_by_urgency_and_then_in_order_of_arrival() {
 
 #[test]
 fn a_small_request_does_not_overtake_a_large_one() {
-    in_lockstep(|| {
+    cooperatively(|| {
         let (semaphore, order) = (Semaphore::new(2), Events::new());
         thread::scope(|s| {
             for count in [3, 1] {
@@ -71,7 +71,7 @@ fn a_small_request_does_not_overtake_a_large_one() {
 
 #[test]
 fn permits_beyond_what_waiters_need_can_be_taken_before_they_run() {
-    in_lockstep(|| {
+    cooperatively(|| {
         let semaphore = Semaphore::new(0);
         thread::scope(|s| {
             start(s, Priority::Normal, || semaphore.wait());

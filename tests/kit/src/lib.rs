@@ -13,7 +13,7 @@ pub use old_kernel::pretend_old_kernel;
 pub use process::{Child, Ending, isolated, os_threads, status_kib};
 
 /// Far more than any test needs, even on a crowded machine.
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIME_LIMIT: Duration = Duration::from_secs(120);
 
 /// Short enough that every test is preempted all over.
 const SLICE: Duration = Duration::from_micros(100);
@@ -23,9 +23,9 @@ pub fn watchdog<T>(test: impl FnOnce() -> T) -> T {
     let name: String = std::thread::current().name().unwrap_or("a test").into();
     let (_running, ended): (Sender<()>, Receiver<()>) = mpsc::channel();
     std::thread::spawn(move || {
-        if ended.recv_timeout(PATIENCE) == Err(RecvTimeoutError::Timeout) {
+        if ended.recv_timeout(TIME_LIMIT) == Err(RecvTimeoutError::Timeout) {
             // Not `eprintln!`, which the harness would capture and never print.
-            let _ = writeln!(std::io::stderr(), "\n{name} hung for {PATIENCE:?}");
+            let _ = writeln!(std::io::stderr(), "\n{name} hung for {TIME_LIMIT:?}");
             std::process::abort();
         }
     });
@@ -70,6 +70,27 @@ pub fn on_runtime<T: Send>(settings: RuntimeBuilder, test: impl FnOnce() -> T + 
 /// [`on_runtime`] with that many workers.
 pub fn on_workers<T: Send>(workers: usize, test: impl FnOnce() -> T + Send) -> T {
     on_runtime(runtime(workers), test)
+}
+
+/// Runs `test` on one worker with no spares, where a blocked worker stops everything.
+pub fn on_lone_worker<T: Send>(test: impl FnOnce() -> T + Send) -> T {
+    on_runtime(runtime(1).max_spares(0), test)
+}
+
+/// Runs `test` on one worker without preemption, so that a thread runs until it blocks or yields.
+/// OS threads cannot be held to that, so their back end skips it.
+pub fn cooperatively(test: impl FnOnce() + Send) {
+    if green_only() {
+        on_runtime(runtime(1).preemption(false), test);
+    }
+}
+
+/// Runs `test` on one worker whose slice never ends, so that only a more urgent thread preempts.
+/// The back end of OS threads skips it.
+pub fn without_slices(test: impl FnOnce() + Send) {
+    if green_only() {
+        on_runtime(runtime(1).slice(Duration::from_secs(3600)).max_spares(0), test);
+    }
 }
 
 /// [`on_workers`] with one worker, two, and more than most machines here have cores.

@@ -79,7 +79,7 @@ impl Child {
                 if self.has_watchdog_thread && !self.returns_from_main {
                     watchdog(body);
                 } else {
-                    kill_after_patience();
+                    kill_at_time_limit();
                     body();
                 }
                 println!("\n{FINISHED}");
@@ -106,12 +106,12 @@ impl Child {
     }
 }
 
-fn kill_after_patience() {
+fn kill_at_time_limit() {
     // SAFETY: all zeros is valid for these structs, and each pointer is to one of them.
     unsafe {
         let (mut event, mut time): (libc::sigevent, libc::itimerspec) = std::mem::zeroed();
         (event.sigev_notify, event.sigev_signo) = (libc::SIGEV_SIGNAL, libc::SIGKILL);
-        time.it_value.tv_sec = crate::PATIENCE.as_secs() as libc::time_t;
+        time.it_value.tv_sec = crate::TIME_LIMIT.as_secs() as libc::time_t;
         let mut timer = std::ptr::null_mut();
         assert_eq!(libc::timer_create(libc::CLOCK_MONOTONIC, &mut event, &mut timer), 0);
         assert_eq!(libc::timer_settime(timer, 0, &time, std::ptr::null_mut()), 0);

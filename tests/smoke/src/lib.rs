@@ -32,17 +32,17 @@ pub extern "C" fn run(expects_green: bool) {
 }
 
 fn spinners_take_turns() {
-    let baton = AtomicUsize::new(0);
-    let play = |seat: usize| {
-        for turn in (seat..10).step_by(2) {
-            while baton.compare_exchange(turn, turn + 1, SeqCst, SeqCst).is_err() {}
+    let token = AtomicUsize::new(0);
+    let play = |index: usize| {
+        for turn in (index..10).step_by(2) {
+            while token.compare_exchange(turn, turn + 1, SeqCst, SeqCst).is_err() {}
         }
     };
     thread::scope(|scope| {
         scope.spawn(|| play(0));
         play(1);
     });
-    assert_eq!(baton.into_inner(), 10);
+    assert_eq!(token.into_inner(), 10);
 }
 
 fn threads_wait_in_std_and_keep_their_locals() {

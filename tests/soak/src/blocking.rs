@@ -8,37 +8,37 @@ use std::ptr::null_mut;
 use fescue::sync::Mutex;
 
 use crate::Scenario;
-use crate::crowd::{Waiting, crowd};
-use crate::dice::Dice;
 use crate::messages::{Message, deliver};
+use crate::rng::Rng;
+use crate::spawning::{Waiting, run_group};
 
-fn through(dice: &mut Dice, reader: impl Read + Send, writer: impl Write + Send) {
+fn through(rng: &mut Rng, reader: impl Read + Send, writer: impl Write + Send) {
     let (reader, writer) = (Mutex::new(reader), Mutex::new(writer));
-    let send = |message: Message, _: &mut Dice| {
+    let send = |message: Message, _: &mut Rng| {
         writer.lock().unwrap().write_all(&[message.0 as u8, message.1 as u8]).unwrap();
     };
-    deliver(dice, Waiting::Asleep, send, |_| {
+    deliver(rng, Waiting::Asleep, send, |_| {
         let mut bytes: [u8; 2] = [0; 2];
         reader.lock().unwrap().read_exact(&mut bytes).unwrap();
         Box::new((bytes[0].into(), bytes[1].into()))
     });
 }
 
-fn pipe(dice: &mut Dice) {
+fn pipe(rng: &mut Rng) {
     let (reader, writer) = io::pipe().unwrap();
-    through(dice, reader, writer);
+    through(rng, reader, writer);
 }
 
-fn socket(dice: &mut Dice) {
+fn socket(rng: &mut Rng) {
     let (reader, writer) = UnixStream::pair().unwrap();
-    through(dice, reader, writer);
+    through(rng, reader, writer);
 }
 
-fn select(dice: &mut Dice) {
-    crowd(dice, 4, Waiting::Asleep, |_, dice| {
+fn select(rng: &mut Rng) {
+    run_group(rng, 4, Waiting::Asleep, |_, rng| {
         for _ in 0..4 {
-            dice.dawdle();
-            let mut timeout = libc::timeval { tv_sec: 0, tv_usec: dice.below(600) as i64 };
+            rng.perturb();
+            let mut timeout = libc::timeval { tv_sec: 0, tv_usec: rng.below(600) as i64 };
             // SAFETY: it is given no sets, and a timeout that is ours.
             let ready =
                 unsafe { libc::select(0, null_mut(), null_mut(), null_mut(), &mut timeout) };
@@ -47,16 +47,16 @@ fn select(dice: &mut Dice) {
     });
 }
 
-fn child_process(dice: &mut Dice) {
-    let code = dice.below(100) as i32;
+fn child_process(rng: &mut Rng) {
+    let code = rng.below(100) as i32;
     let mut shell = Command::new("sh");
     assert_eq!(shell.args(["-c", &format!("exit {code}")]).status().unwrap().code(), Some(code));
 }
 
-fn os_thread(dice: &mut Dice) {
-    let (value, mut own): (usize, Dice) = (dice.below(100), dice.split());
+fn os_thread(rng: &mut Rng) {
+    let (value, mut own): (usize, Rng) = (rng.below(100), rng.split());
     let main = move || {
-        own.dawdle();
+        own.perturb();
         value
     };
     assert_eq!(std::thread::spawn(main).join().unwrap(), value);

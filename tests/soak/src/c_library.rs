@@ -5,9 +5,9 @@ use std::ffi::{c_long, c_void};
 use std::sync::OnceLock;
 
 use crate::Scenario;
-use crate::crowd::{Waiting, crowd};
-use crate::dice::Dice;
 use crate::exclusion::contend;
+use crate::rng::Rng;
+use crate::spawning::{Waiting, run_group};
 
 /// Returns how often the calling thread has called it before.
 type CountCall = extern "C" fn() -> c_long;
@@ -30,13 +30,13 @@ pub fn open() {
     });
 }
 
-fn thread_locals(dice: &mut Dice) {
+fn thread_locals(rng: &mut Rng) {
     let opened = OPENED.get();
-    crowd(dice, 10, Waiting::Asleep, |_, dice| {
+    run_group(rng, 10, Waiting::Asleep, |_, rng| {
         for before in 0..8 {
             assert_eq!(count_call(), before);
             assert!(opened.is_none_or(|count_call| count_call() == before));
-            dice.dawdle();
+            rng.perturb();
         }
     });
 }
@@ -56,14 +56,14 @@ impl CMutex {
     }
 }
 
-fn mutex(dice: &mut Dice) {
-    let mutex = CMutex(UnsafeCell::new(dice.choose(&[
+fn mutex(rng: &mut Rng) {
+    let mutex = CMutex(UnsafeCell::new(rng.choose(&[
         libc::PTHREAD_MUTEX_INITIALIZER,
         libc::PTHREAD_ERRORCHECK_MUTEX_INITIALIZER_NP,
         libc::PTHREAD_RECURSIVE_MUTEX_INITIALIZER_NP,
     ])));
-    contend(dice, Waiting::Asleep, 1, |room, dice| {
-        mutex.hold(|| room.visit(1, (), dice));
+    contend(rng, Waiting::Asleep, 1, |room, rng| {
+        mutex.hold(|| room.visit(1, (), rng));
     });
 }
 

@@ -8,9 +8,9 @@ use fescue::sync::locks::{self, Contender};
 use fescue::sync::{self, RwLockPolicy, Semaphore};
 
 use crate::Scenario;
-use crate::crowd::Waiting::{self, Asleep, Spinning};
-use crate::crowd::crowd;
-use crate::dice::Dice;
+use crate::rng::Rng;
+use crate::spawning::Waiting::{self, Asleep, Spinning};
+use crate::spawning::run_group;
 
 const ROUNDS: usize = 12;
 
@@ -30,12 +30,12 @@ impl Room {
     }
 
     /// Takes `seats` for a while, and then lets go of `guard`.
-    pub fn visit<G>(&self, seats: usize, guard: G, dice: &mut Dice) {
+    pub fn visit<G>(&self, seats: usize, guard: G, rng: &mut Rng) {
         assert!(
             self.taken.fetch_add(seats, Relaxed) + seats <= self.seats,
             "a lock let too many in"
         );
-        dice.dawdle();
+        rng.perturb();
         self.taken.fetch_sub(seats, Relaxed);
         drop(guard);
     }
@@ -43,94 +43,94 @@ impl Room {
 
 /// Has a crowd `enter` a room of that many seats again and again.
 pub fn contend(
-    dice: &mut Dice,
+    rng: &mut Rng,
     waiting: Waiting,
     seats: usize,
-    enter: impl Fn(&Room, &mut Dice) + Sync,
+    enter: impl Fn(&Room, &mut Rng) + Sync,
 ) {
-    let (room, count): (Room, usize) = (Room::new(seats), 2 + dice.below(5));
-    crowd(dice, count, waiting, |_, dice| {
+    let (room, count): (Room, usize) = (Room::new(seats), 2 + rng.below(5));
+    run_group(rng, count, waiting, |_, rng| {
         for _ in 0..ROUNDS {
-            enter(&room, dice);
-            dice.dawdle();
+            enter(&room, rng);
+            rng.perturb();
         }
     });
 }
 
 fn mutex<G>(
-    dice: &mut Dice,
+    rng: &mut Rng,
     waiting: Waiting,
     timed: impl Fn(Duration) -> Option<G> + Sync,
     untimed: impl Fn() -> G + Sync,
 ) {
-    contend(dice, waiting, 1, |room, dice| {
-        room.visit(1, dice.wait(&timed, &untimed), dice);
+    contend(rng, waiting, 1, |room, rng| {
+        room.visit(1, rng.wait(&timed, &untimed), rng);
     });
 }
 
-fn classic_mutex<R: RawMutexTimed<Duration = Duration> + Sync>(dice: &mut Dice, waiting: Waiting) {
+fn classic_mutex<R: RawMutexTimed<Duration = Duration> + Sync>(rng: &mut Rng, waiting: Waiting) {
     let lock: locks::Mutex<R, ()> = locks::Mutex::new(());
-    mutex(dice, waiting, |time| lock.try_lock_for(time), || lock.lock());
+    mutex(rng, waiting, |time| lock.try_lock_for(time), || lock.lock());
 }
 
 /// A scenario for a type with `lock` and `lock_timeout`.
 macro_rules! timed_mutex {
     ($type:ty) => {
-        (stringify!($type), |dice| {
+        (stringify!($type), |rng| {
             let lock = <$type>::new(());
             let timed = |time: Duration| lock.lock_timeout(time).ok();
-            mutex(dice, Asleep, timed, || lock.lock().unwrap());
+            mutex(rng, Asleep, timed, || lock.lock().unwrap());
         })
     };
 }
 
 fn rwlock<R, W>(
-    dice: &mut Dice,
-    read: impl Fn(&mut Dice) -> R + Sync,
-    write: impl Fn(&mut Dice) -> W + Sync,
+    rng: &mut Rng,
+    read: impl Fn(&mut Rng) -> R + Sync,
+    write: impl Fn(&mut Rng) -> W + Sync,
 ) {
-    contend(dice, Asleep, READERS, |room, dice| match dice.one_in(3) {
-        true => room.visit(READERS, write(dice), dice),
-        false => room.visit(1, read(dice), dice),
+    contend(rng, Asleep, READERS, |room, rng| match rng.one_in(3) {
+        true => room.visit(READERS, write(rng), rng),
+        false => room.visit(1, read(rng), rng),
     });
 }
 
-fn std_rwlock(dice: &mut Dice) {
+fn std_rwlock(rng: &mut Rng) {
     let lock = std::sync::RwLock::new(());
-    rwlock(dice, |_| lock.read().unwrap(), |_| lock.write().unwrap());
+    rwlock(rng, |_| lock.read().unwrap(), |_| lock.write().unwrap());
 }
 
-fn own_rwlock(dice: &mut Dice) {
+fn own_rwlock(rng: &mut Rng) {
     use RwLockPolicy::{Fair, PreferReaders, PreferWriters};
-    let policy = dice.choose(&[Fair, PreferReaders, PreferWriters]);
+    let policy = rng.choose(&[Fair, PreferReaders, PreferWriters]);
     let lock = sync::RwLock::with_policy((), policy);
     let write =
-        |dice: &mut Dice| dice.wait(|time| lock.write_timeout(time).ok(), || lock.write().unwrap());
-    let read = |dice: &mut Dice| match dice.one_in(8) {
-        true => sync::RwLockWriteGuard::downgrade(write(dice)),
-        false => dice.wait(|time| lock.read_timeout(time).ok(), || lock.read().unwrap()),
+        |rng: &mut Rng| rng.wait(|time| lock.write_timeout(time).ok(), || lock.write().unwrap());
+    let read = |rng: &mut Rng| match rng.one_in(8) {
+        true => sync::RwLockWriteGuard::downgrade(write(rng)),
+        false => rng.wait(|time| lock.read_timeout(time).ok(), || lock.read().unwrap()),
     };
-    rwlock(dice, read, write);
+    rwlock(rng, read, write);
 }
 
-fn classic_rwlock<R: RawRwLockTimed<Duration = Duration> + Sync>(dice: &mut Dice) {
+fn classic_rwlock<R: RawRwLockTimed<Duration = Duration> + Sync>(rng: &mut Rng) {
     let lock: locks::RwLock<R, ()> = locks::RwLock::new(());
     rwlock(
-        dice,
-        |dice| dice.wait(|time| lock.try_read_for(time), || lock.read()),
-        |dice| dice.wait(|time| lock.try_write_for(time), || lock.write()),
+        rng,
+        |rng| rng.wait(|time| lock.try_read_for(time), || lock.read()),
+        |rng| rng.wait(|time| lock.try_write_for(time), || lock.write()),
     );
 }
 
 /// A scenario for a type with `wait`, `wait_timeout` and `post`.
 macro_rules! semaphore {
     ($type:ty, $initial:expr, $seats:expr) => {
-        (stringify!($type), |dice| {
+        (stringify!($type), |rng| {
             let semaphore = <$type>::new($initial);
-            contend(dice, Asleep, $seats, |room, dice| {
+            contend(rng, Asleep, $seats, |room, rng| {
                 let timed = |time: Duration| semaphore.wait_timeout(time).then_some(());
-                dice.wait(timed, || semaphore.wait());
-                room.visit(1, (), dice);
+                rng.wait(timed, || semaphore.wait());
+                room.visit(1, (), rng);
                 semaphore.post();
             });
             assert_eq!((0..=$seats).filter(|_| semaphore.try_wait()).count(), $seats);
@@ -138,44 +138,44 @@ macro_rules! semaphore {
     };
 }
 
-fn many_permits(dice: &mut Dice) {
+fn many_permits(rng: &mut Rng) {
     let semaphore = Semaphore::new(PERMITS);
-    contend(dice, Asleep, PERMITS, |room, dice| {
-        let count = 1 + dice.below(PERMITS);
+    contend(rng, Asleep, PERMITS, |room, rng| {
+        let count = 1 + rng.below(PERMITS);
         let timed = |time: Duration| semaphore.acquire_many_timeout(count, time).ok();
-        room.visit(count, dice.wait(timed, || semaphore.acquire_many(count).unwrap()), dice);
+        room.visit(count, rng.wait(timed, || semaphore.acquire_many(count).unwrap()), rng);
     });
     assert_eq!(semaphore.available_permits(), PERMITS);
 }
 
-fn contenders(dice: &mut Dice, contenders: Vec<Contender<()>>) {
+fn contenders(rng: &mut Rng, contenders: Vec<Contender<()>>) {
     let (room, count): (Room, usize) = (Room::new(1), contenders.len());
     let unclaimed = sync::Mutex::new(contenders);
-    crowd(dice, count, Spinning, |_, dice| {
+    run_group(rng, count, Spinning, |_, rng| {
         let mut own = unclaimed.lock().unwrap().pop().unwrap();
         for _ in 0..ROUNDS {
-            let guard = match dice.one_in(2) {
-                true => own.try_lock_for(dice.moment()),
+            let guard = match rng.one_in(2) {
+                true => own.try_lock_for(rng.moment()),
                 false => Some(own.lock()),
             };
-            room.visit(usize::from(guard.is_some()), guard, dice);
+            room.visit(usize::from(guard.is_some()), guard, rng);
         }
     });
 }
 
 macro_rules! classic {
     ($name:ident, $waiting:expr) => {
-        (stringify!($name), |dice| classic_mutex::<locks::$name>(dice, $waiting))
+        (stringify!($name), |rng| classic_mutex::<locks::$name>(rng, $waiting))
     };
 }
 
 pub const SCENARIOS: &[Scenario] = &[
-    ("std's Mutex", |dice| {
+    ("std's Mutex", |rng| {
         let lock = std::sync::Mutex::new(());
-        mutex(dice, Asleep, |_| lock.try_lock().ok(), || lock.lock().unwrap());
+        mutex(rng, Asleep, |_| lock.try_lock().ok(), || lock.lock().unwrap());
     }),
-    ("std's stdout", |dice| {
-        mutex(dice, Asleep, |_| None, || std::io::stdout().lock());
+    ("std's stdout", |rng| {
+        mutex(rng, Asleep, |_| None, || std::io::stdout().lock());
     }),
     timed_mutex!(sync::Mutex<()>),
     timed_mutex!(sync::PriorityMutex<()>),
@@ -199,6 +199,6 @@ pub const SCENARIOS: &[Scenario] = &[
     classic!(QueueLock, Asleep),
     classic!(TwoPhaseLock, Asleep),
     classic!(UniprocessorLock, Asleep),
-    ("peterson", |dice| contenders(dice, locks::peterson(()).into())),
-    ("bounded_waiting", |dice| contenders(dice, locks::bounded_waiting(4, ()))),
+    ("peterson", |rng| contenders(rng, locks::peterson(()).into())),
+    ("bounded_waiting", |rng| contenders(rng, locks::bounded_waiting(4, ()))),
 ];

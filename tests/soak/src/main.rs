@@ -1,20 +1,20 @@
 //! Mixes spawning, panics, timeouts, blocking calls, priorities and every lock under short slices.
 //!
-//! Several drivers each play one scenario after another, chosen by the seed. A scenario checks its
+//! Several drivers each run one scenario after another, chosen by the seed. A scenario checks its
 //! own invariants. The seed repeats the choices, though not the timing.
 
 mod allocator;
 mod blocking;
 mod c_library;
 mod collections;
-mod crowd;
-mod dice;
 mod exclusion;
 mod messages;
 mod options;
 mod phases;
+mod rng;
+mod spawning;
 mod threads;
-mod verdict;
+mod watchdog;
 
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -23,15 +23,15 @@ use std::time::{Duration, Instant};
 use fescue::Runtime;
 use fescue::thread::JoinHandle;
 
-use crate::dice::Dice;
 use crate::options::{Options, USAGE};
-use crate::verdict::Progress;
+use crate::rng::Rng;
+use crate::watchdog::Progress;
 
 const SLICE: Duration = Duration::from_micros(50);
 const DRIVERS: usize = 8;
 
-/// A name, and a play that panics if an invariant breaks.
-type Scenario = (&'static str, fn(&mut Dice));
+/// A name, and a function that panics if an invariant breaks.
+type Scenario = (&'static str, fn(&mut Rng));
 
 const FAMILIES: [&[Scenario]; 7] = [
     blocking::SCENARIOS,
@@ -44,19 +44,19 @@ const FAMILIES: [&[Scenario]; 7] = [
 ];
 
 static PROGRESS: [Progress; DRIVERS] = [const { Progress::new() }; DRIVERS];
-static PLAYED: AtomicU64 = AtomicU64::new(0);
+static COMPLETED: AtomicU64 = AtomicU64::new(0);
 
-fn drive(progress: &Progress, mut dice: Dice, start: Instant, length: Duration) {
+fn drive(progress: &Progress, mut rng: Rng, start: Instant, length: Duration) {
     while start.elapsed() < length {
-        // Not before, since a library with thread-locals changes how slots are reused for good.
+        // Not before, since a library with thread-locals changes how stacks are reused for good.
         if start.elapsed() > length / 2 {
             c_library::open();
         }
-        let family = dice.choose(&FAMILIES);
-        let scenario = &family[dice.below(family.len())];
+        let family = rng.choose(&FAMILIES);
+        let scenario = &family[rng.below(family.len())];
         progress.begin(scenario);
-        scenario.1(&mut dice.split());
-        PLAYED.fetch_add(1, Relaxed);
+        scenario.1(&mut rng.split());
+        COMPLETED.fetch_add(1, Relaxed);
     }
     progress.end();
 }
@@ -65,17 +65,21 @@ fn soak(Options { seed, seconds, workers }: Options) -> std::io::Result<()> {
     let runtime = Runtime::builder().workers(workers).slice(SLICE).build()?;
     println!("soak --seed {seed} --seconds {seconds} --workers {workers}");
     println!("with {}, on {}", allocator::NAME, fescue::backend()?);
-    verdict::fail_on_panic(seed);
-    let (mut dice, start) = (Dice::new(seed), Instant::now());
+    watchdog::fail_on_panic(seed);
+    let (mut rng, start) = (Rng::new(seed), Instant::now());
     let start_driver = move |progress: &'static Progress| -> JoinHandle<()> {
-        let dice = dice.split();
-        fescue::thread::spawn(move || drive(progress, dice, start, Duration::from_secs(seconds)))
+        let rng = rng.split();
+        fescue::thread::spawn(move || drive(progress, rng, start, Duration::from_secs(seconds)))
     };
     runtime.spawn(move || PROGRESS.iter().map(start_driver).for_each(drop));
-    verdict::fail_on_stall(seed, &PROGRESS);
-    assert_eq!(runtime.shutdown_timeout(verdict::PATIENCE).len(), 0, "threads were left behind");
+    watchdog::fail_on_stall(seed, &PROGRESS);
+    assert_eq!(
+        runtime.shutdown_timeout(watchdog::STALL_LIMIT).len(),
+        0,
+        "threads were left behind"
+    );
     threads::assert_all_tokens_dropped();
-    println!("clean: {} scenarios and {} threads", PLAYED.load(Relaxed), crowd::spawned());
+    println!("clean: {} scenarios and {} threads", COMPLETED.load(Relaxed), spawning::spawned());
     Ok(())
 }
 

@@ -10,8 +10,8 @@ use fescue::sync::monitor::{Condition, Discipline, Monitor, MonitorGuard};
 use fescue::sync::{self, Mutex, locks, select};
 
 use crate::Scenario;
-use crate::crowd::{Waiting, crowd};
-use crate::dice::Dice;
+use crate::rng::Rng;
+use crate::spawning::{Waiting, run_group};
 
 const SENDERS: usize = 3;
 const EACH: usize = 12;
@@ -21,21 +21,21 @@ pub type Message = Box<(usize, usize)>;
 
 /// Has some threads `send` and as many `receive`.
 pub fn deliver(
-    dice: &mut Dice,
+    rng: &mut Rng,
     waiting: Waiting,
-    send: impl Fn(Message, &mut Dice) + Sync,
-    receive: impl Fn(&mut Dice) -> Message + Sync,
+    send: impl Fn(Message, &mut Rng) + Sync,
+    receive: impl Fn(&mut Rng) -> Message + Sync,
 ) {
     let arrived: [[AtomicBool; EACH]; SENDERS] = Default::default();
-    crowd(dice, 2 * SENDERS, waiting, |index, dice| {
+    run_group(rng, 2 * SENDERS, waiting, |index, rng| {
         let mut least: [usize; SENDERS] = [0; SENDERS];
         for count in 0..EACH {
-            dice.dawdle();
+            rng.perturb();
             if index < SENDERS {
-                send(Box::new((index, count)), dice);
+                send(Box::new((index, count)), rng);
                 continue;
             }
-            let (sender, count) = *receive(dice);
+            let (sender, count) = *receive(rng);
             assert!(!arrived[sender][count].swap(true, Relaxed), "a message arrived twice");
             assert!(count >= least[sender], "a message overtook another");
             least[sender] = count;
@@ -43,55 +43,55 @@ pub fn deliver(
     });
 }
 
-fn any_channel(dice: &mut Dice) -> (Sender<Message>, Receiver<Message>) {
-    match dice.below(3) {
+fn any_channel(rng: &mut Rng) -> (Sender<Message>, Receiver<Message>) {
+    match rng.below(3) {
         0 => channel::rendezvous(),
-        1 => channel::bounded(1 + dice.below(3)),
+        1 => channel::bounded(1 + rng.below(3)),
         _ => channel::unbounded(),
     }
 }
 
-fn channels(dice: &mut Dice) {
-    let (sender, receiver) = any_channel(dice);
-    let send = |message: Message, dice: &mut Dice| {
-        if let Err(refused) = sender.send_timeout(message, dice.moment()) {
+fn channels(rng: &mut Rng) {
+    let (sender, receiver) = any_channel(rng);
+    let send = |message: Message, rng: &mut Rng| {
+        if let Err(refused) = sender.send_timeout(message, rng.moment()) {
             sender.send(SendTimeoutError::into_inner(refused)).unwrap();
         }
     };
     let timed = |time: Duration| receiver.recv_timeout(time).ok();
-    let receive = |dice: &mut Dice| dice.wait(timed, || receiver.recv().unwrap());
-    deliver(dice, Waiting::Asleep, send, receive);
+    let receive = |rng: &mut Rng| rng.wait(timed, || receiver.recv().unwrap());
+    deliver(rng, Waiting::Asleep, send, receive);
 }
 
-fn selection(dice: &mut Dice) {
-    let ends = [any_channel(dice), any_channel(dice)];
-    let send = |message: Message, dice: &mut Dice| {
+fn selection(rng: &mut Rng) {
+    let ends = [any_channel(rng), any_channel(rng)];
+    let send = |message: Message, rng: &mut Rng| {
         // One channel for each sender, which keeps its messages in order.
         let (sender, mut slot) = (&ends[message.0 % 2].0, Some(message));
         select! {
             send(sender, &mut slot) -> sent => sent.unwrap(),
-            timeout(dice.moment()) => sender.send(slot.take().unwrap()).unwrap(),
+            timeout(rng.moment()) => sender.send(slot.take().unwrap()).unwrap(),
         }
     };
-    let receive = |_: &mut Dice| -> Message {
+    let receive = |_: &mut Rng| -> Message {
         select! {
             recv(ends[0].1) -> message => message.unwrap(),
             recv(ends[1].1) -> message => message.unwrap(),
         }
     };
-    deliver(dice, Waiting::Asleep, send, receive);
+    deliver(rng, Waiting::Asleep, send, receive);
 }
 
 /// A scenario for a function that makes a channel with std's API.
 macro_rules! mpsc {
     ($make:expr) => {
-        (stringify!($make), |dice| {
+        (stringify!($make), |rng| {
             let (sender, receiver) = $make;
             let receiver = Mutex::new(receiver);
             let timed = |time: Duration| receiver.lock().unwrap().recv_timeout(time).ok();
             let untimed = || receiver.lock().unwrap().recv().unwrap();
-            let send = |message: Message, _: &mut Dice| sender.send(message).unwrap();
-            deliver(dice, Waiting::Asleep, send, |dice| dice.wait(timed, untimed));
+            let send = |message: Message, _: &mut Rng| sender.send(message).unwrap();
+            deliver(rng, Waiting::Asleep, send, |rng| rng.wait(timed, untimed));
         })
     };
 }
@@ -99,64 +99,64 @@ macro_rules! mpsc {
 /// A scenario for a module with std's `Mutex` and `Condvar`.
 macro_rules! condvar {
     ($($module:ident)::+) => {
-        (stringify!($($module)::+::Condvar), |dice| {
+        (stringify!($($module)::+::Condvar), |rng| {
             use $($module)::+::{Condvar, Mutex};
             let (queue, filled): (Mutex<VecDeque<Message>>, Condvar) = Default::default();
-            let send = |message: Message, dice: &mut Dice| {
+            let send = |message: Message, rng: &mut Rng| {
                 queue.lock().unwrap().push_back(message);
-                if dice.one_in(4) { filled.notify_all() } else { filled.notify_one() }
+                if rng.one_in(4) { filled.notify_all() } else { filled.notify_one() }
             };
-            let receive = |dice: &mut Dice| -> Message {
+            let receive = |rng: &mut Rng| -> Message {
                 let mut queue = queue.lock().unwrap();
                 while queue.is_empty() {
-                    queue = match dice.one_in(2) {
-                        true => filled.wait_timeout(queue, dice.moment()).unwrap().0,
+                    queue = match rng.one_in(2) {
+                        true => filled.wait_timeout(queue, rng.moment()).unwrap().0,
                         false => filled.wait(queue).unwrap(),
                     };
                 }
                 queue.pop_front().unwrap()
             };
-            deliver(dice, Waiting::Asleep, send, receive);
+            deliver(rng, Waiting::Asleep, send, receive);
         })
     };
 }
 
-fn condvar_from_semaphores(dice: &mut Dice) {
+fn condvar_from_semaphores(rng: &mut Rng) {
     let queue: locks::Mutex<locks::FutexLock, VecDeque<Message>> = locks::Mutex::default();
     let filled = locks::CondvarFromSemaphores::new();
-    let send = |message: Message, _: &mut Dice| {
+    let send = |message: Message, _: &mut Rng| {
         queue.lock().push_back(message);
         filled.notify_one();
     };
-    let receive = |dice: &mut Dice| -> Message {
+    let receive = |rng: &mut Rng| -> Message {
         let mut queue = queue.lock();
         while queue.is_empty() {
-            match dice.one_in(2) {
-                true => _ = filled.wait_timeout(&mut queue, dice.moment()),
+            match rng.one_in(2) {
+                true => _ = filled.wait_timeout(&mut queue, rng.moment()),
                 false => filled.wait(&mut queue),
             }
         }
         queue.pop_front().unwrap()
     };
-    deliver(dice, Waiting::Asleep, send, receive);
+    deliver(rng, Waiting::Asleep, send, receive);
 }
 
-fn monitors(dice: &mut Dice) {
+fn monitors(rng: &mut Rng) {
     const FILLED: Condition = Condition::named("filled");
-    let discipline = dice.choose(&[Discipline::Mesa, Discipline::FifoMesa, Discipline::Hoare]);
+    let discipline = rng.choose(&[Discipline::Mesa, Discipline::FifoMesa, Discipline::Hoare]);
     let monitor = Monitor::new(discipline, VecDeque::new());
-    let enter = |dice: &mut Dice| -> MonitorGuard<'_, VecDeque<Message>> {
-        dice.wait(|time| monitor.enter_timeout(time), || monitor.enter())
+    let enter = |rng: &mut Rng| -> MonitorGuard<'_, VecDeque<Message>> {
+        rng.wait(|time| monitor.enter_timeout(time), || monitor.enter())
     };
-    let send = |message: Message, dice: &mut Dice| {
-        let mut queue = enter(dice);
+    let send = |message: Message, rng: &mut Rng| {
+        let mut queue = enter(rng);
         queue.push_back(message);
         queue.signal(FILLED);
     };
-    let receive = |dice: &mut Dice| -> Message {
-        let mut queue = enter(dice);
+    let receive = |rng: &mut Rng| -> Message {
+        let mut queue = enter(rng);
         if queue.is_empty() {
-            queue.wait_timeout(FILLED, dice.moment());
+            queue.wait_timeout(FILLED, rng.moment());
         }
         while queue.is_empty() {
             queue.wait(FILLED);
@@ -164,16 +164,16 @@ fn monitors(dice: &mut Dice) {
         }
         queue.pop_front().unwrap()
     };
-    deliver(dice, Waiting::Asleep, send, receive);
+    deliver(rng, Waiting::Asleep, send, receive);
 }
 
-fn bounded_buffer(dice: &mut Dice) {
-    let buffer = BoundedBuffer::new(1 + dice.below(3));
-    let send = |message: Message, dice: &mut Dice| {
-        buffer.put_timeout(message, dice.moment()).unwrap_or_else(|back| buffer.put(back));
+fn bounded_buffer(rng: &mut Rng) {
+    let buffer = BoundedBuffer::new(1 + rng.below(3));
+    let send = |message: Message, rng: &mut Rng| {
+        buffer.put_timeout(message, rng.moment()).unwrap_or_else(|back| buffer.put(back));
     };
-    let receive = |dice: &mut Dice| dice.wait(|time| buffer.get_timeout(time), || buffer.get());
-    deliver(dice, Waiting::Asleep, send, receive);
+    let receive = |rng: &mut Rng| rng.wait(|time| buffer.get_timeout(time), || buffer.get());
+    deliver(rng, Waiting::Asleep, send, receive);
 }
 
 pub const SCENARIOS: &[Scenario] = &[

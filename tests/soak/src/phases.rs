@@ -6,44 +6,42 @@ use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::SeqCst};
 use fescue::{park, sync, thread};
 
 use crate::Scenario;
-use crate::crowd::{Waiting, crowd};
-use crate::dice::Dice;
+use crate::rng::Rng;
+use crate::spawning::{Waiting, run_group};
 
 const THREADS: usize = 5;
 const PHASES: usize = 6;
 
 /// `wait` returns whether its caller leads the phase.
-fn in_step(dice: &mut Dice, wait: impl Fn(&mut Dice) -> bool + Sync) {
+fn in_step(rng: &mut Rng, wait: impl Fn(&mut Rng) -> bool + Sync) {
     let (arrivals, leaders): (AtomicUsize, AtomicUsize) = Default::default();
-    crowd(dice, THREADS, Waiting::Asleep, |_, dice| {
+    run_group(rng, THREADS, Waiting::Asleep, |_, rng| {
         for phase in 1..=PHASES {
-            dice.dawdle();
+            rng.perturb();
             arrivals.fetch_add(1, SeqCst);
-            leaders.fetch_add(usize::from(wait(dice)), SeqCst);
+            leaders.fetch_add(usize::from(wait(rng)), SeqCst);
             assert!(arrivals.load(SeqCst) >= phase * THREADS, "a barrier opened early");
         }
     });
     assert_eq!(leaders.into_inner(), PHASES);
 }
 
-fn std_barrier(dice: &mut Dice) {
+fn std_barrier(rng: &mut Rng) {
     let barrier = std::sync::Barrier::new(THREADS);
-    in_step(dice, |_| barrier.wait().is_leader());
+    in_step(rng, |_| barrier.wait().is_leader());
 }
 
-fn own_barrier(dice: &mut Dice) {
+fn own_barrier(rng: &mut Rng) {
     let barrier = sync::Barrier::new(THREADS);
-    in_step(dice, |dice| {
-        dice.wait(|time| barrier.wait_timeout(time), || barrier.wait()).is_leader()
-    });
+    in_step(rng, |rng| rng.wait(|time| barrier.wait_timeout(time), || barrier.wait()).is_leader());
 }
 
-fn once(dice: &mut Dice) {
+fn once(rng: &mut Rng) {
     let (winner, runs): (OnceLock<usize>, AtomicUsize) = Default::default();
-    crowd(dice, THREADS, Waiting::Asleep, |index, dice| {
+    run_group(rng, THREADS, Waiting::Asleep, |index, rng| {
         winner.get_or_init(|| {
             runs.fetch_add(1, SeqCst);
-            thread::sleep(dice.moment());
+            thread::sleep(rng.moment());
             index
         });
         assert_eq!(runs.load(SeqCst), 1);
@@ -52,22 +50,22 @@ fn once(dice: &mut Dice) {
 
 /// Passes a turn round a ring of threads, which `pause` until the one before calls `wake`.
 fn ring<T: Send + Sync>(
-    dice: &mut Dice,
+    rng: &mut Rng,
     own_handle: fn() -> T,
-    pause: fn(&AtomicU32, u32, &mut Dice),
+    pause: fn(&AtomicU32, u32, &mut Rng),
     wake: fn(&AtomicU32, &T),
 ) {
     let (turn, handles): (AtomicU32, [OnceLock<T>; THREADS]) = Default::default();
-    crowd(dice, THREADS, Waiting::Asleep, |seat, dice| {
-        handles[seat].get_or_init(own_handle);
-        for own in (seat as u32..).step_by(THREADS).take(PHASES) {
+    run_group(rng, THREADS, Waiting::Asleep, |index, rng| {
+        handles[index].get_or_init(own_handle);
+        for own in (index as u32..).step_by(THREADS).take(PHASES) {
             let seen = || Some(turn.load(SeqCst)).filter(|&now| now != own);
             while let Some(now) = seen() {
-                pause(&turn, now, dice);
+                pause(&turn, now, rng);
             }
-            dice.dawdle();
+            rng.perturb();
             assert_eq!(turn.fetch_add(1, SeqCst), own);
-            wake(&turn, handles[(seat + 1) % THREADS].wait());
+            wake(&turn, handles[(index + 1) % THREADS].wait());
         }
     });
 }
@@ -75,23 +73,23 @@ fn ring<T: Send + Sync>(
 /// A scenario for a module with std's `current`, `park` and `unpark`.
 macro_rules! token {
     ($($module:ident)::+) => {
-        (stringify!($($module)::+::park), |dice| {
+        (stringify!($($module)::+::park), |rng| {
             use $($module)::+::{current, park, park_timeout};
-            let pause = |_: &AtomicU32, _: u32, dice: &mut Dice| {
-                if dice.one_in(2) { park_timeout(dice.moment()) } else { park() }
+            let pause = |_: &AtomicU32, _: u32, rng: &mut Rng| {
+                if rng.one_in(2) { park_timeout(rng.moment()) } else { park() }
             };
             // The last may name a thread that has ended, which is allowed.
-            ring(dice, current, pause, |_, next| next.unpark());
+            ring(rng, current, pause, |_, next| next.unpark());
         })
     };
 }
 
-fn by_address(dice: &mut Dice) {
-    let pause = |turn: &AtomicU32, seen: u32, dice: &mut Dice| {
-        park::wait_timeout(turn, seen, dice.moment());
+fn by_address(rng: &mut Rng) {
+    let pause = |turn: &AtomicU32, seen: u32, rng: &mut Rng| {
+        park::wait_timeout(turn, seen, rng.moment());
         park::wait(turn, seen);
     };
-    ring(dice, || (), pause, |turn, ()| _ = park::wake(turn, usize::MAX));
+    ring(rng, || (), pause, |turn, ()| _ = park::wake(turn, usize::MAX));
 }
 
 pub const SCENARIOS: &[Scenario] = &[

@@ -8,9 +8,9 @@ use fescue::sync::{Arc, Mutex, PoisonError, Semaphore};
 use fescue::thread::{self, JoinHandle};
 
 use crate::Scenario;
-use crate::crowd::builder;
-use crate::dice::Dice;
-use crate::verdict::Planned;
+use crate::rng::Rng;
+use crate::spawning::builder;
+use crate::watchdog::Planned;
 
 static TOKENS: AtomicUsize = AtomicUsize::new(0);
 
@@ -37,37 +37,37 @@ pub fn assert_all_tokens_dropped() {
 
 /// Starts a thread that has a thread-local of its own while it runs `main`.
 fn start<T: Send + 'static>(
-    dice: &mut Dice,
-    main: impl FnOnce(&mut Dice) -> T + Send + 'static,
+    rng: &mut Rng,
+    main: impl FnOnce(&mut Rng) -> T + Send + 'static,
 ) -> JoinHandle<T> {
     thread_local!(static OWN: RefCell<Option<Token>> = const { RefCell::new(None) });
-    let (mark, mut own) = (dice.below(usize::MAX), dice.split());
+    let (mark, mut own) = (rng.below(usize::MAX), rng.split());
     let marked = move || -> T {
         assert!(OWN.replace(Some(Token::new(mark))).is_none(), "a thread-local was inherited");
-        own.dawdle();
+        own.perturb();
         let result = main(&mut own);
         OWN.with_borrow(|token| assert_eq!(*token.as_ref().unwrap().0, mark));
         result
     };
-    builder(dice).spawn(marked).unwrap()
+    builder(rng).spawn(marked).unwrap()
 }
 
-fn count_leaves(depth: usize, dice: &mut Dice) -> usize {
+fn count_leaves(depth: usize, rng: &mut Rng) -> usize {
     let Some(below) = depth.checked_sub(1) else { return 1 };
-    let other = start(dice, move |dice| count_leaves(below, dice));
-    count_leaves(below, dice) + other.join().unwrap()
+    let other = start(rng, move |rng| count_leaves(below, rng));
+    count_leaves(below, rng) + other.join().unwrap()
 }
 
-fn tree(dice: &mut Dice) {
-    let depth = dice.below(7);
-    assert_eq!(count_leaves(depth, dice), 1 << depth);
+fn tree(rng: &mut Rng) {
+    let depth = rng.below(7);
+    assert_eq!(count_leaves(depth, rng), 1 << depth);
 }
 
-fn detached(dice: &mut Dice) {
-    let (finished, count): (Arc<Semaphore>, usize) = (Arc::new(Semaphore::new(0)), dice.below(300));
+fn detached(rng: &mut Rng) {
+    let (finished, count): (Arc<Semaphore>, usize) = (Arc::new(Semaphore::new(0)), rng.below(300));
     for index in 0..count {
         let finished = Arc::clone(&finished);
-        start(dice, move |_| {
+        start(rng, move |_| {
             finished.post();
             Token::new(index)
         });
@@ -76,30 +76,30 @@ fn detached(dice: &mut Dice) {
 }
 
 /// Dawdles while its thread unwinds.
-struct Unwinding(Dice);
+struct Unwinding(Rng);
 
 impl Drop for Unwinding {
     fn drop(&mut self) {
-        self.0.dawdle();
+        self.0.perturb();
         assert!(thread::panicking());
     }
 }
 
-fn panics(dice: &mut Dice) {
+fn panics(rng: &mut Rng) {
     let visits: Arc<Mutex<usize>> = Arc::default();
     let start_one = |_: usize| -> (usize, JoinHandle<Token>) {
-        let (fate, visits): (usize, Arc<Mutex<usize>>) = (dice.below(3), Arc::clone(&visits));
-        let main = move |dice: &mut Dice| -> Token {
+        let (fate, visits): (usize, Arc<Mutex<usize>>) = (rng.below(3), Arc::clone(&visits));
+        let main = move |rng: &mut Rng| -> Token {
             let mut visits = visits.lock().unwrap_or_else(PoisonError::into_inner);
             *visits += 1;
             assert!(!thread::panicking(), "another thread's panic shows here");
             if fate == 0 {
                 return Token::new(0);
             }
-            let _unwinding = Unwinding(dice.split());
+            let _unwinding = Unwinding(rng.split());
             if fate == 1 { panic_any(Planned) } else { thread::exit() }
         };
-        (fate, start(dice, main))
+        (fate, start(rng, main))
     };
     let started: Vec<(usize, JoinHandle<Token>)> = (0..8).map(start_one).collect();
     let mut any_unwound = false;

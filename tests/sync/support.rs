@@ -7,18 +7,12 @@ use std::time::Duration;
 use fescue::sync::Arc;
 use fescue::thread::{self, Builder, Priority, Scope, ScopedJoinHandle};
 
+pub use testkit::cooperatively;
+
 /// A timeout that is expected to run out.
 pub const BRIEF: Duration = Duration::from_millis(2);
 
-/// Runs `test` on one worker without preemption, so that a thread runs until it blocks or yields.
-/// OS threads cannot be held to that, so their back end skips it.
-pub fn in_lockstep(test: impl FnOnce() + Send) {
-    if testkit::green_only() {
-        testkit::on_runtime(testkit::runtime(1).preemption(false), test);
-    }
-}
-
-/// In lockstep, spawns `body` and returns once it has blocked, yielded or finished.
+/// Within `cooperatively`, spawns `body` and returns once it has blocked, yielded or finished.
 pub fn start<'scope, T: Send + 'scope>(
     scope: &'scope Scope<'scope, '_>,
     priority: Priority,

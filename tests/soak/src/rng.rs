@@ -6,27 +6,27 @@ use std::time::{Duration, Instant};
 
 use fescue::thread;
 
-pub struct Dice(DefaultHasher);
+pub struct Rng(DefaultHasher);
 
-impl Dice {
-    pub fn new(seed: u64) -> Dice {
+impl Rng {
+    pub fn new(seed: u64) -> Rng {
         let mut state = DefaultHasher::new();
         seed.hash(&mut state);
-        Dice(state)
+        Rng(state)
     }
 
-    fn roll(&mut self) -> u64 {
+    fn next_u64(&mut self) -> u64 {
         self.0.write_u8(0);
         self.0.finish()
     }
 
-    /// Dice for another thread, whose rolls do not affect ours.
-    pub fn split(&mut self) -> Dice {
-        Dice::new(self.roll())
+    /// A generator for another thread, whose draws do not affect ours.
+    pub fn split(&mut self) -> Rng {
+        Rng::new(self.next_u64())
     }
 
     pub fn below(&mut self, limit: usize) -> usize {
-        self.roll() as usize % limit
+        self.next_u64() as usize % limit
     }
 
     pub fn one_in(&mut self, odds: usize) -> bool {
@@ -52,7 +52,7 @@ impl Dice {
     }
 
     /// Does nothing, or something that may cost the thread its worker.
-    pub fn dawdle(&mut self) {
+    pub fn perturb(&mut self) {
         let (start, moment) = (Instant::now(), self.moment());
         match self.below(12) {
             0 | 1 => while start.elapsed() < moment {},
@@ -62,7 +62,7 @@ impl Dice {
                 assert!(start.elapsed() >= moment, "a sleep ended early");
             }
             4 | 5 => {
-                let filling = self.roll() as u8;
+                let filling = self.next_u64() as u8;
                 let size = 1 << self.below(18);
                 let block = black_box(vec![filling; size]);
                 assert_eq!((block[0], block[size - 1]), (filling, filling));

@@ -9,8 +9,8 @@ use std::time::Duration;
 use crate::Scenario;
 
 /// Far longer than any scenario takes, even with low priorities on a crowded machine.
-pub const PATIENCE: Duration = Duration::from_secs(60);
-const LOOK_EVERY: Duration = Duration::from_millis(100);
+pub const STALL_LIMIT: Duration = Duration::from_secs(60);
+const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 /// The payload of a panic that a scenario means to have.
 pub struct Planned;
@@ -18,8 +18,8 @@ pub struct Planned;
 /// What one driver is doing.
 pub struct Progress {
     scenario: AtomicPtr<Scenario>,
-    /// How often the watchdog has looked since that began.
-    looks: AtomicU32,
+    /// How often the watchdog has checked it since that began.
+    checks: AtomicU32,
     has_ended: AtomicBool,
 }
 
@@ -27,14 +27,14 @@ impl Progress {
     pub const fn new() -> Progress {
         Progress {
             scenario: AtomicPtr::new(ptr::null_mut()),
-            looks: AtomicU32::new(0),
+            checks: AtomicU32::new(0),
             has_ended: AtomicBool::new(false),
         }
     }
 
     pub fn begin(&self, scenario: &'static Scenario) {
         self.scenario.store(ptr::from_ref(scenario).cast_mut(), SeqCst);
-        self.looks.store(0, SeqCst);
+        self.checks.store(0, SeqCst);
     }
 
     pub fn end(&self) {
@@ -70,10 +70,13 @@ pub fn fail_on_panic(seed: u64) {
 pub fn fail_on_stall(seed: u64, drivers: &[Progress]) {
     let running = || drivers.iter().filter(|driver| !driver.has_ended.load(SeqCst));
     while running().count() > 0 {
-        std::thread::sleep(LOOK_EVERY);
+        std::thread::sleep(CHECK_INTERVAL);
         for driver in running() {
-            if LOOK_EVERY * driver.looks.fetch_add(1, SeqCst) > PATIENCE {
-                fail(seed, format_args!("a driver stalled for {PATIENCE:?} in {}", driver.name()));
+            if CHECK_INTERVAL * driver.checks.fetch_add(1, SeqCst) > STALL_LIMIT {
+                fail(
+                    seed,
+                    format_args!("a driver stalled for {STALL_LIMIT:?} in {}", driver.name()),
+                );
             }
         }
     }

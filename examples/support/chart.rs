@@ -1,6 +1,6 @@
 //! Tables and bar charts.
 
-use super::page::{Ink, indented, paint, width};
+use super::output::{Style, indented, paint, width};
 
 const BAR_COLUMNS: usize = 40;
 
@@ -16,7 +16,7 @@ pub fn grouped(number: usize) -> String {
 pub fn bar(share: f64, columns: usize) -> String {
     let eighths = (share.clamp(0.0, 1.0) * (columns * 8) as f64).ceil() as usize;
     let tip = ["", "▏", "▎", "▍", "▌", "▋", "▊", "▉"][eighths % 8];
-    paint(Ink::Cyan, format!("{:columns$}", "█".repeat(eighths / 8) + tip))
+    paint(Style::Cyan, format!("{:columns$}", "█".repeat(eighths / 8) + tip))
 }
 
 /// A column whose cells all begin with a digit is set flush right. Empty titles take no row.
@@ -26,7 +26,7 @@ pub fn table<const N: usize>(titles: [&str; N], rows: impl IntoIterator<Item = [
         rows.iter().all(|row: &[String; N]| row[column].starts_with(|c: char| c.is_ascii_digit()))
     });
     if titles != [""; N] {
-        rows.insert(0, titles.map(|title| paint(Ink::Bold, title)));
+        rows.insert(0, titles.map(|title| paint(Style::Bold, title)));
     }
     let mut lines = vec![String::new(); rows.len()];
     for column in 0..N {

@@ -1,16 +1,18 @@
 //! What the demos share, so that each of their files holds only its algorithms.
 //!
-//! A demo calls [`begin`], gives a [`verdict`] on each thing that it set out to show, and calls
-//! [`end`]. Its exit status is 0 only if every verdict held.
+//! A demo calls [`begin`], calls [`check_claim`] for each thing that it set out to show, and calls
+//! [`end`]. Its exit status is 0 only if every claim held.
+//!
+//! The servers share only `server.rs`, which they include by its path.
 
 // No demo uses all of this.
 #![allow(dead_code, unused_imports)]
 
-mod cast;
 mod chart;
 mod flags;
-mod page;
+mod output;
 mod schedules;
+mod threads;
 
 use std::fmt::Display;
 use std::process::exit;
@@ -19,49 +21,49 @@ use std::time::Duration;
 
 use fescue::{Backend, Runtime};
 
-pub use cast::{cast, crowd, exchange, start};
 pub use chart::{Bar, bar, bars, grouped, table};
 pub use flags::Flag;
-pub(crate) use page::say;
-pub use page::{Ink, heading, indented, line, paint};
+pub(crate) use output::say;
+pub use output::{Style, heading, indented, line, paint};
 pub use schedules::{Flaw, Schedules};
+pub use threads::{exchange, run_named, run_numbered, start};
 
 const NAME: &str = env!("CARGO_CRATE_NAME");
 
-/// Short enough for a timeline to show many turns, whatever `FESCUE_SLICE_US` says.
+/// Short enough for a timeline to show many switches, whatever `FESCUE_SLICE_US` says.
 pub const SLICE: Duration = Duration::from_millis(1);
 
-static FAILED_VERDICTS: AtomicUsize = AtomicUsize::new(0);
+static FAILED_CLAIMS: AtomicUsize = AtomicUsize::new(0);
 
 /// Reads the command line, prints the title, and returns the value of each flag.
 pub fn begin<const N: usize>(purpose: &str, flags: [Flag; N]) -> [usize; N] {
     let values: [usize; N] = flags::read(purpose, &flags);
-    // A bad FESCUE_ variable is reported here, and not as a panic halfway down the page.
+    // A bad FESCUE_ variable is reported here, and not as a panic halfway through the output.
     drop(or_quit(Runtime::builder().build()));
-    say!("{}: {purpose}", paint(Ink::Bold, NAME));
+    say!("{}: {purpose}", paint(Style::Bold, NAME));
     values
 }
 
 /// Says whether `claim` was really seen to hold.
-pub fn verdict(holds: bool, claim: impl Display) {
+pub fn check_claim(holds: bool, claim: impl Display) {
     if holds {
-        say!("{} {claim}", paint(Ink::Green, "✓"));
+        say!("{} {claim}", paint(Style::Green, "✓"));
     } else {
-        FAILED_VERDICTS.fetch_add(1, Relaxed);
-        say!("{} {claim}", paint(Ink::Red, "✗ NOT SHOWN:"));
+        FAILED_CLAIMS.fetch_add(1, Relaxed);
+        say!("{} {claim}", paint(Style::Red, "✗ NOT SHOWN:"));
     }
 }
 
 /// Ends the process, with any threads that a broken algorithm has left waiting.
 pub fn end() -> ! {
-    match FAILED_VERDICTS.load(Relaxed) {
+    match FAILED_CLAIMS.load(Relaxed) {
         0 => exit(0),
         count => quit(format!("{count} of its claims did not hold")),
     }
 }
 
 fn quit(reason: impl Display) -> ! {
-    page::complain(reason);
+    output::complain(reason);
     exit(1)
 }
 

@@ -12,7 +12,7 @@ use fescue::thread;
 const NAME: &str = env!("CARGO_CRATE_NAME");
 
 /// How long to leave a shortage of descriptors or memory to pass.
-const RESPITE: Duration = Duration::from_millis(100);
+const ACCEPT_BACKOFF: Duration = Duration::from_millis(100);
 
 struct Options {
     address: SocketAddr,
@@ -95,7 +95,7 @@ fn start(
         libc::listen(std::os::fd::AsRawFd::as_raw_fd(&listener), libc::c_int::MAX);
     }
     let address = listener.local_addr()?;
-    let attend = move |stream: TcpStream| -> io::Result<()> {
+    let handle = move |stream: TcpStream| -> io::Result<()> {
         stream.set_nodelay(true)?;
         stream.set_read_timeout(Some(timeout))?;
         stream.set_write_timeout(Some(timeout))?;
@@ -104,12 +104,12 @@ fn start(
     let acceptor = thread::Builder::new().spawn(move || {
         println!("listening on {address}");
         for stream in listener.incoming() {
-            let attend = attend.clone();
+            let handle = handle.clone();
             // An error on one connection ends that thread, and concerns no other.
-            let spawn = |stream: TcpStream| thread::Builder::new().spawn(move || attend(stream));
+            let spawn = |stream: TcpStream| thread::Builder::new().spawn(move || handle(stream));
             if let Err(error) = stream.and_then(spawn) {
                 eprintln!("{NAME}: cannot take a connection: {error}; see `ulimit -n`");
-                thread::sleep(RESPITE);
+                thread::sleep(ACCEPT_BACKOFF);
             }
         }
     })?;

@@ -17,7 +17,7 @@ static HAS_COLOUR: LazyLock<bool> = LazyLock::new(|| {
 
 /// The numbers are the terminal's codes.
 #[derive(Clone, Copy)]
-pub enum Ink {
+pub enum Style {
     Bold = 1,
     Faint = 2,
     Red = 31,
@@ -27,8 +27,8 @@ pub enum Ink {
     Cyan = 36,
 }
 
-pub fn paint(ink: Ink, text: impl Display) -> String {
-    if *HAS_COLOUR { format!("\x1b[{}m{text}\x1b[0m", ink as u8) } else { text.to_string() }
+pub fn paint(style: Style, text: impl Display) -> String {
+    if *HAS_COLOUR { format!("\x1b[{}m{text}\x1b[0m", style as u8) } else { text.to_string() }
 }
 
 /// How many columns `text` takes, painted or not.
@@ -53,14 +53,14 @@ pub fn complain(text: impl Display) {
 
 /// In place of `println!`.
 macro_rules! say {
-    ($($format:tt)*) => { $crate::lecture::line(format!($($format)*)) };
+    ($($format:tt)*) => { $crate::support::line(format!($($format)*)) };
 }
 pub(crate) use say;
 
 pub fn heading(title: impl Display) {
     let title = format!("── {title} ");
     let rule = "─".repeat(WIDTH.saturating_sub(width(&title)));
-    say!("\n{}", paint(Ink::Bold, title + &rule));
+    say!("\n{}", paint(Style::Bold, title + &rule));
 }
 
 /// Sets a block of lines off from the text around it.

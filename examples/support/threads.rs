@@ -1,4 +1,4 @@
-//! Starts threads with names, by which stories, timelines and reports know them.
+//! Starts threads with names, by which failing schedules, timelines and deadlock reports know them.
 
 use std::sync::Mutex;
 
@@ -9,26 +9,26 @@ use super::or_quit;
 pub fn start<'scope>(
     scope: &'scope Scope<'scope, '_>,
     name: impl Into<String>,
-    part: impl FnOnce() + Send + 'scope,
+    body: impl FnOnce() + Send + 'scope,
 ) {
-    or_quit(Builder::new().name(name.into()).spawn_scoped(scope, part));
+    or_quit(Builder::new().name(name.into()).spawn_scoped(scope, body));
 }
 
-/// Runs each part on a thread of that name, and waits for them all.
-pub fn cast(parts: &[(&str, &(dyn Fn() + Sync))]) {
+/// Runs each body on a thread of that name, and waits for them all.
+pub fn run_named(bodies: &[(&str, &(dyn Fn() + Sync))]) {
     thread::scope(|scope| {
-        for &(name, part) in parts {
-            start(scope, name, part);
+        for &(name, body) in bodies {
+            start(scope, name, body);
         }
     });
 }
 
-/// Runs `part` on `count` threads, giving each its number from 0, and waits for them all.
-pub fn crowd(noun: &str, count: usize, part: impl Fn(usize) + Sync) {
-    let part: &(dyn Fn(usize) + Sync) = &part;
+/// Runs `body` on `count` threads, giving each its number from 0, and waits for them all.
+pub fn run_numbered(noun: &str, count: usize, body: impl Fn(usize) + Sync) {
+    let body: &(dyn Fn(usize) + Sync) = &body;
     thread::scope(|scope| {
         for me in 0..count {
-            start(scope, format!("{noun} {me}"), move || part(me));
+            start(scope, format!("{noun} {me}"), move || body(me));
         }
     });
 }

@@ -3,17 +3,17 @@
 use fescue::explore::{Exhaustive, Explorer, Failure, FailureKind, Random, Report};
 
 use super::chart::{grouped, table};
-use super::page::{Ink, paint, say};
-use super::{NAME, counted, verdict};
+use super::output::{Style, paint, say};
+use super::{NAME, check_claim, counted};
 
-/// The demo's own text, from which a story quotes.
+/// The demo's own text, from which a failure's steps are quoted.
 const SOURCE: &str = include_str!(concat!("../", env!("CARGO_CRATE_NAME"), ".rs"));
 
 /// Drawn from the seed, after the explorer's own orderly search.
 const RANDOM_SCHEDULES: u64 = 200;
 
 const LONGEST_QUOTE: usize = 64;
-const THREAD_INKS: [Ink; 4] = [Ink::Cyan, Ink::Yellow, Ink::Magenta, Ink::Green];
+const THREAD_STYLES: [Style; 4] = [Style::Cyan, Style::Yellow, Style::Magenta, Style::Green];
 
 /// How a broken program is expected to fail. Failing in another way shows nothing.
 pub enum Flaw<'a> {
@@ -66,25 +66,28 @@ impl Schedules {
         Ok(report)
     }
 
-    /// The verdict that some schedule brings out `flaw`.
+    /// Checks the claim that some schedule brings out `flaw`.
     pub fn breaks(self, claim: &str, flaw: Flaw<'_>, program: impl Program) {
         match self.search(program) {
-            Ok(report) => verdict(false, format!("{claim}: {report}")),
+            Ok(report) => check_claim(false, format!("{claim}: {report}")),
             Err(failure) => {
-                tell(&failure);
+                print_failure(&failure);
                 let (tried, forced) = (
                     grouped(failure.schedules() as usize),
                     counted(failure.preemptions(), "preemption"),
                 );
-                verdict(flaw.explains(&failure), format!("{claim} (schedule {tried}, {forced})"));
+                check_claim(
+                    flaw.explains(&failure),
+                    format!("{claim} (schedule {tried}, {forced})"),
+                );
             }
         }
     }
 
-    /// The verdict that no schedule fails.
+    /// Checks the claim that no schedule fails.
     pub fn holds(self, claim: &str, program: impl Program) {
         if let Some(report) = self.survey(claim, program) {
-            verdict(true, format!("{claim}: {report}"));
+            check_claim(true, format!("{claim}: {report}"));
         }
     }
 
@@ -103,8 +106,8 @@ impl Schedules {
 }
 
 fn refute(claim: &str, failure: &Failure) {
-    tell(failure);
-    verdict(false, claim);
+    print_failure(failure);
+    check_claim(false, claim);
 }
 
 /// The line of the demo that a place such as `examples/race.rs:12` stands for.
@@ -112,44 +115,44 @@ fn quote(place: &str) -> Option<String> {
     let number: usize = place.rsplit_once(&format!("{NAME}.rs:"))?.1.parse().ok()?;
     let code = SOURCE.lines().nth(number.checked_sub(1)?)?.trim();
     let cut = if code.chars().count() > LONGEST_QUOTE { "…" } else { "" };
-    Some(format!("{} {code:.LONGEST_QUOTE$}{cut}", paint(Ink::Faint, format!("│{number:>4} "))))
+    Some(format!("{} {code:.LONGEST_QUOTE$}{cut}", paint(Style::Faint, format!("│{number:>4} "))))
 }
 
 /// Whether a step only starts or joins the threads, or is an inner part of a plain `park`.
-fn is_backstage(thread: &str, deed: &str, code: &str) -> bool {
-    (thread == "main" && deed != "panics")
-        || (deed.contains("setpark") && !code.contains("setpark"))
+fn is_incidental(thread: &str, action: &str, code: &str) -> bool {
+    (thread == "main" && action != "panics")
+        || (action.contains("setpark") && !code.contains("setpark"))
 }
 
-/// Prints the story with the code beside each step.
-fn tell(failure: &Failure) {
+/// Prints the failing schedule, with the code beside each step.
+fn print_failure(failure: &Failure) {
     let mut rows: Vec<[String; 3]> = Vec::new();
     let mut threads: Vec<&str> = Vec::new();
-    let (mut speaker, mut last_shown) = ("", "");
+    let (mut thread_name, mut last_shown) = ("", "");
     for row in failure.story().lines() {
         let mut cells: Vec<&str> =
             row.split("  ").map(str::trim).filter(|cell| !cell.is_empty()).collect();
         if !row.starts_with("   ") && cells.len() > 1 {
-            speaker = cells.remove(0);
+            thread_name = cells.remove(0);
         }
-        let (deed, place): (&str, &str) = (cells[0], cells.get(1).unwrap_or(&""));
+        let (action, place): (&str, &str) = (cells[0], cells.get(1).unwrap_or(&""));
         let code = quote(place).unwrap_or_default();
-        if is_backstage(speaker, deed, &code) {
+        if is_incidental(thread_name, action, &code) {
             continue;
         }
-        if !threads.contains(&speaker) {
-            threads.push(speaker);
+        if !threads.contains(&thread_name) {
+            threads.push(thread_name);
         }
-        let number = threads.iter().take_while(|name| **name != speaker).count();
-        let ink = THREAD_INKS[number % THREAD_INKS.len()];
-        let name = if speaker == last_shown { "" } else { speaker };
-        last_shown = speaker;
-        rows.push([paint(ink, name), paint(ink, deed), code]);
+        let number = threads.iter().take_while(|name| **name != thread_name).count();
+        let style = THREAD_STYLES[number % THREAD_STYLES.len()];
+        let name = if thread_name == last_shown { "" } else { thread_name };
+        last_shown = thread_name;
+        rows.push([paint(style, name), paint(style, action), code]);
     }
     table([""; 3], rows);
     let is_news = |row: &&str| !row.contains("its scope") && !row.contains(" panicked at ");
     for row in failure.message().lines().filter(is_news) {
-        say!("  {}", paint(Ink::Red, row));
+        say!("  {}", paint(Style::Red, row));
     }
     say!("");
 }

@@ -4,23 +4,15 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
-use fescue::Runtime;
 use fescue::sync::locks::BinarySemaphore;
 use fescue::thread::{self, Priority, Scope};
+
+pub use testkit::cooperatively;
 
 /// A timeout that is meant to expire.
 pub const BRIEF: Duration = Duration::from_millis(1);
 
-/// Runs `test` where a thread keeps the only worker until it blocks. Skipped on OS threads.
-pub fn in_turns(test: impl Fn() + Sync) {
-    if testkit::green_only() {
-        testkit::watchdog(|| {
-            Runtime::builder().workers(1).preemption(false).build().unwrap().run(&test);
-        });
-    }
-}
-
-/// Within `in_turns`, starts `body` and returns once it has blocked.
+/// Within `cooperatively`, starts `body` and returns once it has blocked.
 pub fn run_until_blocked<'s>(
     scope: &'s Scope<'s, '_>,
     priority: Priority,

@@ -5,7 +5,7 @@ use std::num::NonZero;
 use std::ops::RangeInclusive;
 use std::process::exit;
 
-use super::{NAME, page};
+use super::{NAME, output};
 
 const MOST_WORKERS: usize = 64;
 
@@ -64,11 +64,11 @@ pub fn read<const N: usize>(purpose: &str, flags: &[Flag; N]) -> [usize; N] {
     let words: Vec<String> =
         std::env::args_os().skip(1).map(|word| word.to_string_lossy().into()).collect();
     if words.iter().any(|word| word == "--help" || word == "-h") {
-        page::line(usage(purpose, flags));
+        output::line(usage(purpose, flags));
         exit(0);
     }
     parse(&words, flags).unwrap_or_else(|complaint| {
-        page::complain(format!("{complaint}\n\n{}", usage(purpose, flags)));
+        output::complain(format!("{complaint}\n\n{}", usage(purpose, flags)));
         exit(2)
     })
 }

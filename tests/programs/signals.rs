@@ -1,5 +1,6 @@
 //! The program keeps its signals, the one that the runtime preempts with included.
 
+use std::cell::OnceCell;
 use std::io::{self, Read};
 use std::os::fd::AsRawFd;
 use std::os::unix::process::ExitStatusExt;
@@ -13,6 +14,7 @@ use libc::{SIGALRM, SIGUSR1, SIGUSR2, c_int, sighandler_t};
 use testkit::{Child, green_only, isolated, on_lone_worker, on_runtime, on_workers, runtime};
 
 use crate::masks::{only, unblock, with_all_blocked};
+use crate::signal_stack::{self, SignalStack};
 use crate::spinning::{beside_spinners, compute_for, compute_until_preemption_is_near};
 use crate::spinning::{on_threads, sleep_until, take_turns};
 
@@ -141,27 +143,54 @@ fn an_alarm_breaks_a_blocking_call_unless_its_handler_asks_for_a_restart() {
     });
 }
 
+fn alternate_stack() -> libc::stack_t {
+    let mut stack = unsafe { std::mem::zeroed() };
+    assert_eq!(unsafe { libc::sigaltstack(null(), &mut stack) }, 0);
+    stack
+}
+
+/// The runtime's handlers also run on std's small alternate stacks, where the kernel's frame leaves
+/// little room. That frame is measured first, with no runtime in the way.
+#[test]
+fn the_runtimes_handlers_need_little_of_an_os_threads_alternate_stack() {
+    const MOST_BYTES: usize = 2048;
+    let peak_use = |signal, flags| {
+        let stack = signal_stack::install();
+        install(signal, address(count), flags);
+        send(unsafe { libc::gettid() }, signal);
+        stack.peak_use()
+    };
+    isolated(|| {
+        let bare = peak_use(SIGUSR1, libc::SA_ONSTACK);
+        on_workers(1, || ());
+        for signal in [SIGUSR1, SIGALRM, libc::SIGSEGV] {
+            for flags in [0, libc::SA_ONSTACK] {
+                let added = peak_use(signal, flags).saturating_sub(bare);
+                assert!(added <= MOST_BYTES, "{added} bytes for signal {signal}, flags {flags:#x}");
+            }
+        }
+        assert_eq!(CAUGHT.load(SeqCst), 7);
+    });
+}
+
 #[test]
 fn a_handler_on_an_os_thread_has_that_threads_whole_stack_and_can_be_interrupted() {
     extern "C" fn roomy(_: c_int) {
         let frame = std::hint::black_box([7u8; 200_000]);
+        assert_eq!(alternate_stack().ss_flags & libc::SS_ONSTACK, 0);
         unsafe { libc::raise(SIGUSR1) };
         assert!(std::hint::black_box(frame).iter().all(|&byte| byte == 7));
     }
-    let alternate_stack = || unsafe {
-        let mut stack = std::mem::zeroed();
-        libc::sigaltstack(null(), &mut stack);
-        stack.ss_sp
-    };
     isolated(|| {
         on_workers(1, || ());
         install(SIGUSR1, address(count), libc::SA_ONSTACK);
-        let before = alternate_stack();
+        signal_stack::install();
+        let before = alternate_stack().ss_sp;
         for signal in [SIGALRM, libc::SIGSEGV] {
             install(signal, address(roomy), 0);
             unsafe { libc::raise(signal) };
         }
-        assert_eq!((CAUGHT.load(SeqCst), alternate_stack()), (2, before));
+        assert_eq!((CAUGHT.load(SeqCst), alternate_stack().ss_sp), (2, before));
     });
 }
 
@@ -320,12 +349,24 @@ fn a_handler_may_interrupt_the_runtime_anywhere_to_write_post_and_wake() {
             }
         }
     }
+    /// OS threads that have just offered to take a signal on their alternate stack, or zeros.
+    static OFFERS: [AtomicI32; 16] = [const { AtomicI32::new(0) }; 16];
+    fn offer_alternate_stack() {
+        thread_local!(static STACK: OnceCell<SignalStack> = const { OnceCell::new() });
+        if !thread::is_green() {
+            STACK.with(|stack| _ = stack.get_or_init(signal_stack::install));
+        }
+        let os_thread = unsafe { libc::gettid() };
+        OFFERS[os_thread as usize % OFFERS.len()].store(os_thread, SeqCst);
+    }
     let goes_on = || CAUGHT.load(SeqCst) < SIGNALS;
     let send_signals = move || {
-        for signal in [SIGUSR1, SIGUSR2, SIGALRM].into_iter().cycle().take_while(|_| goes_on()) {
+        for signal in [SIGUSR1, SIGALRM].into_iter().cycle().take_while(|_| goes_on()) {
             for task in std::fs::read_dir("/proc/self/task").unwrap().flatten() {
                 send(task.file_name().to_str().unwrap().parse().unwrap(), signal);
             }
+            let offers = OFFERS.iter().map(|offer| offer.swap(0, SeqCst));
+            offers.filter(|&id| id != 0).for_each(|id| send(id, SIGUSR2));
             std::thread::sleep(Duration::from_micros(30));
         }
     };
@@ -340,13 +381,24 @@ fn a_handler_may_interrupt_the_runtime_anywhere_to_write_post_and_wake() {
         }
         on_workers(2, || {
             on_threads(4, |role| match role {
-                0 => (&reader).read_exact(&mut [0; SIGNALS]).unwrap(),
-                1 => (0..SIGNALS)
-                    .for_each(|_| while unsafe { libc::sem_wait(&raw mut POSTS) } != 0 {}),
+                0 => (0..SIGNALS).for_each(|_| {
+                    offer_alternate_stack();
+                    (&reader).read_exact(&mut [0]).unwrap();
+                }),
+                1 => (0..SIGNALS).for_each(|_| {
+                    offer_alternate_stack();
+                    while unsafe { libc::sem_wait(&raw mut POSTS) } != 0 {}
+                }),
                 2 => std::iter::repeat_with(|| WAKES.load(SeqCst))
                     .take_while(|&seen| seen < SIGNALS as u32)
-                    .for_each(|seen| futex(libc::FUTEX_WAIT, seen)),
-                _ => churn_while(goes_on),
+                    .for_each(|seen| {
+                        offer_alternate_stack();
+                        futex(libc::FUTEX_WAIT, seen);
+                    }),
+                _ => churn_while(|| {
+                    offer_alternate_stack();
+                    goes_on()
+                }),
             });
         });
         sender.join().unwrap();

@@ -14,5 +14,6 @@ mod masks;
 mod processes;
 mod scratch;
 mod shutdown;
+mod signal_stack;
 mod signals;
 mod spinning;

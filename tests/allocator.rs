@@ -3,9 +3,11 @@
 #![allow(clippy::undocumented_unsafe_blocks)]
 
 use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
 use std::hint::black_box;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use fescue::{sync::Mutex, thread};
 
@@ -14,9 +16,22 @@ struct Locked(Mutex<()>);
 #[global_allocator]
 static ALLOCATOR: Locked = Locked(Mutex::new(()));
 
+thread_local!(static IS_WAITING: Cell<bool> = const { Cell::new(false) });
+
+/// A wait may allocate as it begins. What it allocates later than this is for a deadlock scan.
+const BEFORE_ANY_SCAN: Duration = Duration::from_millis(100);
+
+static HELD_SINCE: OnceLock<Instant> = OnceLock::new();
+static HAS_SCANNED: AtomicBool = AtomicBool::new(false);
+
 unsafe impl GlobalAlloc for Locked {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        let is_nested = IS_WAITING.replace(true);
+        if is_nested && HELD_SINCE.get().is_some_and(|since| since.elapsed() > BEFORE_ANY_SCAN) {
+            HAS_SCANNED.store(true, SeqCst);
+        }
         let _held = self.0.lock();
+        IS_WAITING.set(is_nested);
         unsafe { System.alloc(layout) }
     }
 
@@ -43,9 +58,12 @@ fn an_os_thread_that_waits_long_for_the_allocator_gets_it_in_the_end() {
                 std::thread::yield_now();
             }
             let guard = ALLOCATOR.0.lock();
+            HELD_SINCE.set(Instant::now()).unwrap();
             held.store(true, SeqCst);
-            // Long enough for the waiter to start looking for a deadlock, which allocates.
-            std::thread::sleep(Duration::from_millis(700));
+            // After a while the waiter scans for deadlocks, which allocates.
+            while !HAS_SCANNED.load(SeqCst) {
+                std::thread::sleep(Duration::from_millis(10));
+            }
             drop(guard);
             assert_eq!(waiter.join().unwrap(), 10);
         });

@@ -1,6 +1,8 @@
 //! Each test has a process to itself, since deadlocked threads never go away.
 
+use std::io::Read;
 use std::os::unix::process::ExitStatusExt;
+use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::mpsc::{self, Receiver};
 use std::time::Duration;
@@ -11,8 +13,7 @@ use fescue::sync::{Arc, Barrier, Condvar, Mutex, PriorityMutex, RwLock, Semaphor
 use fescue::thread::{self, Builder, JoinHandle};
 use testkit::{Child, Ending, green_only, isolated};
 
-/// Several patrols' worth.
-const WHILE: Duration = Duration::from_millis(1200);
+use crate::scans::{PAUSE, during_two_scans, sleep_through_scans};
 
 fn reports() -> Receiver<Deadlock> {
     let (report, reports) = mpsc::channel();
@@ -34,6 +35,11 @@ fn names(deadlock: &Deadlock) -> Vec<&str> {
         deadlock.threads().iter().map(|thread| thread.name().unwrap()).collect();
     names.sort();
     names
+}
+
+fn relock() {
+    let lock = Mutex::new(());
+    let _both = (lock.lock(), lock.lock());
 }
 
 const SECOND_LOCK_LINE: u32 = line!() + 9;
@@ -76,7 +82,11 @@ fn a_cycle_is_reported_once_with_lines_and_holders_while_other_threads_are_busy(
             );
             assert_eq!(thread.spawned_at().unwrap().file(), file!());
         }
-        assert!(reports.recv_timeout(WHILE).is_err());
+        // The scans that find these see the first cycle too.
+        for name in ["second", "third"] {
+            named(name, relock);
+            assert_eq!(names(&reports.recv().unwrap()), [name]);
+        }
     });
 }
 
@@ -172,10 +182,6 @@ fn the_report_goes_to_stderr_after_the_runtime_has_gone_idle() {
 
 #[test]
 fn an_os_thread_that_relocks_is_reported_with_no_runtime_at_all() {
-    let relock = || {
-        let lock = Mutex::new(());
-        let _both = (lock.lock(), lock.lock());
-    };
     aborting("plain")
         .run(relock, |ending| assert_aborted_with(&ending, &["waits for itself", "an OS thread"]));
 }
@@ -185,7 +191,8 @@ fn off_reports_nothing_and_a_bad_value_is_refused() {
     Child::new("off").env("FESCUE_ON_DEADLOCK", "off").passes(|| {
         let reports = reports();
         lock_in_opposite_orders();
-        assert!(reports.recv_timeout(WHILE).is_err());
+        // No scan is to run, so this can only wait as long as several would take.
+        assert!(reports.recv_timeout(Duration::from_millis(800)).is_err());
     });
     Child::new("bad").env("FESCUE_ON_DEADLOCK", "panic").passes(|| {
         let error = Builder::new().spawn(|| ()).unwrap_err().to_string();
@@ -239,28 +246,37 @@ fn a_program_in_which_every_thread_waits_is_reported() {
 fn a_wait_that_something_can_still_end_is_no_deadlock() {
     aborting("a sleeping thread").with_no_other_thread().passes(|| {
         let (waiters, release) = three_waiters();
-        named("late", || (thread::sleep(WHILE), release()).1);
+        named("late", || (sleep_through_scans(), release()).1);
         join_all(waiters);
     });
     aborting("an OS thread").with_no_other_thread().passes(|| {
         let (waiters, release) = three_waiters();
-        std::thread::spawn(|| (std::thread::sleep(WHILE), release()));
+        std::thread::spawn(|| (sleep_through_scans(), release()));
         join_all(waiters);
     });
     aborting("a blocked call").with_no_other_thread().passes(|| {
-        let sleep = || std::process::Command::new("sleep").arg("1").output().unwrap();
-        named("reader", move || drop(sleep())).join().unwrap();
+        let mut shell = Command::new("sh");
+        shell.args(["-c", &format!("while sleep {} && echo; do :; done", PAUSE.as_secs_f32())]);
+        let mut child = shell.stdout(Stdio::piped()).spawn().unwrap();
+        let mut lines = child.stdout.take().unwrap();
+        let read = move || during_two_scans(|| lines.read_exact(&mut [0]).unwrap());
+        named("reader", read).join().unwrap();
+        // It ends at its next write to the closed pipe.
+        child.wait().unwrap();
     });
     aborting("a signal handler").with_no_other_thread().passes(|| {
-        static RUNG: Semaphore = Semaphore::new(0);
-        extern "C" fn ring(_: i32) {
-            RUNG.post();
+        static ALARMS: Semaphore = Semaphore::new(0);
+        extern "C" fn post(_: i32) {
+            ALARMS.post();
         }
-        unsafe {
-            libc::signal(libc::SIGALRM, ring as *const () as usize);
-            libc::alarm(1);
-        }
-        named("listener", || RUNG.wait()).join().unwrap();
+        unsafe { libc::signal(libc::SIGALRM, post as *const () as usize) };
+        let wait_for_an_alarm = || {
+            let mut timer: libc::itimerval = unsafe { std::mem::zeroed() };
+            timer.it_value.tv_usec = PAUSE.subsec_micros().into();
+            unsafe { libc::syscall(libc::SYS_setitimer, libc::ITIMER_REAL, &timer, 0usize) };
+            ALARMS.wait();
+        };
+        named("listener", move || during_two_scans(wait_for_an_alarm)).join().unwrap();
     });
 }
 
@@ -269,7 +285,8 @@ fn a_cycle_with_a_timeout_in_it_is_no_deadlock() {
     aborting("timed").with_no_other_thread().passes(|| {
         let lock = Mutex::new(());
         let _held = lock.lock();
-        thread::scope(|s| assert!(s.spawn(|| lock.lock_timeout(WHILE).is_err()).join().unwrap()));
+        let time_out = || assert!(lock.lock_timeout(PAUSE).is_err());
+        thread::scope(|s| s.spawn(|| during_two_scans(time_out)).join().unwrap());
     });
 }
 
@@ -286,8 +303,11 @@ fn locks_that_change_hands_quickly_raise_no_alarm() {
                     }
                 });
             }
-            thread::sleep(2 * WHILE);
-            stop.store(true, SeqCst);
+            s.spawn(move || {
+                // With no runtime only the scope's owner scans, at intervals that double.
+                (0..if thread::is_green() { 2 } else { 1 }).for_each(|_| sleep_through_scans());
+                stop.store(true, SeqCst);
+            });
         });
     });
 }
@@ -306,7 +326,7 @@ fn a_thread_that_has_left_its_scope_is_not_waited_for_by_it() {
         let _held = LOCK.lock();
         thread::scope(|s| {
             s.spawn(|| FLUSH.with(|_| assert_eq!(thread::is_green(), green_only())));
-            s.spawn(|| thread::sleep(WHILE));
+            s.spawn(sleep_through_scans);
         });
     });
 }

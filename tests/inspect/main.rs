@@ -5,4 +5,5 @@
 
 mod deadlocks;
 mod dumps;
+mod scans;
 mod traces;

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use crate::differential::*;
 use crate::sockets::{FLOOD, set_nonblocking};
 
-/// Beside the build, since `/tmp` may be memory, where nothing is ever uncached.
+/// Beside the build, since the temporary directory may be memory, where nothing is ever uncached.
 fn scratch(name: &str) -> PathBuf {
     PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join(format!("io-{name}-{}", std::process::id()))
 }
@@ -25,8 +25,30 @@ fn nameless_file(bytes: &[u8]) -> File {
     file
 }
 
+/// Whether all of the first `length` bytes of `file` are in the page cache.
+fn is_all_cached(file: &File, length: usize) -> bool {
+    let (fd, page) = (file.as_raw_fd(), unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize);
+    let mut pages = vec![0; length.div_ceil(page)];
+    unsafe {
+        let map =
+            libc::mmap(std::ptr::null_mut(), length, libc::PROT_READ, libc::MAP_SHARED, fd, 0);
+        assert_eq!(libc::mincore(map, length, pages.as_mut_ptr()), 0);
+        libc::munmap(map, length);
+    }
+    pages.iter().all(|state| state & 1 == 1)
+}
+
+fn is_on_tmpfs(file: &File) -> bool {
+    let mut system: libc::statfs = unsafe { std::mem::zeroed() };
+    assert_eq!(unsafe { libc::fstatfs(file.as_raw_fd(), &mut system) }, 0);
+    system.f_type == libc::TMPFS_MAGIC
+}
+
 #[test]
 fn a_read_of_a_file_is_never_cut_short_by_the_cache() {
+    if is_on_tmpfs(&nameless_file(&[])) {
+        return testkit::not_tested("the build is on tmpfs, whose pages never leave the cache");
+    }
     for (cached, is_nonblocking) in [(0, false), (0, true), (1 << 16, false), (1 << 16, true)] {
         both_give((Ok(FLOOD), true), || {
             let bytes = pattern(FLOOD);
@@ -36,6 +58,7 @@ fn a_read_of_a_file_is_never_cut_short_by_the_cache() {
                 unsafe { libc::posix_fadvise(file.as_raw_fd(), 0, 0, advice) };
             }
             file.read_exact_at(&mut vec![0; cached], 0).unwrap();
+            assert!(!is_all_cached(&file, FLOOD), "no page left the cache");
             if is_nonblocking {
                 set_nonblocking(&file);
             }

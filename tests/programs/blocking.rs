@@ -1,5 +1,6 @@
 //! A call that blocks its worker costs an OS thread, and holds nobody up.
 
+use std::collections::HashSet;
 use std::fs::{self, File};
 use std::net::ToSocketAddrs;
 use std::process::{Command, Stdio};
@@ -56,7 +57,19 @@ impl Gate {
 #[test]
 fn a_hundred_threads_block_in_flock_at_once_on_one_worker() {
     let gate = Gate::shut();
-    spares_stand_in(100, |_| gate.pass(), || gate.open());
+    let os_threads = [const { OnceLock::new() }; 100];
+    let block = |index: usize| {
+        let os_thread = unsafe { libc::gettid() };
+        gate.pass();
+        os_threads[index].set(os_thread).unwrap();
+    };
+    spares_stand_in(100, block, || {
+        let passed = os_threads.iter().filter_map(OnceLock::get).count();
+        gate.open();
+        assert_eq!(passed, 0, "the lock did not block");
+    });
+    let distinct: HashSet<_> = os_threads.iter().filter_map(OnceLock::get).collect();
+    assert_eq!(distinct.len(), 100, "each blocks an OS thread of its own");
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use fescue::thread::{self, Builder};
 use rayon::prelude::*;
-use testkit::{isolated, on_runtime, on_workers, runtime};
+use testkit::{isolated, on_workers};
 
 use crate::log;
 use crate::spinning::{beside_spinners, compute_for, on_threads, take_turns};
@@ -113,5 +113,10 @@ fn a_thread_recurses_parks_and_unwinds_on_stacks_that_stacker_adds() {
 
 #[test]
 fn a_thread_that_spins_on_a_stack_of_its_own_starves_nobody() {
-    on_runtime(runtime(1), || stacker::grow(256 << 10, take_turns));
+    on_workers(1, || {
+        stacker::grow(256 << 10, || {
+            assert!(stacker::remaining_stack().unwrap() < 512 << 10, "it is on its first stack");
+            take_turns();
+        });
+    });
 }

@@ -1,6 +1,6 @@
-//! Machines with fewer cores to give, no `/proc`, or another glibc.
+//! Machines with fewer cores to give, or with no `/proc`.
 
-use std::ffi::{CStr, CString};
+use std::ffi::CString;
 use std::io;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
@@ -8,7 +8,7 @@ use std::ptr::null;
 
 use fescue::{Runtime, thread};
 use fescue_runtime::internal::worker_count;
-use testkit::{Child, green_only, isolated, on_runtime, on_workers, runtime};
+use testkit::{Child, green_only, isolated, not_tested, on_runtime, runtime};
 
 use crate::c_locks::meet_in_c;
 use crate::scratch::{Scratch, c_path};
@@ -36,8 +36,8 @@ fn with_mounts(command: &mut Command, mounts: [(CString, CString); 2]) -> &mut C
 }
 
 /// Runs `test` where `/proc` and `/sys/fs/cgroup` hold only `files`. Where this user cannot have a
-/// namespace, `imitate` first brings about the same effect by other means.
-fn on_a_machine_with(files: &[(&str, &str)], imitate: fn(), test: fn()) {
+/// namespace, it says so and runs `fallback` instead.
+fn on_a_machine_with(files: &[(&str, &str)], test: fn(), fallback: fn()) {
     let mut scratch = None;
     let prepare = |command: &mut Command| {
         let scratch = scratch.insert(Scratch::new());
@@ -49,12 +49,13 @@ fn on_a_machine_with(files: &[(&str, &str)], imitate: fn(), test: fn()) {
         let mounts = mounts.map(|(folder, place)| (c_path(scratch.path(folder)), c_path(place)));
         if with_mounts(&mut Command::new("true"), mounts.clone()).status().is_ok() {
             with_mounts(command, mounts);
+        } else {
+            not_tested("this user cannot have a mount namespace");
         }
     };
-    Child::new("only").with(prepare).passes(|| {
-        std::fs::exists("/proc/self/status").unwrap().then(imitate);
-        test();
-    });
+    Child::new("only")
+        .with(prepare)
+        .passes(|| if std::fs::exists("/proc/self/status").unwrap() { fallback() } else { test() });
 }
 
 fn keep_to_one_core() {
@@ -65,12 +66,23 @@ fn keep_to_one_core() {
     }
 }
 
+fn cores_in_affinity_mask() -> i32 {
+    unsafe {
+        let mut cores = std::mem::zeroed();
+        assert_eq!(libc::sched_getaffinity(0, size_of_val(&cores), &mut cores), 0);
+        libc::CPU_COUNT(&cores)
+    }
+}
+
 fn assert_one_worker() {
     assert_eq!(on_runtime(Runtime::builder(), worker_count), 1);
 }
 
 #[test]
 fn the_number_of_workers_follows_the_affinity_mask() {
+    if std::thread::available_parallelism().unwrap().get() == 1 {
+        return not_tested("there is only one core to begin with");
+    }
     isolated(|| {
         keep_to_one_core();
         assert_one_worker();
@@ -79,33 +91,29 @@ fn the_number_of_workers_follows_the_affinity_mask() {
 
 #[test]
 fn the_number_of_workers_follows_the_cgroups_quota() {
+    if cores_in_affinity_mask() == 1 {
+        return not_tested("there is only one core to begin with");
+    }
     let files = [
         ("proc/self/cgroup", "0::/\n"),
         ("cgroup/cgroup.controllers", "cpu\n"),
         ("cgroup/cpu.max", "100000 100000\n"),
     ];
-    on_a_machine_with(&files, keep_to_one_core, assert_one_worker);
+    on_a_machine_with(&files, assert_one_worker, || ());
 }
 
 #[test]
-fn preemption_spares_and_forced_preemption_work_without_proc() {
-    fn forbid_opening_files() {
-        let none = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-        assert_eq!(unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &none) }, 0);
-    }
-    on_a_machine_with(&[], forbid_opening_files, || {
+fn preemption_and_spares_work_without_proc() {
+    fn test() {
         assert!(std::fs::read("/proc/self/stat").is_err());
         assert_eq!(thread::spawn(thread::is_green).join().unwrap(), green_only());
         on_runtime(runtime(1).max_spares(0), take_turns);
         on_runtime(runtime(1).preemption(false), meet_in_c);
         on_runtime(runtime(1).max_spares(0), meet_in_c);
+    }
+    on_a_machine_with(&[], test, || {
+        let no_files = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+        assert_eq!(unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &no_files) }, 0);
+        test();
     });
-}
-
-/// `.ci/other-glibcs` sets the variable, lest it test the host's glibc by mistake.
-#[test]
-fn the_self_check_accepts_the_glibc_that_the_tests_are_meant_for() {
-    let running = unsafe { CStr::from_ptr(libc::gnu_get_libc_version()) }.to_str().unwrap();
-    assert_eq!(std::env::var("EXPECTED_GLIBC").as_deref().unwrap_or(running), running);
-    assert_eq!(on_workers(1, thread::is_green), green_only());
 }

@@ -250,7 +250,14 @@ fn another_signal_can_preempt() {
 #[test]
 fn preemption_works_when_the_process_starts_with_all_signals_blocked() {
     for child in [with_all_blocked(Child::new("default")), with_alarms_on_workers("chosen")] {
-        child.passes(|| on_lone_worker(take_turns));
+        child.passes(|| {
+            let mut mask = unsafe { std::mem::zeroed() };
+            unsafe { libc::pthread_sigmask(libc::SIG_BLOCK, null(), &mut mask) };
+            for signal in [SIGALRM, libc::SIGURG] {
+                assert_eq!(unsafe { libc::sigismember(&mask, signal) }, 1);
+            }
+            on_lone_worker(take_turns);
+        });
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use fescue::thread;
-use testkit::on_workers;
+use testkit::{on_workers, work_until};
 
 /// Runs `test` while two threads for each worker never yield.
 pub fn beside_spinners<T: Send>(workers: usize, test: impl FnOnce() -> T + Send) -> T {
@@ -36,7 +36,7 @@ pub fn take_turns() {
     let token = AtomicUsize::new(0);
     let play = |index| {
         for turn in (index..20).step_by(2) {
-            while token.load(SeqCst) != turn {}
+            assert!(work_until(|| token.load(SeqCst) == turn).is_some(), "nothing preempted");
             token.store(turn + 1, SeqCst);
         }
     };

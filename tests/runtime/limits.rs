@@ -5,7 +5,7 @@ use std::os::unix::process::ExitStatusExt;
 use std::sync::{Arc, RwLock};
 
 use fescue::thread::{self, Builder};
-use testkit::{Child, Ending, green_only, isolated, on_workers};
+use testkit::{Child, Ending, green_only, isolated, not_tested, on_workers};
 
 fn recurse(depth: usize) -> usize {
     let frame = black_box([depth; 64]);
@@ -144,10 +144,12 @@ fn running_out_of_address_space_names_the_limit_and_spares_the_running() {
 
 #[test]
 fn without_guard_markers_the_limit_is_named_as_max_map_count() {
-    let limit = std::fs::read_to_string("/proc/sys/vm/max_map_count").unwrap();
-    // Some systems allow more mappings than there is memory for.
-    if !green_only() || limit.trim().parse::<u64>().unwrap() > 1 << 20 {
+    if !green_only() {
         return;
+    }
+    let limit = std::fs::read_to_string("/proc/sys/vm/max_map_count").unwrap();
+    if limit.trim().parse::<u64>().unwrap() > 1 << 20 {
+        return not_tested("vm.max_map_count allows more threads than there may be memory for");
     }
     isolated(|| {
         testkit::pretend_old_kernel();

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use fescue::thread;
-use testkit::{green_only, on_runtime, on_workers, runtime};
+use testkit::{green_only, on_runtime, on_workers, runtime, work_unit, work_until};
 
 /// Passes a token round threads that do nothing but `busy_work` until it is their turn. With no
 /// spare to step in, only preemption can move it on.
@@ -140,11 +140,16 @@ fn two_threads_that_wake_each_other_do_not_starve_a_third() {
             });
             thread::park();
             s.spawn(|| stop.store(true, SeqCst));
-            while !stop.load(SeqCst) {
-                partner.thread().unpark();
-                thread::park();
-            }
+            let exchanges = work_until(|| {
+                stop.load(SeqCst) || {
+                    partner.thread().unpark();
+                    thread::park();
+                    false
+                }
+            });
+            stop.store(true, SeqCst);
             partner.thread().unpark();
+            assert!(exchanges.is_some(), "the third thread never ran");
         });
     });
 }
@@ -156,9 +161,11 @@ fn endless_forking_and_joining_does_not_starve_an_older_thread() {
     for fork_and_join in [by_join, by_scope] {
         on_runtime(runtime(1).preemption(false), || {
             let older = thread::spawn(|| ());
-            while !older.is_finished() {
+            let forks = work_until(|| {
                 fork_and_join();
-            }
+                older.is_finished()
+            });
+            assert!(forks.is_some(), "the older thread never ran");
         });
     }
 }
@@ -174,12 +181,13 @@ fn a_thief_gets_to_the_thread_behind_a_stream_of_short_ones() {
             thread::sleep(Duration::from_millis(1));
             (0..30).for_each(|_| drop(thread::spawn(|| ())));
             woken.thread().unpark();
-            thread::without_preemption(|| {
-                while !woken.is_finished() {
-                    thread::spawn(|| ());
-                    spin_for(Duration::from_micros(40));
-                }
-            });
+            let spawn_until_stolen = |_| {
+                thread::spawn(|| ());
+                (0..4).for_each(|_| work_unit());
+                woken.is_finished()
+            };
+            let was_stolen = thread::without_preemption(|| (0..100_000).any(spawn_until_stolen));
+            assert!(was_stolen, "the thief took only the short threads");
         }
     });
 }
@@ -206,25 +214,34 @@ fn threads_that_only_compute_take_turns_under_the_default_slices() {
 
 #[test]
 fn a_preempted_thread_gets_its_share_beside_threads_that_only_yield() {
+    const ROUNDS: usize = 31;
+    if !green_only() {
+        return;
+    }
     on_runtime(runtime(1).max_spares(0), || {
-        let (stop, yields) = (AtomicBool::new(false), AtomicUsize::new(0));
-        thread::scope(|s| {
+        let (stop, others_work) = (AtomicBool::new(false), AtomicUsize::new(0));
+        let mut percentages = thread::scope(|s| {
             for _ in 0..3 {
                 s.spawn(|| {
                     while !stop.load(SeqCst) {
-                        yields.fetch_add(1, SeqCst);
+                        work_unit();
+                        others_work.fetch_add(1, SeqCst);
                         thread::yield_now();
                     }
                 });
             }
-            for _ in 0..10 {
-                let before = yields.load(SeqCst);
-                while yields.load(SeqCst) == before {
-                    std::hint::spin_loop();
-                }
-            }
+            // A round is one slice of this thread's, and all that the others do until its next.
+            let percentages = [(); ROUNDS].map(|()| {
+                let before = others_work.load(SeqCst);
+                let own = work_until(|| others_work.load(SeqCst) != before)?;
+                Some(100 * own / (own + others_work.load(SeqCst) - before))
+            });
             stop.store(true, SeqCst);
+            percentages.map(|share| share.expect("the thread was never preempted"))
         });
+        percentages.sort_unstable();
+        // About a third is due. Treated as a lower priority, it would get under one percent.
+        assert!(percentages[ROUNDS / 2] >= 5, "{percentages:?}");
     });
 }
 
@@ -276,18 +293,15 @@ fn time_without_a_processor_does_not_use_up_a_slice() {
 fn an_idle_worker_takes_over_a_thread_that_waits_behind_a_busy_one() {
     on_runtime(runtime(2).preemption(false).max_spares(0), || {
         for _ in 0..50 {
-            let ran = AtomicBool::new(false);
-            thread::scope(|s| {
-                let other = s.spawn(|| {
-                    thread::park();
-                    ran.store(true, SeqCst);
-                });
-                thread::sleep(Duration::from_micros(200));
-                other.thread().unpark();
-                while !ran.load(SeqCst) {
-                    std::hint::spin_loop();
-                }
+            let other = thread::spawn(|| {
+                thread::park();
+                unsafe { libc::gettid() }
             });
+            thread::sleep(Duration::from_micros(200));
+            other.thread().unpark();
+            let busy_worker = unsafe { libc::gettid() };
+            assert!(work_until(|| other.is_finished()).is_some(), "no worker took it over");
+            assert_ne!(other.join().unwrap(), busy_worker);
         }
     });
 }

@@ -1,12 +1,12 @@
 //! Priorities, shown by the order of events on one worker.
 
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
-use std::time::Duration;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::{Duration, Instant};
 
 use fescue::thread::Priority::{High, Highest, Low, Lowest, Normal};
 use fescue::thread::{self, Builder};
-use testkit::{on_workers, without_slices};
+use testkit::{green_only, on_lone_worker, without_slices, work_until};
 
 #[test]
 fn ready_threads_run_in_order_of_priority() {
@@ -42,20 +42,18 @@ fn a_more_urgent_thread_runs_as_soon_as_it_is_spawned_or_woken() {
 
 #[test]
 fn a_more_urgent_thread_preempts_when_its_timer_or_an_os_thread_wakes_it() {
+    static STEPS: AtomicUsize = AtomicUsize::new(0);
     without_slices(|| {
-        let steps = AtomicUsize::new(0);
-        thread::scope(|s| {
-            let urgent = Builder::new().priority(High).spawn_scoped(s, || {
-                thread::sleep(Duration::from_millis(2));
-                steps.fetch_add(1, SeqCst);
-                thread::park();
-                steps.fetch_add(1, SeqCst);
-            });
-            while steps.load(SeqCst) < 1 {}
-            let sleeper = urgent.unwrap().thread().clone();
-            std::thread::spawn(move || sleeper.unpark());
-            while steps.load(SeqCst) < 2 {}
+        let urgent = Builder::new().priority(High).spawn(|| {
+            thread::sleep(Duration::from_millis(2));
+            STEPS.fetch_add(1, SeqCst);
+            thread::park();
+            STEPS.fetch_add(1, SeqCst);
         });
+        assert!(work_until(|| STEPS.load(SeqCst) == 1).is_some(), "its timer did not preempt");
+        let sleeper = urgent.unwrap().thread().clone();
+        std::thread::spawn(move || sleeper.unpark());
+        assert!(work_until(|| STEPS.load(SeqCst) == 2).is_some(), "the unpark did not preempt");
     });
 }
 
@@ -85,25 +83,35 @@ fn lowering_its_own_priority_makes_a_thread_give_way() {
 }
 
 #[test]
-fn no_priority_starves_for_ever() {
+fn a_priority_that_is_passed_over_gets_a_slice_about_every_50_ms() {
+    const PERIOD: Duration = Duration::from_millis(50);
+    /// Five periods, in units of work.
+    const MOST_WORK: usize = 25_000;
+    if !green_only() {
+        return;
+    }
     for starved in [Lowest, Low, Normal, High] {
-        on_workers(1, || {
-            let steps = AtomicUsize::new(0);
-            let seen = AtomicBool::new(false);
+        on_lone_worker(|| {
+            let (asked, answered) = (AtomicUsize::new(1), AtomicUsize::new(0));
             thread::current().set_priority(Highest);
-            thread::scope(|s| {
-                let twice = || {
-                    steps.fetch_add(1, SeqCst);
-                    while !seen.load(SeqCst) {
-                        std::hint::spin_loop();
+            let start = Instant::now();
+            let (waits, elapsed) = thread::scope(|s| {
+                let answer = || {
+                    while let question @ 1.. = asked.load(SeqCst) {
+                        answered.store(question, SeqCst);
                     }
-                    steps.fetch_add(1, SeqCst);
                 };
-                Builder::new().priority(starved).spawn_scoped(s, twice).unwrap();
-                while steps.load(SeqCst) < 1 {}
-                seen.store(true, SeqCst);
-                while steps.load(SeqCst) < 2 {}
+                Builder::new().priority(starved).spawn_scoped(s, answer).unwrap();
+                let waits = [1, 2].map(|question| {
+                    asked.store(question, SeqCst);
+                    work_until(|| answered.load(SeqCst) == question)
+                });
+                asked.store(0, SeqCst);
+                (waits, start.elapsed())
             });
+            let [first, second] = waits.map(|wait| wait.expect("the thread starved"));
+            assert!(first.min(second) < MOST_WORK, "{starved:?} waited {waits:?} units of work");
+            assert!(elapsed >= 2 * PERIOD, "{starved:?} had two slices in {elapsed:?}");
         });
     }
 }

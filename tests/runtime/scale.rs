@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use fescue::thread;
-use testkit::{green_only, isolated, on_runtime, on_workers, runtime, status_kib};
+use testkit::{green_only, isolated, on_workers, status_kib, without_slices};
 
 #[test]
 fn short_threads_leave_nothing_behind() {
@@ -25,7 +25,8 @@ fn short_threads_leave_nothing_behind() {
     });
 }
 
-/// The most threads that are under way at once in a tree of 1,093, which `fork` builds.
+/// The most threads that are under way at once in a tree of 1,093, which `fork` builds. It is the
+/// median of five trees, since a worker that stalls has its queue reordered.
 fn widest_moment(fork: fn(&(dyn Fn() + Sync))) -> usize {
     fn node(depth: u32, fork: fn(&(dyn Fn() + Sync)), [begun, most]: [&AtomicUsize; 2]) {
         most.fetch_max(begun.fetch_add(1, SeqCst) + 1, SeqCst);
@@ -34,11 +35,13 @@ fn widest_moment(fork: fn(&(dyn Fn() + Sync))) -> usize {
         }
         begun.fetch_sub(1, SeqCst);
     }
-    let (begun, most) = (AtomicUsize::new(0), AtomicUsize::new(0));
-    on_runtime(runtime(1).slice(Duration::from_secs(3600)).max_spares(0), || {
-        node(6, fork, [&begun, &most])
+    let mut widths = [(); 5].map(|()| {
+        let (begun, most) = (AtomicUsize::new(0), AtomicUsize::new(0));
+        without_slices(|| node(6, fork, [&begun, &most]));
+        most.into_inner()
     });
-    most.into_inner()
+    widths.sort_unstable();
+    widths[2]
 }
 
 #[test]
@@ -53,8 +56,8 @@ fn fork_and_join_goes_depth_first() {
     });
     let by_scope =
         widest_moment(|child| thread::scope(|s| (0..3).for_each(|_| drop(s.spawn(child)))));
-    // One path takes 7, and breadth first takes 365. A stall may reorder the queue once or twice.
-    assert!(by_join < 100 && by_scope < 100, "{by_join} by join, {by_scope} by scope");
+    // One path takes 7, and breadth first takes 365.
+    assert_eq!((by_join, by_scope), (7, 7));
 }
 
 /// How often the runtime's own OS threads have been switched to.
@@ -98,6 +101,7 @@ fn the_deep_pages_of_free_stacks_are_given_back() {
     }
     isolated(|| {
         let (all_deep, peak) = (std::sync::Barrier::new(100), std::sync::OnceLock::new());
+        let before = status_kib("VmRSS");
         thread::scope(|s| {
             for _ in 0..100 {
                 s.spawn(|| {
@@ -107,7 +111,10 @@ fn the_deep_pages_of_free_stacks_are_given_back() {
                 });
             }
         });
-        while status_kib("VmRSS") + (40 << 10) > *peak.get().unwrap() {
+        let peak = *peak.get().unwrap();
+        assert!(peak > before + (45 << 10), "the stacks took only {before} KiB to {peak} KiB");
+        // Workers do it when they have been idle for a while, so only the watchdog can bound this.
+        while status_kib("VmRSS") > before + (10 << 10) {
             std::thread::sleep(Duration::from_millis(20));
         }
     });

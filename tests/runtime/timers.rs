@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicU32;
 use std::time::{Duration, Instant};
 
 use fescue::{park, thread};
-use testkit::{green_only, on_each_runtime, on_runtime, runtime};
+use testkit::{green_only, not_tested, on_each_runtime, without_slices};
 
 #[test]
 fn no_sleep_ends_early() {
@@ -29,35 +29,37 @@ fn no_sleep_ends_early() {
 
 #[test]
 fn sleepers_a_tenth_of_a_millisecond_apart_wake_in_order() {
-    if !green_only() {
-        return;
+    fn now() -> Duration {
+        let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+        unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC, &mut time) };
+        Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
     }
-    on_runtime(runtime(1).slice(Duration::from_secs(60)).max_spares(0), || {
-        let order = &Mutex::new(Vec::new());
-        let mut base = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-        unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC, &mut base) };
+    fn sleep_until(deadline: Duration) {
+        let (tv_sec, tv_nsec) = (deadline.as_secs() as _, deadline.subsec_nanos().into());
+        let (at, flags) = (libc::timespec { tv_sec, tv_nsec }, libc::TIMER_ABSTIME);
+        unsafe { libc::clock_nanosleep(libc::CLOCK_MONOTONIC, flags, &at, std::ptr::null_mut()) };
+    }
+    let (order, mut were_in_time) = (&Mutex::new(Vec::new()), true);
+    without_slices(|| {
+        let first = now() + Duration::from_millis(300);
         thread::scope(|s| {
             for i in (0..50).map(|i| i * 17 % 50) {
                 s.spawn(move || {
-                    let at = libc::timespec { tv_sec: base.tv_sec + 2, tv_nsec: i * 100_000 };
-                    unsafe {
-                        libc::clock_nanosleep(
-                            libc::CLOCK_MONOTONIC,
-                            libc::TIMER_ABSTIME,
-                            &at,
-                            std::ptr::null_mut(),
-                        )
-                    };
+                    sleep_until(first + i * Duration::from_micros(100));
                     order.lock().unwrap().push(i);
                 });
             }
-            // While this thread keeps the worker, the monitor alone fires the timers.
             thread::yield_now();
-            let start = Instant::now();
-            while start.elapsed() < Duration::from_millis(2100) {}
+            were_in_time = now() < first;
+            // While this thread keeps the worker, the monitor alone fires the timers.
+            while now() < first + Duration::from_millis(50) {}
         });
-        assert!(order.lock().unwrap().iter().copied().eq(0..50));
+        let order = order.lock().unwrap();
+        assert!(!were_in_time || order.iter().copied().eq(0..50), "{order:?}");
     });
+    if !were_in_time {
+        not_tested("the machine stalled until the first deadline had passed");
+    }
 }
 
 #[test]

@@ -5,7 +5,7 @@ mod process;
 
 use std::io::Write;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use fescue_runtime::{Runtime, RuntimeBuilder, backend, thread};
 
@@ -20,16 +20,46 @@ const SLICE: Duration = Duration::from_micros(100);
 
 /// Runs `test`, and ends the process with the test's name if it hangs.
 pub fn watchdog<T>(test: impl FnOnce() -> T) -> T {
+    watchdog_for(TIME_LIMIT, test)
+}
+
+fn watchdog_for<T>(limit: Duration, test: impl FnOnce() -> T) -> T {
     let name: String = std::thread::current().name().unwrap_or("a test").into();
     let (_running, ended): (Sender<()>, Receiver<()>) = mpsc::channel();
     std::thread::spawn(move || {
-        if ended.recv_timeout(TIME_LIMIT) == Err(RecvTimeoutError::Timeout) {
+        if ended.recv_timeout(limit) == Err(RecvTimeoutError::Timeout) {
             // Not `eprintln!`, which the harness would capture and never print.
-            let _ = writeln!(std::io::stderr(), "\n{name} hung for {TIME_LIMIT:?}");
+            let _ = writeln!(std::io::stderr(), "\n{name} hung for {limit:?}");
             std::process::abort();
         }
     });
     test()
+}
+
+/// Says that this machine cannot support the calling test, where the harness cannot hide it.
+pub fn not_tested(reason: &str) {
+    let thread = std::thread::current();
+    let name = thread.name().unwrap_or("a test");
+    let _ = writeln!(std::io::stderr(), "\nwarning: NOT TESTED: {name}: {reason}");
+}
+
+/// Computes for 10 µs, the unit in which tests count work. Time without a processor adds no units.
+pub fn work_unit() {
+    let start = Instant::now();
+    while start.elapsed() < Duration::from_micros(10) {}
+}
+
+/// Does units of work, and never yields, until `is_done`. Returns how many that took, or `None` if
+/// half a million were not enough, which is thousands of slices.
+#[must_use]
+pub fn work_until(mut is_done: impl FnMut() -> bool) -> Option<usize> {
+    (0..500_000).find(|_| {
+        let is_done = is_done();
+        if !is_done {
+            work_unit();
+        }
+        is_done
+    })
 }
 
 /// Whether threads are green in this run. A test of the scheduler itself returns early if not.

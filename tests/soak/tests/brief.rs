@@ -2,13 +2,16 @@
 
 use std::process::Command;
 
+use testkit::{green_only, watchdog};
+
+/// With `FESCUE_BACKEND=green` the program fails rather than fall back to OS threads.
 fn soak(arguments: &str) -> (Option<i32>, String) {
-    let output =
-        Command::new(env!("CARGO_BIN_EXE_soak")).args(arguments.split(' ')).output().unwrap();
+    let mut command = Command::new(env!("CARGO_BIN_EXE_soak"));
+    command.env("FESCUE_BACKEND", if green_only() { "green" } else { "os" });
+    let output = watchdog(|| command.args(arguments.split(' ')).output().unwrap());
     (output.status.code(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
 }
 
-/// The program is its own watchdog.
 #[test]
 fn a_brief_soak_is_clean_and_prints_its_seed() {
     let (code, text) = soak("--seed 7 --seconds 2 --workers 2");

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::LazyLock;
 
-use testkit::watchdog;
+use testkit::{green_only, watchdog};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
@@ -36,7 +36,8 @@ fn is_fresh(binary: &Path) -> bool {
 static BINARIES: LazyLock<PathBuf> = LazyLock::new(|| {
     let own = std::env::current_exe().unwrap();
     let binaries = own.parent().unwrap().with_file_name("examples");
-    if !DEMOS.iter().all(|demo| is_fresh(&binaries.join(demo))) {
+    let mut names = DEMOS.iter().map(String::as_str).chain(["tracing"]);
+    if !names.all(|name| is_fresh(&binaries.join(name))) {
         let profile = if cfg!(debug_assertions) { "dev" } else { "release" };
         // With this package's variables set, the build scripts of others would run again.
         let is_ours =
@@ -160,5 +161,18 @@ fn the_tour_and_the_manual_know_every_demo() {
         for (flag, ..) in flags(name) {
             assert!(row.contains(&format!("`{flag}`")), "{name} {flag}");
         }
+    }
+}
+
+#[test]
+fn the_tracing_example_prints_its_spans_and_the_schedulers_events() {
+    let (stdout, _) = run(&mut demo("tracing", &[]), 0);
+    let count = |parts: [&str; 2]| {
+        stdout.lines().filter(|line| parts.iter().all(|part| line.contains(part))).count()
+    };
+    for (span, name) in [("INFO job{number=1}: ", "first"), ("INFO job{number=2}: ", "second")] {
+        assert_eq!([count([span, "begins"]), count([span, "ends"])], [1, 1], "{stdout}");
+        let spawns = count(["TRACE fescue::scheduler: spawn", name]);
+        assert_eq!(spawns, usize::from(green_only()), "{stdout}");
     }
 }

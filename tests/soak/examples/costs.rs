@@ -1,4 +1,4 @@
-//! Measures the figures in docs/compatibility.md: what blocking and an allocator cost.
+//! Measures the figures in docs/compatibility.md: what blocking, allocators and libraries cost.
 
 #[path = "../src/allocator.rs"]
 mod allocator;
@@ -60,8 +60,22 @@ fn a_hundred_block() {
     println!("100 threads that each block for a second: {:?}", start.elapsed());
 }
 
+/// Run it again with a library that has thread-locals in `LD_PRELOAD`, for what that adds.
+fn spawn_and_join() {
+    let time_batch = |_| {
+        let start = Instant::now();
+        [(); 100].map(|()| thread::spawn(|| ())).into_iter().for_each(|one| one.join().unwrap());
+        start.elapsed() / 100
+    };
+    let mut times: Vec<Duration> = (0..2000).map(time_batch).collect();
+    times.sort();
+    println!("a spawn and join, in batches of 100: {:?} median", times[1000]);
+}
+
 fn main() {
-    for measure in [memory_per_thread, wait_behind_a_blocked_worker, a_hundred_block] {
+    for measure in
+        [memory_per_thread, wait_behind_a_blocked_worker, a_hundred_block, spawn_and_join]
+    {
         Runtime::builder().workers(1).build().unwrap().run(measure);
     }
 }

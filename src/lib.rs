@@ -5,7 +5,8 @@
 //!
 //! ```
 //! use fescue::{sync::Mutex, thread};
-//! # if !fescue::backend().unwrap().is_green() { return }
+//! # if std::env::var("FESCUE_BACKEND").is_ok_and(|name| name == "os") { return }
+//! # assert!(fescue::backend().unwrap().is_green());
 //!
 //! let total = Mutex::new(0u64);
 //! thread::scope(|s| {
@@ -24,7 +25,24 @@
 //! | [`park`] | building locks of your own |
 //! | [`inspect`] | thread dumps, deadlock reports and timelines |
 //! | [`explore`] | testing under every schedule |
-//! | [`Runtime`] | choosing the workers and the slice |
+//! | [`Runtime`] | choosing how many OS threads run the green ones, and the time slice |
+//! | [`manual`] | the guide, every setting, debugging, measurements and the architecture |
+//!
+//! # Limits
+//!
+//! - Green threads need x86-64 Linux 5.9 or later with glibc 2.34 or later, linked dynamically into
+//!   an executable. Otherwise the same API falls back to OS threads, and [`backend()`] says why. That
+//!   is tested on x86-64 Linux; for aarch64, macOS and Windows it has only been compiled, never run.
+//! - fescue defines some of libc's functions itself, and relies on glibc's private layout, which it
+//!   checks at start-up.
+//! - A call that it does not replace, such as a file read or a DNS lookup, takes an OS thread while
+//!   it blocks.
+//! - Green threads share a few OS threads, and with them what the kernel keeps for a thread, such as
+//!   its id, signal mask and affinity.
+//! - Before Linux 6.13, tens of thousands of threads need
+//!   [a higher `vm.max_map_count`](manual::configuration#limits-of-the-system).
+//!
+//! [Compatibility](manual::compatibility) has the rest.
 
 #[doc(inline)]
 pub use fescue_runtime::{
@@ -33,25 +51,5 @@ pub use fescue_runtime::{
 #[doc(inline)]
 pub use fescue_sync as sync;
 
-/// Makes every Rust sample in the README and the manual a test.
-#[cfg(doctest)]
-mod manual {
-    macro_rules! pages {
-        ($($name:ident $path:literal)*) => {$(
-            #[doc = include_str!(concat!("../", $path))]
-            mod $name {}
-        )*};
-    }
-
-    pages! {
-        readme "README.md"
-        choosing_a_primitive "docs/choosing-a-primitive.md"
-        compatibility "docs/compatibility.md"
-        configuration "docs/configuration.md"
-        debugging "docs/debugging.md"
-        demos "docs/demos.md"
-        exploring "docs/exploring.md"
-        guide "docs/guide.md"
-        networking "docs/networking.md"
-    }
-}
+#[cfg(any(doc, doctest))]
+pub mod manual;

@@ -4,6 +4,8 @@ use std::time::{Duration, Instant};
 
 use criterion::Criterion;
 use fescue::Runtime;
+use nix::sched::{CpuSet, sched_getcpu, sched_setaffinity};
+use nix::unistd::Pid;
 
 /// The same source for both kinds of thread. Each function does about `operations` operations.
 macro_rules! workloads {
@@ -75,12 +77,9 @@ workloads!(plain, std);
 /// Threads inherit it, so this covers the runtime too.
 #[cfg(target_os = "linux")]
 fn keep_to_one_core() {
-    // SAFETY: all zeros is an empty set, and the kernel only reads it.
-    unsafe {
-        let mut cores: libc::cpu_set_t = std::mem::zeroed();
-        libc::CPU_SET(libc::sched_getcpu() as usize, &mut cores);
-        assert_eq!(libc::sched_setaffinity(0, size_of_val(&cores), &cores), 0);
-    }
+    let mut cores = CpuSet::new();
+    cores.set(sched_getcpu().unwrap()).unwrap();
+    sched_setaffinity(Pid::from_raw(0), &cores).unwrap();
 }
 
 fn timed(workload: fn(u64), operations: u64) -> Duration {

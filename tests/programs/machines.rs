@@ -1,13 +1,14 @@
 //! Machines with fewer cores to give, or with no `/proc`.
 
-use std::ffi::CString;
-use std::io;
+use std::ffi::{CStr, CString};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
-use std::ptr::null;
 
 use fescue::{Runtime, thread};
 use fescue_runtime::internal::worker_count;
+use nix::mount::{MsFlags, mount};
+use nix::sched::{CloneFlags, CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity, unshare};
+use nix::unistd::Pid;
 use testkit::{Child, green_only, isolated, not_tested, on_runtime, runtime};
 
 use crate::c_locks::meet_in_c;
@@ -16,21 +17,17 @@ use crate::spinning::take_turns;
 
 /// Has `command` see each folder in place of another, in a mount namespace of its own.
 fn with_mounts(command: &mut Command, mounts: [(CString, CString); 2]) -> &mut Command {
-    let checked = |result| if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) };
-    let enter = move || unsafe {
-        checked(libc::unshare(libc::CLONE_NEWUSER | libc::CLONE_NEWNS))
-            .or_else(|_| checked(libc::unshare(libc::CLONE_NEWNS)))?;
+    let enter = move || {
+        unshare(CloneFlags::CLONE_NEWUSER | CloneFlags::CLONE_NEWNS)
+            .or_else(|_| unshare(CloneFlags::CLONE_NEWNS))?;
+        let attach = |folder: Option<&CStr>, place: &CStr, flags| {
+            mount(folder, place, None::<&str>, flags, None::<&str>)
+        };
         // Or the mounts below would show on the whole machine.
-        checked(libc::mount(
-            null(),
-            c"/".as_ptr(),
-            null(),
-            libc::MS_REC | libc::MS_PRIVATE,
-            null(),
-        ))?;
-        mounts.iter().try_for_each(|(folder, place)| {
-            checked(libc::mount(folder.as_ptr(), place.as_ptr(), null(), libc::MS_BIND, null()))
-        })
+        attach(None, c"/", MsFlags::MS_REC | MsFlags::MS_PRIVATE)?;
+        Ok(mounts
+            .iter()
+            .try_for_each(|(folder, place)| attach(Some(folder), place, MsFlags::MS_BIND))?)
     };
     unsafe { command.pre_exec(enter) }
 }
@@ -59,19 +56,14 @@ fn on_a_machine_with(files: &[(&str, &str)], test: fn(), fallback: fn()) {
 }
 
 fn keep_to_one_core() {
-    unsafe {
-        let mut cores: libc::cpu_set_t = std::mem::zeroed();
-        libc::CPU_SET(libc::sched_getcpu() as usize, &mut cores);
-        assert_eq!(libc::sched_setaffinity(0, size_of_val(&cores), &cores), 0);
-    }
+    let mut cores = CpuSet::new();
+    cores.set(sched_getcpu().unwrap()).unwrap();
+    sched_setaffinity(Pid::from_raw(0), &cores).unwrap();
 }
 
-fn cores_in_affinity_mask() -> i32 {
-    unsafe {
-        let mut cores = std::mem::zeroed();
-        assert_eq!(libc::sched_getaffinity(0, size_of_val(&cores), &mut cores), 0);
-        libc::CPU_COUNT(&cores)
-    }
+fn cores_in_affinity_mask() -> usize {
+    let cores = sched_getaffinity(Pid::from_raw(0)).unwrap();
+    (0..CpuSet::count()).filter(|&core| cores.is_set(core).unwrap()).count()
 }
 
 fn assert_one_worker() {

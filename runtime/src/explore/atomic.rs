@@ -10,6 +10,8 @@
 //! assert_eq!(HITS.fetch_add(1, Ordering::Relaxed), 0);
 //! ```
 
+#![forbid(unsafe_code)]
+
 use std::fmt;
 use std::panic::Location;
 use std::sync::atomic as plain;
@@ -20,33 +22,33 @@ use crate::task::wait_reason::Site;
 #[doc(no_inline)]
 pub use std::sync::atomic::{Ordering, compiler_fence, fence};
 
-/// Runs `operation` as one step, and tells the story what `peek` shows before and after it.
+/// Runs `operation` as one step, and records for the trace what `peek` shows before and after it.
 #[cold]
 #[inline(never)]
-fn observed<A, R>(
-    action: &'static StepKind,
+fn explored<A, R>(
+    kind: &'static StepKind,
     atomic: &A,
     site: Site,
     peek: impl Fn(&A) -> Value,
     operation: impl FnOnce() -> R,
 ) -> R {
-    step::step_at(action, std::ptr::from_ref(atomic).addr(), Some(site));
-    let found = peek(atomic);
+    step::step_at(kind, std::ptr::from_ref(atomic).addr(), Some(site));
+    let before = peek(atomic);
     let result = operation();
-    step::with(|hook| hook.outcome(Outcome::Values(found, peek(atomic))));
+    step::with(|hook| hook.outcome(Outcome::Values(before, peek(atomic))));
     result
 }
 
-/// Forwards each method, with the verb that a story has for it.
+/// Forwards each method, with the verb that a failure's trace shows for it.
 macro_rules! operations {
     ($name:ident: $($verb:literal fn $method:ident($($argument:ident: $type:ty),*) -> $result:ty;)*) => {$(
         #[doc = concat!("As [std's `", stringify!($method), "`](std::sync::atomic::", stringify!($name), "::", stringify!($method), ").")]
         #[inline]
         #[track_caller]
         pub fn $method(&self, $($argument: $type),*) -> $result {
-            static ACTION: StepKind = StepKind::read_only($verb, stringify!($name));
+            static KIND: StepKind = StepKind::read_only($verb, stringify!($name));
             if step::is_exploring() {
-                return observed(&ACTION, self, Location::caller(), Self::peek, move || self.0.$method($($argument),*));
+                return explored(&KIND, self, Location::caller(), Self::peek, move || self.0.$method($($argument),*));
             }
             self.0.$method($($argument),*)
         }
@@ -54,7 +56,7 @@ macro_rules! operations {
 }
 
 macro_rules! atomic {
-    ($name:ident $(<$parameter:ident>)?, $value:ty, $told:expr) => {
+    ($name:ident $(<$parameter:ident>)?, $value:ty, $to_value:expr) => {
         #[doc = concat!("[`std::sync::atomic::", stringify!($name), "`], with scheduling points.")]
         #[repr(transparent)]
         pub struct $name$(<$parameter>)?(plain::$name$(<$parameter>)?);
@@ -92,7 +94,7 @@ macro_rules! atomic {
             }
 
             fn peek(&self) -> Value {
-                $told(self.0.load(Ordering::Relaxed))
+                $to_value(self.0.load(Ordering::Relaxed))
             }
 
             operations! { $name:

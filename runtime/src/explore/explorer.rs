@@ -1,20 +1,19 @@
 //! Runs the schedules that a strategy asks for, until one fails.
 
+#![forbid(unsafe_code)]
+
 use std::fmt;
 use std::sync::Arc;
 
-use super::execution::{Chooser, End, Execution};
+use super::execution::{Chooser, Execution};
 use super::failure::Failure;
-use super::portfolio::Portfolio;
-use super::script::{ReplayError, Script};
+use super::runtimes::with_runner;
+use super::schedule::{ReplayError, Schedule};
 use super::shrink::shrink;
-use super::strategy::{Coverage, Strategy};
+use super::strategy::{Coverage, DefaultStrategy, Strategy};
 
 /// Enough for a test that waits out an hour in a loop, and few enough to find a livelock at once.
-const MOST_STEPS: usize = 20_000;
-
-/// Runs the program once, as the execution directs.
-pub(super) type Player<'a> = &'a dyn Fn(Execution) -> (Execution, End);
+const DEFAULT_MAX_STEPS: usize = 20_000;
 
 /// An exploration that found no failure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -96,13 +95,13 @@ pub fn replay(
     replay_string: &str,
     program: impl Fn() + Send + Sync + 'static,
 ) -> Result<Failure, ReplayError> {
-    let script: Script = Script::parse(replay_string)?;
-    on_stage(Arc::new(program), |play| {
+    let schedule = Schedule::parse(replay_string)?;
+    with_runner(Arc::new(program), |run_schedule| {
         let (execution, end) =
-            play(Execution::new(Chooser::following(&script.detours), script.steps));
+            run_schedule(Execution::new(Chooser::replaying(&schedule.deviations), schedule.steps));
         execution
             .failure(&end)
-            .filter(|failure| execution.script(failure.kind) == script)
+            .filter(|failure| execution.schedule(failure.kind) == schedule)
             .ok_or(ReplayError::Diverged)
     })
 }
@@ -114,18 +113,18 @@ pub fn replay(
 #[must_use = "an explorer does nothing until it runs"]
 pub struct Explorer {
     strategy: Box<dyn Strategy>,
-    most_steps: usize,
+    max_steps: usize,
 }
 
 impl Default for Explorer {
     fn default() -> Explorer {
-        Explorer { strategy: Box::new(Portfolio::new()), most_steps: MOST_STEPS }
+        Explorer { strategy: Box::new(DefaultStrategy::new()), max_steps: DEFAULT_MAX_STEPS }
     }
 }
 
 impl fmt::Debug for Explorer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Explorer").field("max_steps", &self.most_steps).finish_non_exhaustive()
+        f.debug_struct("Explorer").field("max_steps", &self.max_steps).finish_non_exhaustive()
     }
 }
 
@@ -142,7 +141,7 @@ impl Explorer {
 
     /// After how many steps a schedule counts as a livelock. The default is 20,000.
     pub fn max_steps(self, steps: usize) -> Explorer {
-        Explorer { most_steps: steps, ..self }
+        Explorer { max_steps: steps, ..self }
     }
 
     /// Runs `program` until the strategy is done or a schedule fails.
@@ -154,16 +153,16 @@ impl Explorer {
     /// Where threads are not green.
     #[track_caller]
     pub fn run(self, program: impl Fn() + Send + Sync + 'static) -> Result<Report, Failure> {
-        let Explorer { strategy, most_steps } = self;
-        on_stage(Arc::new(program), move |play| {
-            let mut schedules: u64 = 0;
-            let mut execution = Execution::new(Chooser::Strategy(strategy), most_steps);
+        let Explorer { strategy, max_steps } = self;
+        with_runner(Arc::new(program), move |run_schedule| {
+            let mut schedules = 0;
+            let mut execution = Execution::new(Chooser::Strategy(strategy), max_steps);
             while execution.next_schedule() {
                 schedules += 1;
-                let end: End;
-                (execution, end) = play(execution);
+                let end;
+                (execution, end) = run_schedule(execution);
                 if let Some(kind) = end.kind() {
-                    let failure = shrink(play, &execution, kind, most_steps)
+                    let failure = shrink(run_schedule, &execution, kind, max_steps)
                         .or_else(|| execution.failure(&end));
                     return Err(Failure { schedules, ..failure.expect("it failed") });
                 }
@@ -171,37 +170,4 @@ impl Explorer {
             Ok(Report { schedules, coverage: execution.coverage() })
         })
     }
-}
-
-/// Calls `explore` on a thread of a runtime that no other exploration is using.
-#[track_caller]
-#[cfg_attr(not(green), allow(unused_variables))]
-fn on_stage<R: Send>(
-    program: Arc<dyn Fn() + Send + Sync>,
-    explore: impl FnOnce(Player<'_>) -> R + Send,
-) -> R {
-    let backend = crate::backend().unwrap_or_else(|error| panic!("{error}"));
-    assert!(!crate::task::step::is_exploring(), "an exploration cannot be started inside another");
-    #[cfg(green)]
-    if backend.is_green() {
-        use std::sync::{Mutex, PoisonError};
-
-        use super::seat::Stage;
-        use crate::Runtime;
-        /// They are kept, since the threads of failed schedules stay in them.
-        static UNUSED: Mutex<Vec<Runtime>> = Mutex::new(Vec::new());
-        let unused = || UNUSED.lock().unwrap_or_else(PoisonError::into_inner);
-        let kept = unused().pop();
-        let runtime =
-            kept.map_or_else(|| Runtime::builder().workers(1).preemption(false).build(), Ok);
-        let runtime = runtime.unwrap_or_else(|error| panic!("{error}"));
-        let stage = Stage::new(program);
-        let run = std::panic::AssertUnwindSafe(|| {
-            runtime.run(|| explore(&|execution: Execution| stage.play(execution)))
-        });
-        let result = std::panic::catch_unwind(run);
-        unused().push(runtime);
-        return result.unwrap_or_else(|payload| std::panic::resume_unwind(payload));
-    }
-    panic!("exploration needs green threads, but this process runs on {backend}")
 }

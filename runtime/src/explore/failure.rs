@@ -1,5 +1,7 @@
 //! A schedule that went wrong.
 
+#![forbid(unsafe_code)]
+
 use std::error::Error;
 use std::fmt;
 

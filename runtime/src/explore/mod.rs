@@ -51,23 +51,20 @@
 pub mod atomic;
 
 mod execution;
-mod exhaustive;
 mod explorer;
 mod failure;
-mod fairness;
-mod narrator;
-mod portfolio;
-mod sampling;
-mod script;
+mod polled_event;
 #[cfg(green)]
-mod seat;
+mod runner;
+mod runtimes;
+mod schedule;
 mod shrink;
-mod story;
+mod spin_detector;
 mod strategy;
+mod trace;
+mod trace_formatter;
 
-pub use exhaustive::Exhaustive;
 pub use explorer::{Explorer, Report, check, replay};
 pub use failure::{Failure, FailureKind};
-pub use sampling::{Pct, Random};
-pub use script::ReplayError;
-pub use strategy::{Coverage, Move, MoveKind, Strategy};
+pub use schedule::ReplayError;
+pub use strategy::{Coverage, Exhaustive, Move, MoveKind, Pct, Random, Strategy};

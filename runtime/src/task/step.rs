@@ -20,7 +20,7 @@ use super::wait_reason::{Site, WaitKind, with_wait_reason};
 use crate::sys::{self, AT_ONCE, Nanos};
 use crate::task::Task;
 
-/// A kind of operation, worded for the trace of a failure: "locks", "Mutex".
+/// A kind of operation, with the verb and noun that a failure's trace shows: "locks", "Mutex".
 ///
 /// If a step's object is null, the trace prints the noun in quotes, as the object's name.
 #[derive(Clone, Copy, Debug)]
@@ -37,12 +37,14 @@ impl StepKind {
         StepKind { verb, noun, verb_if_it_waits: None, changes: true }
     }
 
-    /// An operation that changes nothing. A thread that keeps repeating such steps is taken to be spinning.
+    /// An operation that changes nothing. A thread that keeps repeating such steps is taken to be
+    /// spinning.
     pub const fn read_only(verb: &'static str, noun: &'static str) -> StepKind {
         StepKind { changes: false, ..StepKind::new(verb, noun) }
     }
 
-    /// Words the operation for when it has to wait, under a wait reason with the same object and line.
+    /// Sets the verb that the trace shows if the operation has to wait. That wait's reason must
+    /// have the same object and line as the step.
     pub const fn or(self, verb: &'static str) -> StepKind {
         StepKind { verb_if_it_waits: Some(verb), ..self }
     }
@@ -73,7 +75,7 @@ pub(crate) trait ExploreHook: Send + Sync {
     /// Has the trace show `kind` in place of the thread's next step.
     fn describe_next_step(&self, kind: &StepKind, object: usize, site: Option<Site>);
     fn outcome(&self, outcome: Outcome);
-    /// Stands in for parking.
+    /// Stands in for parking. Returns whether `event` was notified.
     fn block(&self, event: &Event, deadline: Nanos) -> bool;
     fn choose(&self, alternatives: u32) -> u32;
     /// How far virtual time has run, and the real monotonic and wall time at which it began.
@@ -85,7 +87,7 @@ pub(crate) trait ExploreHook: Send + Sync {
     fn end(&self);
 }
 
-/// A [`ExploreHook`] behind a thin pointer.
+/// A thread's hook. It is boxed wherever a thin pointer is needed.
 pub(crate) type HookRef = Arc<dyn ExploreHook>;
 
 /// Whether the calling thread belongs to an exploration.
@@ -113,15 +115,16 @@ impl Drop for Detached {
     }
 }
 
-/// Runs `wait` in real time and out of any exploration's sight. It is for a lock that is never held
-/// across a step, and whose holder can therefore only be outside the exploration.
+/// Runs `wait` in real time, with no steps. It is for a lock that is never held across a step, and
+/// whose holder can therefore only be outside the exploration.
 #[inline]
 pub fn outside_exploration<R>(wait: impl FnOnce() -> R) -> R {
     let _detached = Detached::new();
     wait()
 }
 
-/// Calls `call` if the thread is being explored, and is neither in a signal handler nor in the runtime.
+/// Calls `call` with the thread's hook, if it is being explored and is neither in a signal handler
+/// nor in the runtime.
 #[inline]
 pub(crate) fn with<R>(call: impl FnOnce(&dyn ExploreHook) -> R) -> Option<R> {
     #[cold]
@@ -150,7 +153,8 @@ pub fn step_in_drop<T: ?Sized>(kind: &StepKind, object: *const T) {
     step_at(kind, object.addr(), None);
 }
 
-/// Has the trace show `kind` in place of the steps under the wait reason that the caller gives next.
+/// Has the trace show `kind` in place of the steps under the wait reason that the caller gives
+/// next.
 #[inline]
 #[track_caller]
 pub fn describe_next_step<T: ?Sized>(kind: &StepKind, object: *const T) {

@@ -1,4 +1,14 @@
-//! What a way of choosing schedules looks like.
+//! Strategies, which choose the schedules that an exploration tries.
+
+#![forbid(unsafe_code)]
+
+mod default;
+mod exhaustive;
+mod sampling;
+
+pub(super) use default::DefaultStrategy;
+pub use exhaustive::Exhaustive;
+pub use sampling::{Pct, Random};
 
 /// What kind of step a [`Move`] is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,8 +56,7 @@ pub enum Coverage {
     Sample,
 }
 
-/// Decides which schedules are tried. [`Random`](super::Random), [`Pct`](super::Pct) and
-/// [`Exhaustive`](super::Exhaustive) come with fescue.
+/// Decides which schedules are tried. [`Random`], [`Pct`] and [`Exhaustive`] come with fescue.
 ///
 /// ```
 /// use fescue::explore::{Explorer, Move, Strategy};

@@ -1,7 +1,6 @@
 //! The default strategy: exhaustive while that is cheap, and then samples.
 
-use super::strategy::{Coverage, Move, Strategy};
-use super::{Exhaustive, Pct, Random};
+use super::{Coverage, Exhaustive, Move, Pct, Random, Strategy};
 
 /// These keep a test of a few threads to a second or two without optimisation.
 const EXHAUSTIVE_SCHEDULES: u64 = 4_000;
@@ -15,7 +14,7 @@ const SEED: u64 = 1;
 const LAST_BOUND: usize = 3;
 
 /// Raises the bound on preemptions from zero, so that the first failure found is a simple one.
-pub(super) struct Portfolio {
+pub(in crate::explore) struct DefaultStrategy {
     current: Box<dyn Strategy>,
     /// `None` once the sampling has begun.
     bound: Option<usize>,
@@ -24,9 +23,9 @@ pub(super) struct Portfolio {
     coverage: Coverage,
 }
 
-impl Portfolio {
-    pub(super) fn new() -> Portfolio {
-        Portfolio {
+impl DefaultStrategy {
+    pub(in crate::explore) fn new() -> DefaultStrategy {
+        DefaultStrategy {
             current: Box::new(Exhaustive::up_to(0)),
             bound: Some(0),
             budget: EXHAUSTIVE_SCHEDULES,
@@ -39,7 +38,7 @@ impl Portfolio {
     }
 }
 
-impl Strategy for Portfolio {
+impl Strategy for DefaultStrategy {
     fn next_schedule(&mut self) -> bool {
         loop {
             let may_go_on = self.bound.is_none() || self.budget > 0;

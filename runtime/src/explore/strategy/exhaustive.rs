@@ -1,6 +1,6 @@
 //! Tries every schedule, depth first.
 
-use super::strategy::{Coverage, Move, Strategy};
+use super::{Coverage, Move, Strategy};
 
 /// Tries every schedule that has at most a given number of preemptions and spurious wake-ups.
 ///
@@ -9,17 +9,17 @@ use super::strategy::{Coverage, Move, Strategy};
 pub struct Exhaustive {
     bound: usize,
     /// The choices of the schedule under way.
-    path: Vec<Fork>,
+    path: Vec<ChoicePoint>,
     depth: usize,
     preemptions: usize,
     has_begun: bool,
     bound_has_mattered: bool,
-    /// A schedule has ended before it came to all the forks that it was to repeat.
-    has_strayed: bool,
+    /// A schedule has ended before it came to all the choice points that it was to repeat.
+    has_diverged: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Fork {
+struct ChoicePoint {
     taken: usize,
     allowed: usize,
 }
@@ -35,18 +35,18 @@ impl Exhaustive {
             preemptions: 0,
             has_begun: false,
             bound_has_mattered: false,
-            has_strayed: false,
+            has_diverged: false,
         }
     }
 }
 
 impl Strategy for Exhaustive {
     fn next_schedule(&mut self) -> bool {
-        self.has_strayed |= self.depth < self.path.len();
+        self.has_diverged |= self.depth < self.path.len();
         (self.depth, self.preemptions) = (0, 0);
-        while self.path.pop_if(|fork| fork.taken + 1 == fork.allowed).is_some() {}
+        while self.path.pop_if(|point| point.taken + 1 == point.allowed).is_some() {}
         match self.path.last_mut() {
-            Some(fork) => fork.taken += 1,
+            Some(point) => point.taken += 1,
             None if self.has_begun => return false,
             None => self.has_begun = true,
         }
@@ -54,7 +54,7 @@ impl Strategy for Exhaustive {
     }
 
     fn choose(&mut self, moves: &[Move]) -> Option<usize> {
-        if self.has_strayed {
+        if self.has_diverged {
             return None;
         }
         let may_force = self.preemptions < self.bound;
@@ -62,17 +62,17 @@ impl Strategy for Exhaustive {
         let count = allowed().count();
         self.bound_has_mattered |= count < moves.len();
         if self.depth == self.path.len() {
-            self.path.push(Fork { taken: 0, allowed: count });
+            self.path.push(ChoicePoint { taken: 0, allowed: count });
         }
-        let fork = Some(self.path[self.depth]).filter(|fork| fork.allowed == count)?;
-        let index = allowed().nth(fork.taken)?;
+        let point = Some(self.path[self.depth]).filter(|point| point.allowed == count)?;
+        let index = allowed().nth(point.taken)?;
         self.depth += 1;
         self.preemptions += usize::from(moves[index].is_forced());
         Some(index)
     }
 
     fn coverage(&self) -> Coverage {
-        if self.has_strayed {
+        if self.has_diverged {
             Coverage::Sample
         } else if self.bound_has_mattered {
             Coverage::UpToPreemptions(self.bound)

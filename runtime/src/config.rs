@@ -62,7 +62,7 @@ pub(crate) struct Config {
     pub(crate) stack_size: usize,
     pub(crate) max_spares: usize,
     pub(crate) preemption: bool,
-    /// Zero until the process's preemption signal has been settled.
+    /// Zero until the process's preemption signal has been chosen.
     pub(crate) signal: i32,
 }
 
@@ -72,14 +72,12 @@ impl Options {
         let micros = |slice: Duration| sys::nanos(slice) / 1_000;
         let cores = widen(processors()).min(*WORKERS.accepts.end());
         // As in std, a value that is no number is ignored.
-        let least_stack = || -> Option<usize> { env::var("RUST_MIN_STACK").ok()?.parse().ok() };
+        let min_stack = || env::var("RUST_MIN_STACK").ok()?.parse().ok();
         Ok(Config {
             workers: WORKERS.resolve(self.workers.map(widen), cores)? as usize,
             slice: SLICE.resolve(self.slice.map(micros), DEFAULT_SLICE / 1_000)? * 1_000,
             long_slice: SLICE.resolve(self.slice.map(micros), DEFAULT_LONG_SLICE / 1_000)? * 1_000,
-            stack_size: check_stack_size(
-                self.stack_size.or_else(least_stack).unwrap_or(STACK_SIZE),
-            )?,
+            stack_size: check_stack_size(self.stack_size.or_else(min_stack).unwrap_or(STACK_SIZE))?,
             max_spares: MAX_SPARES.resolve(self.max_spares.map(widen), DEFAULT_MAX_SPARES)?
                 as usize,
             preemption: !self.cooperative,
@@ -108,7 +106,7 @@ impl Setting {
                 accepts()
             ))),
             None => {
-                let parse = |text: &str| -> Option<u64> { text.parse().ok().filter(accepted) };
+                let parse = |text: &str| text.parse().ok().filter(accepted);
                 Ok(variable(self.variable, accepts, parse)?.unwrap_or(default))
             }
         }

@@ -1,7 +1,7 @@
 //! Parking by thread: setpark, park and unpark.
 //!
-//! A thread's `announcement` event is un-notified exactly from its `setpark` until it is unparked or the
-//! guard is gone.
+//! A thread's `announcement` event is notified at all times, except from its `setpark` until it is
+//! unparked or the [`Announcement`] is gone.
 
 use std::fmt;
 use std::marker::PhantomData;
@@ -64,7 +64,7 @@ pub fn setpark() -> Announcement {
 /// As [`setpark`] does.
 #[track_caller]
 pub fn park() {
-    unannounced(|| setpark().park());
+    as_plain_park(|| setpark().park());
 }
 
 /// Like [`park`], for at most `timeout`. Returns whether the thread was unparked.
@@ -73,13 +73,13 @@ pub fn park() {
 /// As [`setpark`] does.
 #[track_caller]
 pub fn park_timeout(timeout: Duration) -> bool {
-    unannounced(|| setpark().park_timeout(timeout))
+    as_plain_park(|| setpark().park_timeout(timeout))
 }
 
 /// An exploration's trace must not show a setpark that the program did not call.
 #[inline]
 #[track_caller]
-fn unannounced<R>(park: impl FnOnce() -> R) -> R {
+fn as_plain_park<R>(park: impl FnOnce() -> R) -> R {
     describe_next_step(&PARK, std::ptr::null::<()>());
     with_wait_reason(&UNPARK, 0, None, Some(Location::caller()), park)
 }

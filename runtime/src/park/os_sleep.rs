@@ -30,8 +30,8 @@ pub(crate) fn sleep_os_thread(event: &Event, deadline: Nanos) -> bool {
     })
 }
 
-/// The intervals double, so that a long wait costs next to nothing, and yet a deadlock is found
-/// whose last step nobody saw, such as the end of another OS thread.
+/// The intervals double, so that a long wait costs next to nothing. The checks never stop, since a
+/// deadlock can begin unnoticed, as when another OS thread ends.
 fn check_until_notified(event: &Event) {
     let (mut since, mut interval) = (sys::now(), DEADLOCK_CHECK_INTERVAL);
     let mut next = since + interval;

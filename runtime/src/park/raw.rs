@@ -1,4 +1,5 @@
-//! Waiting by address with no step of an exploration and no wait reason, for primitives that have their own.
+//! Waiting by address, for primitives that take their own exploration steps and give their own wait
+//! reasons.
 
 use std::sync::atomic::AtomicU32;
 use std::time::Duration;
@@ -10,16 +11,16 @@ use crate::task::step::deadline_after;
 /// As [`park::wait`](super::wait).
 #[inline]
 pub fn wait(word: &AtomicU32, expected: u32) {
-    table::wait(Key::of_layer(word), word, expected, NEVER);
+    table::wait(Key::of_park(word), word, expected, NEVER);
 }
 
 /// As [`park::wait_timeout`](super::wait_timeout).
 pub fn wait_timeout(word: &AtomicU32, expected: u32, timeout: Duration) -> bool {
-    table::wait(Key::of_layer(word), word, expected, deadline_after(timeout)) != Outcome::TimedOut
+    table::wait(Key::of_park(word), word, expected, deadline_after(timeout)) != Outcome::TimedOut
 }
 
 /// As [`park::wake`](super::wake).
 #[inline]
 pub fn wake(word: *const AtomicU32, count: usize) -> usize {
-    table::wake(Key::of_layer(word), count)
+    table::wake(Key::of_park(word), count)
 }

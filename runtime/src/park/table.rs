@@ -43,9 +43,10 @@ impl Key {
         Key(name.wrapping_mul(0x9e37_79b9_7f4a_7c15_u64 as usize))
     }
 
-    /// For the public parking layer, which sets a bit that no aligned address has.
+    /// For `park::wait`. The low bit, which no aligned address has, keeps it apart from the futex
+    /// hook.
     #[inline]
-    pub(super) fn of_layer(word: *const AtomicU32) -> Key {
+    pub(super) fn of_park(word: *const AtomicU32) -> Key {
         Key::hash(word.addr() | 1)
     }
 
@@ -90,7 +91,7 @@ pub(crate) fn wait(key: Key, word: &AtomicU32, expected: u32, deadline: Nanos) -
     if unsafe { bucket.lock(&NoPreempt::new()).remove(&node) } {
         return Outcome::TimedOut;
     }
-    // A waker has taken us, and is about to use our event.
+    // A waker has dequeued this node, and is about to use its event.
     node.payload.event.wait();
     Outcome::Woken
 }

@@ -10,8 +10,8 @@ use std::ptr::{self, NonNull};
 use crate::task::Event;
 use crate::task::wait_list::{WaitList, WaitNode};
 
-/// Points at nothing, or at an entry that is in a tree or has been taken from one. By the promise
-/// to [`Tree::push`], such an entry is alive.
+/// Points at nothing, or at an entry that is in a tree or has been taken from one. [`Tree::push`]
+/// requires that such an entry is alive.
 #[derive(Default)]
 struct Link(Cell<Option<NonNull<Entry>>>);
 

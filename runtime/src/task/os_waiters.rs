@@ -61,7 +61,7 @@ pub(crate) fn while_listed<R>(event: &Event, has_timeout: bool, sleep: impl FnOn
 }
 
 pub(crate) fn snapshots() -> Vec<Snapshot> {
-    let mut all: Vec<Snapshot> = Vec::new();
+    let mut all = Vec::new();
     loop {
         let needed = {
             let guard = NoPreempt::new();

@@ -1,8 +1,8 @@
 //! What a thread waits for, for dumps, deadlock reports and exploration.
 //!
-//! A wait reason lives on the waiter's stack, and those of one thread form a chain from the innermost
-//! call outwards. Writing one takes a few plain stores. Another thread may read the chain only
-//! while it keeps the waiter from running.
+//! A wait reason lives on the waiter's stack, and those of one thread form a chain from the
+//! innermost call outwards. Writing one takes a few plain stores. Another thread may read the chain
+//! only while it keeps the waiter from running.
 
 use std::panic::Location;
 use std::ptr;
@@ -128,7 +128,7 @@ pub(crate) fn with_wait_reason<R>(
     let serial = local.waits_begun.load(Ordering::Relaxed).wrapping_add(1);
     local.waits_begun.store(serial, Ordering::Relaxed);
     let outer = local.wait_reason.load(Ordering::Relaxed);
-    let holder: *const Holder = holder.map_or(ptr::null(), ptr::from_ref);
+    let holder = holder.map_or(ptr::null(), ptr::from_ref);
     let wait_reason = WaitReason { kind, object, site, holder, serial, outer };
     let _unlink = Unlink(outer);
     local.wait_reason.store(ptr::from_ref(&wait_reason).cast_mut(), Ordering::Release);
@@ -157,10 +157,10 @@ pub(crate) struct WaitSnapshot {
 pub(super) unsafe fn read(innermost: *const WaitReason) -> Option<WaitSnapshot> {
     // SAFETY: each reason outlives those inside it, and borrows what it points to.
     unsafe {
-        let chain = || std::iter::successors(innermost.as_ref(), |l| l.outer.as_ref());
+        let chain = || std::iter::successors(innermost.as_ref(), |reason| reason.outer.as_ref());
         let first = chain().next()?;
-        let shown = chain().find(|l| !l.holder.is_null()).or(chain().last())?;
-        let holder = shown.holder.as_ref().map_or(0, |h| h.0.load(Ordering::Relaxed));
+        let shown = chain().find(|reason| !reason.holder.is_null()).or(chain().last())?;
+        let holder = shown.holder.as_ref().map_or(0, |holder| holder.0.load(Ordering::Relaxed));
         Some(WaitSnapshot {
             noun: (*shown.kind).noun,
             class: (*shown.kind).class,

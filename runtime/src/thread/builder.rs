@@ -94,7 +94,7 @@ impl Builder {
         F: FnOnce() -> T + Send,
         T: Send,
     {
-        // SAFETY: as the caller promised.
+        // SAFETY: there is no scope, and the caller keeps all borrows alive until the thread ends.
         unsafe { launch(self, None, None, f) }
     }
 }

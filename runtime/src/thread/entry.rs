@@ -9,7 +9,7 @@ use crate::{inspect, metrics, scheduler, tls};
 
 /// Tells the panic hook, the trace and any exploration of a thread that is about to be launched.
 #[inline]
-pub(super) fn announce_spawn(task: &Task) {
+pub(super) fn register_spawn(task: &Task) {
     if task.name().is_some() {
         hook_panics();
         if metrics::is_tracing() {

@@ -24,7 +24,7 @@ pub struct JoinHandle<T> {
 
 // SAFETY: a handle is made only for a `T` that is `Send`, and a shared one cannot reach the `T`.
 unsafe impl<T> Send for JoinHandle<T> {}
-// SAFETY: as above.
+// SAFETY: no method that takes `&self` touches the `T`.
 unsafe impl<T> Sync for JoinHandle<T> {}
 
 impl<T> JoinHandle<T> {
@@ -51,7 +51,7 @@ impl<T> JoinHandle<T> {
     pub fn is_finished(&self) -> bool {
         static ASK: StepKind = StepKind::read_only("asks after", "");
         step(&ASK, self.thread.0.as_ptr().as_ptr());
-        // SAFETY: our count on the thread keeps it alive.
+        // SAFETY: the cell lies in the task's allocation, which `self.thread` keeps alive.
         self.join_cell.is_some_and(|join_cell| unsafe { join_cell.as_ref() }.has_result())
     }
 
@@ -73,8 +73,8 @@ impl<T> JoinHandle<T> {
         if let Some(os_thread) = self.os_thread.take() {
             os_thread.join()?;
         }
-        let join_cell = self.join_cell.take().expect("only `join` takes the outbox");
-        // SAFETY: the thread has ended, and `drop` will now leave the outbox alone.
+        let join_cell = self.join_cell.take().expect("only `join` takes the join cell");
+        // SAFETY: the thread has ended, and `drop` will now leave the join cell alone.
         unsafe { join_cell.as_ref().take_result() }
     }
 }
@@ -93,7 +93,7 @@ impl<T> Drop for JoinHandle<T> {
     #[inline]
     fn drop(&mut self) {
         if let Some(join_cell) = self.join_cell {
-            // SAFETY: our count on the thread keeps it alive, and the result was not taken.
+            // SAFETY: `self.thread` keeps the cell alive, and the result was not taken.
             unsafe { join_cell.as_ref().detach() }
         }
     }

@@ -4,8 +4,8 @@ use std::io;
 use std::panic::Location;
 use std::ptr::NonNull;
 
-use super::packet::{JoinCell, Packet};
-use super::scope::ScopeData;
+use super::packet::Packet;
+use super::scope_data::ScopeData;
 use super::{Builder, JoinHandle};
 use crate::backend::{Executor, OsThreads, Target};
 use crate::handle::Thread;
@@ -56,7 +56,7 @@ where
             Target::Green(scheduler) => {
                 let stack = scheduler.reserve_stack(stack_size)?;
                 let [task, scheduled] = allocate();
-                super::entry::announce_spawn(&task);
+                super::entry::register_spawn(&task);
                 scheduler.launch(stack, scheduled, super::entry::main::<F, T>);
                 (task, None)
             }
@@ -67,16 +67,17 @@ where
                 (task, Some(os_thread))
             }
         };
-        let join_cell: NonNull<JoinCell<T>> =
-            TaskRef::payload::<Packet<F, T>>(task.as_ptr()).cast();
+        let join_cell = TaskRef::payload::<Packet<F, T>>(task.as_ptr()).cast();
         Ok(JoinHandle::new(Thread(task), join_cell, os_thread))
     })
 }
 
 /// # Safety
-/// As for [`Packet::run`], on the thread that `task` stands for.
+/// `task` must be the calling thread's, and hold a `Packet<F, T>` that has not been run and whose
+/// borrows are alive.
 unsafe fn os_main<F: FnOnce() -> T, T>(task: NonNull<Task>) {
-    // SAFETY: the packet is run only here, and the task is our own. The joiner goes on to wait for the OS thread itself.
+    // SAFETY: the packet is run only here, and a thread keeps its own task alive. The joiner goes
+    // on to wait for the OS thread itself.
     unsafe {
         Packet::<F, T>::run(task);
         task.as_ref().ended.notify();

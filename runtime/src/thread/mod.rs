@@ -20,6 +20,7 @@ mod packet;
 #[cfg(green)]
 pub(crate) mod panic_hook;
 mod scope;
+mod scope_data;
 
 use std::panic::Location;
 use std::time::Duration;

@@ -1,6 +1,6 @@
 //! What a thread shares with its handle: the closure on the way in, the result on the way out.
 //!
-//! Both lie behind the task, in its allocation. The thread and the handle each swap `stage` once
+//! Both lie behind the task, in its allocation. The thread and the handle each swap `state` once
 //! at most, and whichever comes second drops a result that nobody will join.
 
 use std::any::Any;
@@ -11,7 +11,7 @@ use std::ptr::NonNull;
 use std::sync::atomic::{AtomicU8, Ordering};
 
 use super::Result;
-use super::scope::ScopeData;
+use super::scope_data::ScopeData;
 use crate::scheduler;
 use crate::task::{Task, TaskRef, step};
 
@@ -22,7 +22,7 @@ const DETACHED: u8 = 2;
 /// The start of every [`Packet`], whatever its closure.
 #[repr(C)]
 pub(super) struct JoinCell<T> {
-    stage: AtomicU8,
+    state: AtomicU8,
     scope_data: Option<NonNull<ScopeData>>,
     result: UnsafeCell<MaybeUninit<Result<T>>>,
 }
@@ -39,7 +39,7 @@ impl<F: FnOnce() -> T, T> Packet<F, T> {
     pub(super) fn new(closure: F, scope_data: Option<&ScopeData>) -> Packet<F, T> {
         scope_data.inspect(|scope_data| scope_data.enter());
         let join_cell = JoinCell {
-            stage: AtomicU8::new(RUNNING),
+            state: AtomicU8::new(RUNNING),
             scope_data: scope_data.map(NonNull::from),
             result: UnsafeCell::new(MaybeUninit::uninit()),
         };
@@ -57,15 +57,15 @@ impl<F: FnOnce() -> T, T> Packet<F, T> {
         // only if the handle is gone.
         unsafe {
             let packet: &Packet<F, T> = TaskRef::payload(task).as_ref();
-            let call = || -> T { ManuallyDrop::take(&mut *packet.closure.get())() };
+            let call = || ManuallyDrop::take(&mut *packet.closure.get())();
             if let Err(payload) =
                 (*packet.join_cell.result.get()).write(catch_unwind(AssertUnwindSafe(call)))
             {
                 report_panic(&**payload);
             }
-            if packet.join_cell.stage.swap(RETURNED, Ordering::AcqRel) == DETACHED {
+            if packet.join_cell.state.swap(RETURNED, Ordering::AcqRel) == DETACHED {
                 packet.join_cell.drop_result();
-                // With no joiner to go on with, the scope's work goes on.
+                // No joiner will run next, so let another thread of the scope do so.
                 if let Some(scope_data) = packet.join_cell.scope_data {
                     scheduler::run_next_of_scope(scope_data.addr().get());
                 }
@@ -80,10 +80,10 @@ impl<F: FnOnce() -> T, T> Packet<F, T> {
     /// Drops the closure of a thread that could not be started.
     ///
     /// # Safety
-    /// As for [`Packet::run`].
+    /// `task` must be alive and hold such a packet, which has not been run and never will be.
     pub(super) unsafe fn discard(task: NonNull<Task>) {
-        // SAFETY: no thread has the closure. The spawner is itself inside the scope, so that lasts
-        // until the closure is dropped.
+        // SAFETY: no thread has the closure. The caller of `spawn` is itself inside the scope, so
+        // the scope lasts until the closure is dropped.
         unsafe {
             let packet: &Packet<F, T> = TaskRef::payload(task).as_ref();
             if let Some(scope_data) = packet.join_cell.scope_data {
@@ -100,11 +100,11 @@ fn report_panic(payload: &(dyn Any + Send)) {
 }
 
 /// A packet's alignment decides where it lies, and the handle does not know the closure's. So it
-/// keeps a pointer to the outbox.
+/// keeps a pointer to the join cell.
 impl<T> JoinCell<T> {
     #[inline]
     pub(super) fn has_result(&self) -> bool {
-        self.stage.load(Ordering::Acquire) == RETURNED
+        self.state.load(Ordering::Acquire) == RETURNED
     }
 
     /// # Safety
@@ -118,23 +118,23 @@ impl<T> JoinCell<T> {
     }
 
     /// # Safety
-    /// As for [`JoinCell::take_result`], at any time.
+    /// Only the handle may call this, once, and only if it has not taken the result.
     #[inline]
     pub(super) unsafe fn detach(&self) {
-        if self.stage.swap(DETACHED, Ordering::AcqRel) == RETURNED {
+        if self.state.swap(DETACHED, Ordering::AcqRel) == RETURNED {
             // SAFETY: the thread has written it, and has left it to the handle.
             unsafe { self.drop_result() }
         }
     }
 
     /// # Safety
-    /// The result must be there, and the caller's. A scoped thread and its handle both exist only
-    /// inside their scope, so the crowd is alive.
+    /// The result must have been written, and be the caller's to drop. The caller must be the
+    /// thread or its handle.
     unsafe fn drop_result(&self) {
-        // SAFETY: as the caller promised.
+        // SAFETY: the result has been written, and nobody else reads it.
         let result = unsafe { (*self.result.get()).assume_init_read() };
         if let Some(scope_data) = self.scope_data.filter(|_| result.is_err()) {
-            // SAFETY: as above.
+            // SAFETY: a scoped thread and its handle exist only inside their scope.
             unsafe { scope_data.as_ref() }.note_panic();
         }
         if let Err(_payload) = catch_unwind(AssertUnwindSafe(|| drop(result))) {

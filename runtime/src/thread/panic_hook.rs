@@ -8,7 +8,7 @@ use crate::task::{Task, with_own_task};
 use crate::{scheduler, sys};
 
 /// Chains a panic hook that prints a green thread's name, which std cannot be told, and that keeps
-/// quiet about the panics of an exploration, which tells of them itself.
+/// quiet about the panics of an exploration, which reports them itself.
 ///
 /// It is put in place when first needed, so other programs keep their hook as it is.
 pub(crate) fn hook_panics() {
@@ -18,7 +18,7 @@ pub(crate) fn hook_panics() {
         return;
     }
     INSTALLED.call_once(|| {
-        let previous: Box<dyn Fn(&PanicHookInfo<'_>) + Send + Sync> = panic::take_hook();
+        let previous = panic::take_hook();
         panic::set_hook(Box::new(move |info| {
             let note = |hook: &dyn ExploreHook| {
                 let site = info.location().map(|site| format!(" at {site}")).unwrap_or_default();

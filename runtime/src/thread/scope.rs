@@ -3,56 +3,10 @@
 use std::fmt;
 use std::marker::PhantomData;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::ptr::NonNull;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 use super::launch::expect_spawned;
+use super::scope_data::ScopeData;
 use super::{Builder, JoinHandle, Result, Thread};
-use crate::park::raw;
-use crate::scheduler;
-use crate::task::wait_reason::{WaitClass, WaitKind, waiting};
-
-/// Counts the threads of a scope that may still touch what they borrow.
-pub(crate) struct ScopeData {
-    /// The scope's own closure counts as one, so that it reaches zero only once.
-    running: AtomicU32,
-    has_panic: AtomicBool,
-}
-
-impl ScopeData {
-    #[inline]
-    pub(super) fn enter(&self) {
-        // Each thread has a stack, so the address space gives out long before this count does.
-        self.running.fetch_add(1, Ordering::Relaxed);
-    }
-
-    /// # Safety
-    /// The caller must be counted in `scope_data`, which may be freed as soon as it no longer is.
-    #[inline]
-    pub(super) unsafe fn leave(scope_data: NonNull<ScopeData>) {
-        // SAFETY: our own count keeps it alive until the subtraction, and a wake does not read.
-        unsafe {
-            let running: *const AtomicU32 = &raw const (*scope_data.as_ptr()).running;
-            if (*running).fetch_sub(1, Ordering::Release) == 1 {
-                raw::wake(running, 1);
-            }
-        }
-    }
-
-    pub(super) fn note_panic(&self) {
-        self.has_panic.store(true, Ordering::Relaxed);
-    }
-
-    #[track_caller]
-    fn leave_and_wait(&self) {
-        static SCOPE: WaitKind = WaitKind { noun: "scope", class: WaitClass::Scope };
-        self.running.fetch_sub(1, Ordering::Release);
-        scheduler::run_next_of_scope(std::ptr::from_ref(self).addr());
-        while let running @ 1.. = self.running.load(Ordering::Acquire) {
-            waiting(&SCOPE, self, None, || raw::wait(&self.running, running));
-        }
-    }
-}
 
 /// Spawns threads that may borrow whatever outlives the call to [`scope`].
 pub struct Scope<'scope, 'env: 'scope> {
@@ -83,13 +37,12 @@ pub fn scope<'env, F, T>(f: F) -> T
 where
     F: for<'scope> FnOnce(&'scope Scope<'scope, 'env>) -> T,
 {
-    let scope_data = ScopeData { running: AtomicU32::new(1), has_panic: AtomicBool::new(false) };
-    let scope = Scope { scope_data, lifetimes: PhantomData };
+    let scope = Scope { scope_data: ScopeData::new(), lifetimes: PhantomData };
     let result = catch_unwind(AssertUnwindSafe(|| f(&scope)));
     scope.scope_data.leave_and_wait();
     match result {
         Err(payload) => resume_unwind(payload),
-        Ok(_) if scope.scope_data.has_panic.load(Ordering::Relaxed) => {
+        Ok(_) if scope.scope_data.has_panic() => {
             panic!("a scoped thread panicked")
         }
         Ok(value) => value,

@@ -76,7 +76,7 @@ fn choose(fell_back: &mut bool) -> io::Result<Backend> {
         "auto" => Some(Requested::Auto),
         _ => None,
     };
-    let requested: Requested = variable("FESCUE_BACKEND", || "green, os or auto".into(), parse)?
+    let requested = variable("FESCUE_BACKEND", || "green, os or auto".into(), parse)?
         .unwrap_or(Requested::Auto);
     #[cfg(green)]
     crate::hooks::configure_io()?;

@@ -40,7 +40,7 @@ impl Executor {
         Ok(match backend()?.is_green() {
             #[cfg(green)]
             true => {
-                let signal = crate::signal::take_over(options.signal)?;
+                let signal = crate::signal::install_handlers(options.signal)?;
                 let check = checks_deadlocks
                     .then_some(inspect::check_deadlocks as scheduler::DeadlockCheck);
                 Executor::Green(Pool::start(Config { signal, ..config }, check)?)

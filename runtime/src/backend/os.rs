@@ -70,7 +70,7 @@ impl OsThreads {
     /// Starts an OS thread that stands for `task` and calls `main` on it.
     ///
     /// # Safety
-    /// That call must be sound.
+    /// It must be sound to call `main(task)` once, on the new thread.
     pub(crate) unsafe fn start(
         threads: &Arc<OsThreads>,
         task: TaskRef,

@@ -130,7 +130,7 @@ impl Futex {
         }
         let key = Key::of_hook(self.word());
         // The kernel wakes one even if it is asked for fewer.
-        let most: usize = (self.0[2] as c_int).max(1) as usize;
+        let most = (self.0[2] as c_int).max(1) as usize;
         let wake_green = |most: usize| table::wake(key, most);
         if OS_WAITERS[key.bucket()].load(Relaxed) == 0 && !MISCOUNTED.load(Relaxed) {
             return wake_green(most) as c_long;

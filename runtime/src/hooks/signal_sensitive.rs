@@ -1,8 +1,8 @@
-//! Hooks that keep ticks away from calls that could not bear one.
+//! Hooks that block the preemption signal during calls that it would disturb.
 //!
-//! The monitor does not tick a sleeping worker, but a thread may fall asleep just as its slice ends.
-//! Most calls then restart. These would fail with `EINTR`, or, for `exec`, hand the pending tick
-//! to a program that it kills, or, for `raise`, have their own signal merged with it.
+//! The monitor does not signal a sleeping worker, but a thread may fall asleep just as its slice
+//! ends. Most calls then restart. These would fail with `EINTR`, or, for `exec`, leave the signal
+//! pending for a program that it kills, or, for `raise`, have their own signal merged with it.
 
 use libc::{
     c_char, c_int, c_uint, c_void, clockid_t, epoll_event, fd_set, mmsghdr, nfds_t, off_t, pollfd,
@@ -19,7 +19,7 @@ macro_rules! with_signal_blocked {
             fn $name($($argument: $type),*) -> $result {
                 super::io::note_other_wait();
                 let _blocked = PreemptSignalBlock::$guard();
-                // SAFETY: the caller keeps libc's contract.
+                // SAFETY: libc's function gets its caller's arguments unchanged.
                 unsafe { $name::next($($argument),*) }
             }
         )*}

@@ -50,7 +50,8 @@ hooks! {
         let is_absolute = flags & libc::TIMER_ABSTIME != 0;
         // Setting the wall clock does not affect a relative sleep on it.
         let is_monotonic = clock == libc::CLOCK_MONOTONIC || (clock == libc::CLOCK_REALTIME && !is_absolute);
-        // SAFETY: the caller keeps libc's contract.
+        // SAFETY: by libc's contract `time` is null or readable. `next` gets the arguments
+        // unchanged.
         unsafe {
             let deadline = || deadline_of(time.as_ref().filter(|_| is_monotonic)?, is_absolute);
             sleep_or(deadline, || clock_nanosleep::next(clock, flags, time, left))
@@ -58,7 +59,8 @@ hooks! {
     }
 
     fn nanosleep(time: *const timespec, left: *mut timespec) -> c_int {
-        // SAFETY: the caller keeps libc's contract.
+        // SAFETY: by libc's contract `time` is null or readable. `next` gets the arguments
+        // unchanged.
         unsafe { sleep_or(|| deadline_of(time.as_ref()?, false), || nanosleep::next(time, left)) }
     }
 

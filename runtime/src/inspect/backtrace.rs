@@ -1,7 +1,7 @@
 //! Backtraces of threads that are not running.
 //!
-//! A thread is held only while its stack is copied, and the copy is unwound at leisure. Finding
-//! names is slow, so that is done once for each distinct list of return addresses.
+//! A thread is suspended only while its stack is copied, and the copy is unwound afterwards.
+//! Finding names is slow, so that is done once for each distinct list of return addresses.
 
 use std::backtrace::Backtrace;
 use std::collections::HashMap;
@@ -14,9 +14,9 @@ use crate::sys::unwind::return_addresses;
 pub(super) fn add_to(threads: &mut [ThreadInfo]) {
     let mut known: HashMap<Vec<usize>, Arc<str>> = HashMap::new();
     let mut copy = StackCopy::default();
-    for ThreadInfo { thread, backtrace, .. } in threads.iter_mut().filter(|one| one.is_green) {
+    for ThreadInfo { thread, backtrace, .. } in threads.iter_mut().filter(|info| info.is_green) {
         copy.unwind_from(&thread.0, &mut || {
-            let text = || -> Arc<str> { tidy(&Backtrace::force_capture().to_string()).into() };
+            let text = || tidy(&Backtrace::force_capture().to_string()).into();
             *backtrace = Some(Arc::clone(known.entry(return_addresses()).or_insert_with(text)));
         });
     }

@@ -10,13 +10,13 @@ use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::recording::{Event, Pairing, Turn};
+use super::recording::{Event, Turn, TurnBuilder};
 use crate::metrics::EventKind;
 
 pub(super) struct ChromeTrace {
     pub(super) path: PathBuf,
     file: BufWriter<File>,
-    pairing: Pairing,
+    turns: TurnBuilder,
     tracks: HashSet<usize>,
 }
 
@@ -51,7 +51,7 @@ impl ChromeTrace {
         Ok(ChromeTrace {
             path: path.into(),
             file,
-            pairing: Pairing::default(),
+            turns: TurnBuilder::default(),
             tracks: HashSet::new(),
         })
     }
@@ -59,13 +59,12 @@ impl ChromeTrace {
     pub(super) fn write(&mut self, event: &Event, name: Option<&str>) -> io::Result<()> {
         let track = event.worker.map_or(0, |worker| worker + 1);
         if self.tracks.insert(track) {
-            let title: String =
-                event.worker.map_or("other OS threads".into(), |w| format!("worker {w}"));
+            let title = event.worker.map_or("other OS threads".into(), |w| format!("worker {w}"));
             self.begin("M", "thread_name", track)?;
             write!(self.file, r#""args":{{"name":"{title}"}}}}"#)?;
         }
         let (number, word) = (event.thread.number(), event.kind.word());
-        if let Some(Turn { start, end, .. }) = self.pairing.feed(event) {
+        if let Some(Turn { start, end, .. }) = self.turns.feed(event) {
             self.begin("X", name.unwrap_or(&format!("thread {number}")), track)?;
             write!(self.file, r#""ts":{},"dur":{},"#, Micros(start), Micros(end - start))?;
             let reason = Quoted(event.kind.reason().unwrap_or_default());
@@ -77,7 +76,7 @@ impl ChromeTrace {
             event.kind,
             EventKind::Spawn { .. } | EventKind::Unpark { .. } | EventKind::Steal
         ) {
-            let by: String = event.kind.cause().map_or("null".into(), |by| by.to_string());
+            let by = event.kind.cause().map_or("null".into(), |by| by.to_string());
             self.begin("i", word, track)?;
             write!(
                 self.file,

@@ -1,6 +1,6 @@
-//! Empties the workers' lanes into whatever listens: a trace file, `tracing`, and recordings.
+//! Drains the workers' trace buffers into the sinks: a trace file, `tracing`, and recordings.
 //!
-//! The lanes take notes, and an OS thread collects them, only while something listens.
+//! Events are buffered, and an OS thread collects them, only while there is a sink.
 
 use std::collections::HashMap;
 use std::env;
@@ -9,9 +9,9 @@ use std::path::PathBuf;
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use super::census;
 use super::chrome::ChromeTrace;
 use super::recording::{Event, Recording};
+use super::snapshots;
 use crate::metrics::{self, Counter, EventKind, TraceEvent};
 use crate::sys::process::Process;
 use crate::sys::{self, Nanos};
@@ -23,25 +23,27 @@ const TARGET: &str = "fescue::scheduler";
 
 type Names = HashMap<ThreadId, Box<str>>;
 
-/// The names of the live threads. Apart from the rest, so that `spawn` never waits for a listener.
+/// The names of the live threads. It has its own lock, so that `spawn` never waits for a sink. Lock
+/// it after `SINKS`, never before.
 static NAMES: LazyLock<Mutex<Names>> = LazyLock::new(Mutex::default);
 
-static LISTENERS: LazyLock<Mutex<Listeners>> = LazyLock::new(Mutex::default);
+static SINKS: LazyLock<Mutex<Sinks>> = LazyLock::new(Mutex::default);
 
 #[derive(Default)]
-struct Listeners {
+struct Sinks {
     /// With the time at which it began.
     file: Option<(Nanos, ChromeTrace)>,
     has_opened_file: bool,
     has_subscriber: bool,
-    /// By the serial of their tape, with the time at which they began.
+    /// By serial number, with the time at which each began.
     recordings: HashMap<u64, (Nanos, Recording)>,
-    tapes_made: u64,
+    last_serial: u64,
     has_collector: bool,
     dropped: u64,
-    /// Threads that were seen to exit. Another lane may still hold earlier events of theirs.
+    /// Threads that were seen to exit. Another trace buffer may still hold earlier events of theirs.
     exited: Vec<ThreadId>,
-    spare: Vec<TraceEvent>,
+    /// Swapped for each trace buffer's contents in turn, so that their memory is reused.
+    empty_buffer: Vec<TraceEvent>,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -63,18 +65,18 @@ pub(crate) fn trace_if_asked() -> io::Result<()> {
     if path.as_os_str().is_empty() && !has_subscriber {
         return Ok(());
     }
-    let mut listeners = lock(&LISTENERS);
-    if !path.as_os_str().is_empty() && !listeners.has_opened_file {
+    let mut sinks = lock(&SINKS);
+    if !path.as_os_str().is_empty() && !sinks.has_opened_file {
         let file = ChromeTrace::create(&path).map_err(|error| {
             let message =
                 format!("FESCUE_TRACE is {path:?}, which cannot be written: {error}; name another file, or unset it");
             io::Error::new(error.kind(), message)
         })?;
-        (listeners.file, listeners.has_opened_file) = (Some((sys::now(), file)), true);
+        (sinks.file, sinks.has_opened_file) = (Some((sys::now(), file)), true);
         finish_file_at_exit();
     }
-    listeners.has_subscriber |= has_subscriber;
-    listeners.update();
+    sinks.has_subscriber |= has_subscriber;
+    sinks.update();
     Ok(())
 }
 
@@ -82,12 +84,12 @@ fn finish_file_at_exit() {
     static OWNER: LazyLock<Process> = LazyLock::new(Process::current);
     extern "C" fn finish() {
         if OWNER.is_current() {
-            let mut listeners = lock(&LISTENERS);
+            let mut sinks = lock(&SINKS);
             // The exiting thread's thread-locals, which a subscriber may need, are gone.
-            listeners.has_subscriber = false;
-            listeners.collect();
-            listeners.use_file(|_, file| file.finish());
-            listeners.file = None;
+            sinks.has_subscriber = false;
+            sinks.collect();
+            sinks.use_file(|_, file| file.finish());
+            sinks.file = None;
         }
     }
     LazyLock::force(&OWNER);
@@ -95,50 +97,50 @@ fn finish_file_at_exit() {
 }
 
 /// A recording under way.
-pub(super) struct Tape(u64);
+pub(super) struct ActiveRecording(u64);
 
-impl Tape {
-    pub(super) fn start() -> Tape {
-        let mut listeners = lock(&LISTENERS);
-        listeners.tapes_made += 1;
-        let serial = listeners.tapes_made;
-        listeners.recordings.insert(serial, (sys::now(), Recording::default()));
-        listeners.update();
-        Tape(serial)
+impl ActiveRecording {
+    pub(super) fn start() -> ActiveRecording {
+        let mut sinks = lock(&SINKS);
+        sinks.last_serial += 1;
+        let serial = sinks.last_serial;
+        sinks.recordings.insert(serial, (sys::now(), Recording::default()));
+        sinks.update();
+        ActiveRecording(serial)
     }
 
     pub(super) fn stop(self) -> Recording {
-        let mut listeners = lock(&LISTENERS);
-        listeners.collect();
-        let mut recording = listeners.recordings.remove(&self.0).unwrap_or_default().1;
-        drop(listeners);
+        let mut sinks = lock(&SINKS);
+        sinks.collect();
+        let mut recording = sinks.recordings.remove(&self.0).unwrap_or_default().1;
+        drop(sinks);
         recording.events.sort_by_key(|event| event.time);
         recording
     }
 }
 
-impl Drop for Tape {
+impl Drop for ActiveRecording {
     fn drop(&mut self) {
-        let mut listeners = lock(&LISTENERS);
-        listeners.recordings.remove(&self.0);
-        listeners.update();
+        let mut sinks = lock(&SINKS);
+        sinks.recordings.remove(&self.0);
+        sinks.update();
     }
 }
 
 fn collect_while_wanted() {
     loop {
         std::thread::sleep(Duration::from_nanos(TRACE_INTERVAL));
-        let mut listeners = lock(&LISTENERS);
+        let mut sinks = lock(&SINKS);
         if !metrics::is_tracing() {
-            listeners.has_collector = false;
+            sinks.has_collector = false;
             return;
         }
-        listeners.collect();
+        sinks.collect();
     }
 }
 
-impl Listeners {
-    /// Turns the lanes on or off, to suit who listens.
+impl Sinks {
+    /// Turns tracing on if there is a sink, and off if there is none.
     fn update(&mut self) {
         let is_wanted = self.file.is_some() || self.has_subscriber || !self.recordings.is_empty();
         if is_wanted == metrics::is_tracing() {
@@ -146,10 +148,12 @@ impl Listeners {
         }
         lock(&NAMES).clear();
         metrics::set_tracing(is_wanted);
-        (self.dropped, self.spare) = (metrics::total(Counter::DroppedEvents), Vec::new());
+        (self.dropped, self.empty_buffer) = (metrics::total(Counter::DroppedEvents), Vec::new());
         if is_wanted {
-            census::everybody().filter_map(|one| one.task).for_each(|task| remember_name(&task));
-            // Without a collector the lanes just fill up, and the loss is counted.
+            snapshots::all_threads()
+                .filter_map(|snapshot| snapshot.task)
+                .for_each(|task| remember_name(&task));
+            // Without a collector the trace buffers just fill up, and the loss is counted.
             self.has_collector = self.has_collector
                 || crate::scheduler::start_background_thread("fescue-trace", collect_while_wanted);
         }
@@ -159,17 +163,18 @@ impl Listeners {
         if !metrics::is_tracing() {
             return;
         }
-        let mut notes: Vec<(Option<usize>, TraceEvent)> = Vec::new();
-        for (worker, lane) in metrics::all() {
-            self.spare = lane.trace.collect(std::mem::take(&mut self.spare));
-            notes.extend(self.spare.drain(..).map(|note| (worker, note)));
+        let mut events = Vec::new();
+        for (worker, worker_metrics) in metrics::all() {
+            self.empty_buffer =
+                worker_metrics.trace.collect(std::mem::take(&mut self.empty_buffer));
+            events.extend(self.empty_buffer.drain(..).map(|event| (worker, event)));
         }
-        notes.sort_by_key(|(_, note)| note.at);
-        let forgettable = std::mem::take(&mut self.exited);
-        for (worker, note) in notes {
-            self.pass_on(worker, note);
+        events.sort_by_key(|(_, event)| event.at);
+        let exited = std::mem::take(&mut self.exited);
+        for (worker, event) in events {
+            self.deliver(worker, event);
         }
-        forgettable.iter().for_each(|thread| drop(lock(&NAMES).remove(thread)));
+        exited.iter().for_each(|thread| drop(lock(&NAMES).remove(thread)));
         let dropped = metrics::total(Counter::DroppedEvents) - self.dropped;
         if dropped > 0 {
             self.dropped += dropped;
@@ -184,9 +189,9 @@ impl Listeners {
         self.use_file(|_, file| file.flush());
     }
 
-    fn pass_on(&mut self, worker: Option<usize>, TraceEvent { at, thread, kind }: TraceEvent) {
+    fn deliver(&mut self, worker: Option<usize>, TraceEvent { at, thread, kind }: TraceEvent) {
         let name = lock(&NAMES).get(&thread).cloned();
-        let since = |began: Nanos| -> Option<Event> {
+        let since = |began: Nanos| {
             Some(Event { time: Duration::from_nanos(at.checked_sub(began)?), worker, thread, kind })
         };
         for (began, recording) in self.recordings.values_mut() {

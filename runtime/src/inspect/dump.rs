@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::fmt;
 use std::io;
 
-use super::census;
+use super::snapshots;
 use super::thread_info::{Named, ThreadInfo, WaitInfo, describe};
 use crate::task::wait_reason::Site;
 use crate::task::{Priority, Snapshot, ThreadState};
@@ -32,7 +32,7 @@ impl Dump {
 /// Lists the threads. They are not stopped, so each is seen at a slightly different moment.
 #[must_use]
 pub fn dump() -> Dump {
-    Dump { threads: describe(&census::everybody().collect::<Vec<Snapshot>>()) }
+    Dump { threads: describe(&snapshots::all_threads().collect::<Vec<Snapshot>>()) }
 }
 
 /// Like [`dump`], with a backtrace of each green thread that has begun and is not running.
@@ -61,21 +61,21 @@ pub fn dump_on_signal(signal: i32) -> io::Result<()> {
 }
 
 /// What the threads of one group have in common.
-type Likeness<'a> =
+type GroupKey<'a> =
     (Option<Site>, ThreadState, Priority, Option<(&'a str, Option<Site>)>, Option<&'a str>);
 
-fn likeness(thread: &ThreadInfo) -> Likeness<'_> {
+fn group_key(thread: &ThreadInfo) -> GroupKey<'_> {
     let wait = thread.wait().map(|wait| (wait.kind(), wait.location()));
     (thread.spawned_at(), thread.state(), thread.priority(), wait, thread.backtrace())
 }
 
 /// Writes `threads` in groups, the smallest first: the odd one out is usually what is looked for.
 pub(super) fn write_groups(f: &mut fmt::Formatter<'_>, threads: &[ThreadInfo]) -> fmt::Result {
-    let mut by_likeness: HashMap<Likeness<'_>, Vec<&ThreadInfo>> = HashMap::new();
+    let mut by_key: HashMap<_, Vec<_>> = HashMap::new();
     for thread in threads {
-        by_likeness.entry(likeness(thread)).or_default().push(thread);
+        by_key.entry(group_key(thread)).or_default().push(thread);
     }
-    let mut groups: Vec<Vec<&ThreadInfo>> = by_likeness.into_values().collect();
+    let mut groups: Vec<Vec<&ThreadInfo>> = by_key.into_values().collect();
     groups.iter_mut().for_each(|group| group.sort_by_key(|t| t.thread.0.id().number()));
     groups.sort_by_key(|group| (group.len(), group[0].thread.0.id().number()));
     for group in groups {
@@ -97,7 +97,7 @@ fn write_group(f: &mut fmt::Formatter<'_>, group: &[&ThreadInfo]) -> fmt::Result
     let more = if group.len() > EXAMPLES { ", ..." } else { "" };
     write!(f, "\n  {} threads ({examples}{more})", group.len())?;
     group[0].write_origin(f)?;
-    let address = |thread: &ThreadInfo| -> Option<usize> { thread.wait().map(WaitInfo::address) };
+    let address = |thread: &ThreadInfo| thread.wait().map(WaitInfo::address);
     write!(f, "\n    each ")?;
     group[0].write_activity(f, group.iter().all(|thread| address(thread) == address(group[0])))
 }

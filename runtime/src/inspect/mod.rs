@@ -18,18 +18,15 @@
 
 #[cfg(green)]
 mod backtrace;
-mod census;
 mod chrome;
 mod collector;
 mod counters;
-mod cycles;
 mod deadlock;
 mod dump;
 #[cfg(green)]
 mod dump_signal;
 mod recording;
-#[cfg(green)]
-mod standstill;
+mod snapshots;
 mod thread_info;
 mod timeline;
 

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use super::collector::Tape;
+use super::collector::ActiveRecording;
 use crate::metrics::EventKind;
 use crate::task::ThreadId;
 
@@ -39,11 +39,11 @@ pub struct Turn {
 
 /// Pairs each `Run` with the event that ends it. A turn that lacks either is left out.
 #[derive(Default)]
-pub(super) struct Pairing {
+pub(super) struct TurnBuilder {
     running: HashMap<usize, Event>,
 }
 
-impl Pairing {
+impl TurnBuilder {
     pub(super) fn feed(&mut self, event: &Event) -> Option<Turn> {
         let worker = event.worker?;
         match event.kind {
@@ -84,8 +84,8 @@ impl Recording {
     /// recording began or ended is left out.
     #[must_use]
     pub fn turns(&self) -> Vec<Turn> {
-        let mut pairing = Pairing::default();
-        self.events.iter().filter_map(|event| pairing.feed(event)).collect()
+        let mut builder = TurnBuilder::default();
+        self.events.iter().filter_map(|event| builder.feed(event)).collect()
     }
 
     /// The name of a thread that appears in the events.
@@ -113,7 +113,7 @@ impl Recording {
 /// println!("{recording}");
 /// ```
 pub fn record<T>(f: impl FnOnce() -> T) -> (T, Recording) {
-    let tape = Tape::start();
+    let active = ActiveRecording::start();
     let value = f();
-    (value, tape.stop())
+    (value, active.stop())
 }

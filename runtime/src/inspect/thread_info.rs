@@ -25,7 +25,7 @@ pub struct ThreadInfo {
 /// What a thread waits for.
 #[derive(Clone, Debug)]
 pub struct WaitInfo {
-    reading: WaitSnapshot,
+    reason: WaitSnapshot,
     has_timeout: bool,
     pub(super) holder: Option<Thread>,
 }
@@ -95,19 +95,19 @@ impl WaitInfo {
     /// monitor's condition.
     #[must_use]
     pub fn kind(&self) -> &'static str {
-        self.reading.noun
+        self.reason.noun
     }
 
     /// The address of that thing, which tells whether two threads wait for the same. Zero if none.
     #[must_use]
     pub fn address(&self) -> usize {
-        self.reading.object
+        self.reason.object
     }
 
     /// The call that waits. Unknown for a wait that came through a hook.
     #[must_use]
     pub fn location(&self) -> Option<&'static Location<'static>> {
-        self.reading.site
+        self.reason.site
     }
 
     /// The thread that holds the lock or is being joined, if it is among those listed.
@@ -122,27 +122,27 @@ impl WaitInfo {
         self.has_timeout
     }
 
-    /// Without `particulars`, it holds for all threads that wait at this line.
-    pub(super) fn write(&self, f: &mut fmt::Formatter<'_>, particulars: bool) -> fmt::Result {
-        let holder = self.holder.as_ref().filter(|_| particulars).map(Named);
-        match (self.reading.class, &holder) {
+    /// Without `details`, the text holds for all threads that wait at this line.
+    pub(super) fn write(&self, f: &mut fmt::Formatter<'_>, details: bool) -> fmt::Result {
+        let holder = self.holder.as_ref().filter(|_| details).map(Named);
+        match (self.reason.class, &holder) {
             (WaitClass::Join, Some(holder)) => write!(f, "waits to join {holder}")?,
             (WaitClass::Join, None) => write!(f, "waits to join a thread")?,
             (WaitClass::Scope, _) => write!(f, "waits for the threads of its scope")?,
             (WaitClass::Condition, _) => write!(f, "waits for '{}'", self.kind().escape_debug())?,
             _ if self.address() == 0 => write!(f, "waits in {}", self.kind())?,
-            _ if particulars => write!(f, "waits for {} {:#x}", self.kind(), self.address())?,
+            _ if details => write!(f, "waits for {} {:#x}", self.kind(), self.address())?,
             _ => write!(f, "waits for some {}", self.kind())?,
         }
         if let Some(site) = self.location() {
             write!(f, " at {site}")?;
         }
-        match (self.reading.class, holder) {
+        match (self.reason.class, holder) {
             (WaitClass::Scope, Some(member)) => write!(f, ", among them {member}"),
             (WaitClass::Join, _) => Ok(()),
             (WaitClass::Condition, Some(holder)) => write!(f, ", in a monitor held by {holder}"),
             (_, Some(holder)) => write!(f, ", held by {holder}"),
-            _ if self.has_timeout && self.reading.class != WaitClass::External => {
+            _ if self.has_timeout && self.reason.class != WaitClass::External => {
                 write!(f, ", with a timeout")
             }
             _ => Ok(()),
@@ -170,13 +170,9 @@ impl fmt::Display for ThreadInfo {
 }
 
 impl ThreadInfo {
-    pub(super) fn write_activity(
-        &self,
-        f: &mut fmt::Formatter<'_>,
-        particulars: bool,
-    ) -> fmt::Result {
+    pub(super) fn write_activity(&self, f: &mut fmt::Formatter<'_>, details: bool) -> fmt::Result {
         match (&self.wait, self.state) {
-            (Some(wait), _) => wait.write(f, particulars),
+            (Some(wait), _) => wait.write(f, details),
             (None, ThreadState::Running) => write!(f, "is running"),
             (None, ThreadState::Ready) => write!(f, "is ready to run"),
             (None, ThreadState::Parked) => write!(f, "is parked"),
@@ -188,27 +184,26 @@ impl ThreadInfo {
 pub(super) fn describe(snapshots: &[Snapshot]) -> Vec<ThreadInfo> {
     let threads: Vec<Thread> = snapshots.iter().map(handle).collect();
     let mut by_address: HashMap<usize, &Thread> = HashMap::new();
-    for (one, thread) in snapshots.iter().zip(&threads) {
-        by_address.extend([(one.address, thread), (thread.0.as_ptr().addr().get(), thread)]);
+    for (snapshot, thread) in snapshots.iter().zip(&threads) {
+        by_address.extend([(snapshot.address, thread), (thread.0.as_ptr().addr().get(), thread)]);
     }
-    let describe_one = |(one, thread): (&Snapshot, &Thread)| -> ThreadInfo {
-        let wait = one.wait.map(|reading| {
+    let describe_one = |(snapshot, thread): (&Snapshot, &Thread)| {
+        let wait = snapshot.wait.map(|reason| {
             let holder =
-                reading.holder.or((reading.class == WaitClass::Join).then_some(reading.object));
+                reason.holder.or((reason.class == WaitClass::Join).then_some(reason.object));
             let holder = holder.and_then(|at| by_address.get(&at).copied().cloned());
-            WaitInfo { reading, has_timeout: one.has_timeout, holder }
+            WaitInfo { reason, has_timeout: snapshot.has_timeout, holder }
         });
-        let (is_green, state, priority) = (one.is_green, one.state, thread.0.priority());
+        let (is_green, state, priority) = (snapshot.is_green, snapshot.state, thread.0.priority());
         ThreadInfo { thread: thread.clone(), is_green, state, priority, wait, backtrace: None }
     };
     snapshots.iter().zip(&threads).map(describe_one).collect()
 }
 
-/// An OS thread that has never asked for its handle is lent one.
-fn handle(one: &Snapshot) -> Thread {
-    Thread(one.task.clone().unwrap_or_else(|| {
-        let name: Option<Box<str>> =
-            (one.address == MAIN_THREAD.load(Ordering::Relaxed)).then(|| "main".into());
+/// An OS thread that has never asked for its handle has no task, so one is made for the report.
+fn handle(snapshot: &Snapshot) -> Thread {
+    Thread(snapshot.task.clone().unwrap_or_else(|| {
+        let name = (snapshot.address == MAIN_THREAD.load(Ordering::Relaxed)).then(|| "main".into());
         let [task] = TaskRef::new(SpawnOptions { name, ..SpawnOptions::default() }, ());
         task
     }))

@@ -8,10 +8,10 @@ use super::recording::{Recording, Turn};
 use crate::task::ThreadId;
 
 /// More rows would scroll off a screen, so only the busiest threads get one.
-const MOST_ROWS: usize = 24;
+const MAX_ROWS: usize = 24;
 const LONGEST_NAME: usize = 20;
 const DEFAULT_COLUMNS: usize = 72;
-const MOST_COLUMNS: usize = 4096;
+const MAX_COLUMNS: usize = 4096;
 
 struct Row {
     thread: ThreadId,
@@ -26,7 +26,7 @@ impl Recording {
     /// the thread ran for most of that column's time, and a shaded one for some of it.
     #[must_use]
     pub fn timeline(&self, columns: usize) -> String {
-        let (turns, columns): (Vec<Turn>, usize) = (self.turns(), columns.clamp(1, MOST_COLUMNS));
+        let (turns, columns) = (self.turns(), columns.clamp(1, MAX_COLUMNS));
         let Some(start) = turns.iter().map(|turn| turn.start).min() else {
             return "no green thread ran".into();
         };
@@ -88,7 +88,7 @@ fn busiest(turns: &[Turn], columns: usize) -> (Vec<Row>, usize) {
     }
     let mut rows: Vec<Row> = by_thread.into_values().collect();
     rows.sort_by_key(|row| std::cmp::Reverse(row.total));
-    let left_out = rows.drain(rows.len().min(MOST_ROWS)..).count();
+    let left_out = rows.drain(rows.len().min(MAX_ROWS)..).count();
     rows.sort_by_key(|row| row.first_ran);
     rows.iter_mut().for_each(|row| row.cover.resize(columns, 0.0));
     (rows, left_out)

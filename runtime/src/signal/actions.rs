@@ -17,10 +17,11 @@ use crate::sync::spin::wait_until;
 use crate::sys::signals::{self, LAST, bit, bits_of, store_bits};
 use crate::task::Pinned;
 
+/// The program's action for one signal. Any handler in it is sound to call for that signal.
 pub(super) struct Entry {
-    pub(super) handler: AtomicUsize,
-    pub(super) mask: AtomicU64,
-    pub(super) flags: AtomicI32,
+    handler: AtomicUsize,
+    mask: AtomicU64,
+    flags: AtomicI32,
 }
 
 static TABLE: [Entry; LAST as usize] = [const {
@@ -59,21 +60,39 @@ pub(crate) fn action(handler: sighandler_t, mask: u64, flags: c_int) -> libc::si
 }
 
 impl Entry {
-    fn get(&self) -> libc::sigaction {
-        action(self.handler.load(Acquire), self.mask.load(Relaxed), self.flags.load(Relaxed))
+    pub(super) fn handler(&self) -> sighandler_t {
+        self.handler.load(Acquire)
     }
 
-    fn set(&self, action: &libc::sigaction) {
+    pub(super) fn mask(&self) -> u64 {
+        self.mask.load(Relaxed)
+    }
+
+    pub(super) fn flags(&self) -> c_int {
+        self.flags.load(Relaxed)
+    }
+
+    pub(super) fn reset_handler(&self) {
+        self.handler.store(libc::SIG_DFL, Relaxed);
+    }
+
+    fn get(&self) -> libc::sigaction {
+        action(self.handler(), self.mask(), self.flags())
+    }
+
+    /// # Safety
+    /// The handler in `action` must be sound to call whenever this entry's signal comes.
+    unsafe fn set(&self, action: &libc::sigaction) {
         self.mask.store(bits_of(&action.sa_mask), Relaxed);
         self.flags.store(action.sa_flags, Relaxed);
         self.handler.store(action.sa_sigaction, Release);
     }
 }
 
-/// Tells the kernel, and returns what it had. `None` leaves the error in `errno`.
-pub(super) fn exchange(signal: c_int, new: Option<&libc::sigaction>) -> Option<libc::sigaction> {
-    // SAFETY: `new` has a handler of ours, or one that the program gave to an unsafe hook.
-    unsafe { signals::sigaction(signal, new) }
+/// The action that the kernel has. `None` leaves the error in `errno`.
+pub(super) fn kernel_action(signal: c_int) -> Option<libc::sigaction> {
+    // SAFETY: no handler is installed.
+    unsafe { signals::sigaction(signal, None) }
 }
 
 /// Runs `change` alone and with signals blocked, since a handler may change an action too.
@@ -98,14 +117,24 @@ fn wrapper() -> sighandler_t {
     dispatch::on_wrapped as *const () as sighandler_t
 }
 
+/// The action for `signal`, as the program sees it.
+pub(crate) fn current_action(signal: c_int) -> Option<libc::sigaction> {
+    // SAFETY: no handler is installed.
+    unsafe { replace_action(signal, None) }
+}
+
 /// `sigaction`, as the program sees it. `None` leaves the error in `errno`.
-pub(crate) fn replace_action(
+///
+/// # Safety
+/// The handler in `new` must be sound to call whenever the signal comes.
+pub(crate) unsafe fn replace_action(
     signal: c_int,
     new: Option<libc::sigaction>,
 ) -> Option<libc::sigaction> {
-    exclusively(|process| {
+    // SAFETY: each branch installs only the handler in `new`, and only for `signal`.
+    exclusively(|process| unsafe {
         if OWNER.load(Relaxed) != process || !(1..=LAST).contains(&signal) {
-            exchange(signal, new.as_ref())
+            signals::sigaction(signal, new.as_ref())
         } else if is_reserved(signal) {
             let old = entry(signal).get();
             new.inspect(|new| entry(signal).set(new));
@@ -116,16 +145,23 @@ pub(crate) fn replace_action(
     })
 }
 
-fn replace_wrapped(signal: c_int, mut new: Option<libc::sigaction>) -> Option<libc::sigaction> {
+/// # Safety
+/// The handler in `new` must be sound to call whenever the signal comes.
+unsafe fn replace_wrapped(
+    signal: c_int,
+    mut new: Option<libc::sigaction>,
+) -> Option<libc::sigaction> {
     let before = entry(signal).get();
     if let Some(new) = &mut new
         && ![libc::SIG_DFL, libc::SIG_IGN, wrapper()].contains(&new.sa_sigaction)
     {
-        entry(signal).set(new);
-        // The wrapper's first and last instructions are outside its own protection.
+        // SAFETY: the caller vouches for this handler and this signal.
+        unsafe { entry(signal).set(new) };
+        // The wrapper pins the thread, but could be preempted just before or after that.
         *new = action(wrapper(), bits_of(&new.sa_mask) | bit(preempt_signal()), new.sa_flags);
     }
-    let mut old = exchange(signal, new.as_ref())?;
+    // SAFETY: `new` now has no handler, or the wrapper, which calls the one in the table.
+    let mut old = unsafe { signals::sigaction(signal, new.as_ref()) }?;
     if old.sa_sigaction == wrapper() {
         (old.sa_sigaction, old.sa_mask) = (before.sa_sigaction, before.sa_mask);
     }
@@ -133,20 +169,24 @@ fn replace_wrapped(signal: c_int, mut new: Option<libc::sigaction>) -> Option<li
 }
 
 /// Installs the handlers for the reserved signals, and wraps those that the program already has.
-pub(super) fn take_over(preempt_signal: c_int) {
+pub(super) fn install_handlers(preempt_signal: c_int) {
     exclusively(|process| {
         PREEMPT_SIGNAL.store(preempt_signal, Relaxed);
         OWNER.store(process, Release);
         let flags = libc::SA_SIGINFO | libc::SA_ONSTACK | libc::SA_RESTART;
-        // With all blocked, no handler of the program's can find a tick half handled.
+        // With all blocked, no handler of the program's can find a preemption request half handled.
         let ours = action(dispatch::on_reserved as *const () as sighandler_t, signals::ALL, flags);
         for signal in (1..=LAST).filter(|&signal| signals::ALL & bit(signal) != 0) {
-            let Some(theirs) = exchange(signal, None) else { continue };
-            if is_reserved(signal) {
-                entry(signal).set(&theirs);
-                exchange(signal, Some(&ours));
-            } else if ![libc::SIG_DFL, libc::SIG_IGN].contains(&theirs.sa_sigaction) {
-                replace_wrapped(signal, Some(theirs));
+            let Some(theirs) = kernel_action(signal) else { continue };
+            // SAFETY: the program had installed `theirs` for this signal, and `ours` takes any
+            // reserved signal.
+            unsafe {
+                if is_reserved(signal) {
+                    entry(signal).set(&theirs);
+                    signals::sigaction(signal, Some(&ours));
+                } else if ![libc::SIG_DFL, libc::SIG_IGN].contains(&theirs.sa_sigaction) {
+                    replace_wrapped(signal, Some(theirs));
+                }
             }
         }
     });
@@ -159,9 +199,10 @@ pub(crate) fn restore_in_child() {
     }
     for signal in 1..=LAST {
         let theirs = entry(signal).get();
-        let is_wrapped = || exchange(signal, None).is_some_and(|a| a.sa_sigaction == wrapper());
+        let is_wrapped = || kernel_action(signal).is_some_and(|a| a.sa_sigaction == wrapper());
         if is_reserved(signal) || (theirs.sa_sigaction != libc::SIG_DFL && is_wrapped()) {
-            exchange(signal, Some(&theirs));
+            // SAFETY: the table holds the handler that the program gave for this signal.
+            unsafe { signals::sigaction(signal, Some(&theirs)) };
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Settles which signal the process uses for ticks.
+//! Chooses the process's preemption signal.
 
 use std::io;
 use std::sync::{Mutex, PoisonError};
@@ -45,16 +45,16 @@ fn parse(text: &str) -> Option<c_int> {
 /// inherit the ignoring. `SIGURG` is harmless by default.
 fn default_signal() -> c_int {
     let is_blocked = signals::mask() & signals::bit(libc::SIGALRM) != 0;
-    let is_ignored = actions::exchange(libc::SIGALRM, None)
+    let is_ignored = actions::kernel_action(libc::SIGALRM)
         .is_some_and(|action| action.sa_sigaction == libc::SIG_IGN);
     if is_blocked || is_ignored { libc::SIGURG } else { libc::SIGALRM }
 }
 
-/// Installs the runtime's handlers if this is its first start, and returns the signal for ticks.
-pub(crate) fn take_over(requested: Option<c_int>) -> io::Result<c_int> {
+/// Installs the runtime's handlers if this is its first start, and returns the preemption signal.
+pub(crate) fn install_handlers(requested: Option<c_int>) -> io::Result<c_int> {
     static CHOSEN: Mutex<Option<c_int>> = Mutex::new(None);
     let mut chosen = CHOSEN.lock().unwrap_or_else(PoisonError::into_inner);
-    let refuse = |requested: c_int, why: String| -> io::Error {
+    let refuse = |requested: c_int, why: String| {
         invalid(format!("RuntimeBuilder::preemption_signal was given {requested}, but {why}"))
     };
     let signal = match (requested, *chosen) {
@@ -71,7 +71,7 @@ pub(crate) fn take_over(requested: Option<c_int>) -> io::Result<c_int> {
         (Some(requested), None) => requested,
         (None, None) => variable("FESCUE_SIGNAL", accepts, parse)?.unwrap_or_else(default_signal),
     };
-    actions::take_over(signal);
+    actions::install_handlers(signal);
     setxid::wrap_handler();
     Ok(*chosen.insert(signal))
 }

@@ -1,17 +1,16 @@
 //! The handlers that the kernel calls, and how they pass a signal on to the program.
 
 use std::ffi::c_void;
-use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
 use libc::{c_int, c_long, sighandler_t, siginfo_t};
 
-use super::actions::{action, entry, exchange, preempt_signal};
+use super::actions::{action, entry, preempt_signal};
 use super::interrupted_stack::on_interrupted_stack;
 use super::overflow;
 use crate::arch::{self, Interrupted};
 use crate::scheduler;
+use crate::sys;
 use crate::sys::signals::{self, bit, bits_of};
-use crate::sys::{self};
 use crate::task::Pinned;
 
 /// The calls that block, and that `SA_RESTART` decides about.
@@ -46,15 +45,22 @@ fn is_interruptible(call: c_long, operation: c_int) -> bool {
 }
 
 /// Stands in for the program's handler of a signal that is not reserved.
+///
+/// # Safety
+/// Only the kernel may call it.
 pub(super) unsafe extern "C-unwind" fn on_wrapped(
     signal: c_int,
     info: *mut siginfo_t,
     context: *mut c_void,
 ) {
     // SAFETY: the kernel called us for this signal, so the table holds a handler for it.
-    unsafe { call(entry(signal).handler.load(Acquire), signal, info, context) }
+    unsafe { call(entry(signal).handler(), signal, info, context) }
 }
 
+/// Handles the preemption signal and `SIGSEGV`.
+///
+/// # Safety
+/// Only the kernel may call it, with all signals blocked.
 pub(super) unsafe extern "C-unwind" fn on_reserved(
     signal: c_int,
     info: *mut siginfo_t,
@@ -65,7 +71,7 @@ pub(super) unsafe extern "C-unwind" fn on_reserved(
         if signal == libc::SIGSEGV {
             overflow::abort_if_overflow(&*info);
         } else if scheduler::is_preempt_request(&*info) {
-            return scheduler::on_preempt_request(Interrupted(&mut *context.cast()));
+            return scheduler::on_preempt_request(Interrupted::new(context));
         }
         pass_on(signal, info, context);
     }
@@ -87,21 +93,21 @@ unsafe fn call(handler: sighandler_t, signal: c_int, info: *mut siginfo_t, conte
 /// The arguments must be what the kernel passed.
 unsafe fn pass_on(signal: c_int, info: *mut siginfo_t, context: *mut c_void) {
     let theirs = entry(signal);
-    let (handler, flags) = (theirs.handler.load(Acquire), theirs.flags.load(Relaxed));
-    // SAFETY: as the caller promised.
-    let (code, mut interrupted): (c_int, Interrupted<'_>) =
-        unsafe { ((*info).si_code, Interrupted(&mut *context.cast())) };
+    let (handler, flags) = (theirs.handler(), theirs.flags());
+    // SAFETY: both pointers are the kernel's, and valid until this handler returns.
+    let (code, mut interrupted) = unsafe { ((*info).si_code, Interrupted::new(context)) };
     let is_fault = signal == libc::SIGSEGV && code > 0;
     if handler == libc::SIG_DFL || handler == libc::SIG_IGN {
         if is_fault || (handler == libc::SIG_DFL && signal != libc::SIGURG) {
             // It arrives again, and ends the process, as soon as this handler returns.
-            exchange(signal, Some(&action(libc::SIG_DFL, 0, 0)));
+            // SAFETY: the default action has no handler.
+            unsafe { signals::sigaction(signal, Some(&action(libc::SIG_DFL, 0, 0))) };
             signals::send(sys::thread_id(), signal, 0);
         }
         return;
     }
     if flags & libc::SA_RESETHAND != 0 {
-        theirs.handler.store(libc::SIG_DFL, Relaxed);
+        theirs.reset_handler();
     }
     // Our own action restarts calls, which a program that uses `alarm` as a time-out does not want.
     if flags & libc::SA_RESTART == 0
@@ -109,15 +115,16 @@ unsafe fn pass_on(signal: c_int, info: *mut siginfo_t, context: *mut c_void) {
             .restarting_call()
             .is_some_and(|call| is_interruptible(call, interrupted.second_argument() as c_int))
     {
-        interrupted.break_call();
+        // SAFETY: `restarting_call` has just found a call, whose callers expect `EINTR`.
+        unsafe { interrupted.break_call() };
     }
     let own = if flags & libc::SA_NODEFER == 0 { bit(signal) } else { 0 };
     let preemption = if scheduler::is_green() { bit(preempt_signal()) } else { 0 };
-    let theirs = theirs.mask.load(Relaxed) & signals::ALL;
-    let mask = bits_of(&interrupted.0.uc_sigmask) | theirs | own | preemption;
+    let theirs = theirs.mask() & signals::ALL;
+    let mask = bits_of(interrupted.signal_mask()) | theirs | own | preemption;
     let handle = || {
         signals::set_mask(mask);
-        // SAFETY: as the caller promised.
+        // SAFETY: `handler` is the table's for `signal`, and the rest is what the kernel passed.
         unsafe { call(handler, signal, info, context) }
     };
     // A worker's alternate stack is roomy, where a green stack may not be.
@@ -125,5 +132,7 @@ unsafe fn pass_on(signal: c_int, info: *mut siginfo_t, context: *mut c_void) {
         return handle();
     }
     // SAFETY: our action blocks all signals, and only `handle` changes that.
-    unsafe { on_interrupted_stack(interrupted.0.uc_stack, interrupted.stack_pointer(), &handle) }
+    unsafe {
+        on_interrupted_stack(interrupted.alternate_stack(), interrupted.stack_pointer(), &handle)
+    }
 }

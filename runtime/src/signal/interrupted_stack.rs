@@ -8,7 +8,8 @@ use std::ptr;
 use crate::arch::{RED_ZONE, call_on_stack, syscall};
 use crate::sys::signals;
 
-/// Runs `handle` below the interrupted stack pointer, `interrupted`, if the kernel left for `alternate`.
+/// Runs `handle` on the interrupted stack, whose pointer is `interrupted`. If the kernel has not
+/// moved to the `alternate` stack, the caller is on it already.
 ///
 /// # Safety
 /// The caller must be a handler that has both from the kernel, with all signals still blocked.
@@ -18,7 +19,8 @@ pub(super) unsafe fn on_interrupted_stack(
     handle: &dyn Fn(),
 ) {
     extern "C-unwind" fn run_handler(handle: &&dyn Fn()) {
-        // The next signal would overwrite our frames there. The return from ours undoes this.
+        // The next signal would overwrite our frames on the alternate stack, so turn that off. The
+        // kernel restores it when our handler returns.
         let off = libc::stack_t { ss_sp: ptr::null_mut(), ss_flags: libc::SS_DISABLE, ss_size: 0 };
         // SAFETY: the kernel only reads `off`.
         unsafe { syscall(libc::SYS_sigaltstack, [&raw const off as usize]) };

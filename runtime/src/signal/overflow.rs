@@ -26,7 +26,7 @@ pub(super) fn abort_if_overflow(info: &libc::siginfo_t) {
 /// Allocates nothing: the thread may have overflowed inside the allocator.
 fn report(name: &str, size: usize) {
     let (amount, unit) = if size < 1 << 20 { (size >> 10, "KiB") } else { (size >> 20, "MiB") };
-    let mut buffer: [u8; 1024] = [0; 1024];
+    let mut buffer = [0; 1024];
     let mut rest: &mut [u8] = &mut buffer;
     let _ = writeln!(
         rest,

@@ -50,6 +50,8 @@ pub(super) fn wrap_handler() {
     }
 }
 
+/// # Safety
+/// Only the kernel may call it, once `GLIBC_HANDLER` is set.
 unsafe extern "C" fn on_setxid(signal: c_int, info: *mut siginfo_t, context: *mut c_void) {
     type Handler = unsafe extern "C" fn(c_int, *mut siginfo_t, *mut c_void);
     let own = thread_pointer();

@@ -96,11 +96,14 @@ unsafe fn function<F: Copy>(name: &CStr) -> Result<F, String> {
 
 /// The offset in a debugger's descriptor, which is three numbers: bits, count and offset.
 pub(super) fn offset_of_field(descriptor: &CStr) -> Result<usize, String> {
+    let name = descriptor.to_bytes();
+    assert!(name.starts_with(b"_thread_db_") && !name.starts_with(b"_thread_db_sizeof_"));
     // SAFETY: every `_thread_db_` field descriptor has that form.
     symbol(descriptor).map(|address| unsafe { read::<[u32; 3]>(address)[2] } as usize)
 }
 
 pub(super) fn size_of_type(descriptor: &CStr) -> Result<usize, String> {
+    assert!(descriptor.to_bytes().starts_with(b"_thread_db_sizeof_"));
     // SAFETY: every `_thread_db_sizeof_` symbol is one number.
     symbol(descriptor).map(|address| unsafe { read::<u32>(address) } as usize)
 }
@@ -134,7 +137,7 @@ impl Glibc {
     /// Called once.
     pub(crate) fn check() -> Result<(), String> {
         check_processor()?;
-        let (mut block_size, mut block_align): (usize, usize) = (0, 0);
+        let (mut block_size, mut block_align) = (0, 0);
         // SAFETY: this is its signature.
         unsafe {
             let name = c"_dl_get_tls_static_info";
@@ -164,10 +167,12 @@ impl Glibc {
             })
         };
         let observe = move |stack: Range<usize>| Observed::on_new_thread(fields, layout, stack);
-        let pair = thread_list::neighbours(fields.list, layout.room(), observe)?;
+        // SAFETY: `fields.list` is the offset that glibc publishes for the node.
+        let pair = unsafe { thread_list::neighbours(fields.list, layout.room(), observe) }?;
         let found = pair[1].observed().and_then(build);
         let _ = GLIBC.set(found?);
-        thread_list::open_between(&pair)
+        // SAFETY: the pair is as `neighbours` returned it, and still waits.
+        unsafe { thread_list::insert_sentinels(&pair) }
     }
 
     /// The bytes at the top of a stack that a block may need, alignment included.
@@ -227,7 +232,7 @@ impl Observed {
         stack: Range<usize>,
     ) -> Result<Observed, String> {
         let (pthread, size) = (layout.pthread(thread_pointer()), layout.pthread_size());
-        let inside = |address: usize, what: &str| -> Result<usize, String> {
+        let inside = |address: usize, what: &str| {
             let offset = address.wrapping_sub(pthread);
             expect(offset < size, what).map(|()| offset)
         };

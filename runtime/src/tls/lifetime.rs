@@ -1,6 +1,5 @@
 //! What glibc would do on a real thread just before and just after its function runs.
 
-use std::ffi::c_void;
 use std::ptr;
 
 use super::glibc::{Glibc, KEYS_PER_LEVEL, Key, KeyValue, glibc, read, write};
@@ -38,7 +37,7 @@ pub(crate) unsafe fn end_thread() {
         // The first call hands out a pending message, and the second frees it.
         while !libc::dlerror().is_null() {}
         close_resolver(glibc, pthread + glibc.observed.resolver);
-        let mut rounds: usize = 0;
+        let mut rounds = 0;
         while read::<bool>(keys_used) {
             write(keys_used, false);
             clear_keys(glibc, pthread, rounds < DESTRUCTOR_ROUNDS);
@@ -74,8 +73,8 @@ unsafe fn clear_keys(glibc: &Glibc, pthread: usize, run_destructors: bool) {
                 continue;
             }
             for index in 0..KEYS_PER_LEVEL {
-                let entry: *mut KeyValue = values.add(index);
-                let value: *mut c_void = ptr::replace(&raw mut (*entry).value, ptr::null_mut());
+                let entry = values.add(index);
+                let value = ptr::replace(&raw mut (*entry).value, ptr::null_mut());
                 if value.is_null() || !run_destructors {
                     continue;
                 }

@@ -23,8 +23,9 @@ pub(super) struct Modules {
     pub(super) libc: Segment,
     /// The code of libc and of the loader.
     pub(super) c_library_code: [Range<usize>; 2],
-    /// The loader's entry for a third module with thread-locals: its generation and its map.
-    third_entry: &'static [AtomicUsize; 2],
+    /// The loader's entry for the first module with thread-locals after the executable and libc:
+    /// its generation and its map.
+    other_module_entry: &'static [AtomicUsize; 2],
 }
 
 #[derive(Default)]
@@ -49,19 +50,20 @@ impl Modules {
             executable,
             libc: libc.thread_locals.ok_or(unknown)?,
             c_library_code: [libc.code.clone(), loader.code.clone()],
-            third_entry: third_entry()?,
+            other_module_entry: other_module_entry()?,
         })
     }
 
     /// The loader hands out the lowest free entry, and never zeroes a used entry's generation.
     #[inline]
     pub(super) fn has_others(&self) -> bool {
-        self.third_entry[0].load(Ordering::Acquire) | self.third_entry[1].load(Ordering::Acquire)
+        self.other_module_entry[0].load(Ordering::Acquire)
+            | self.other_module_entry[1].load(Ordering::Acquire)
             != 0
     }
 }
 
-fn third_entry() -> Result<&'static [AtomicUsize; 2], String> {
+fn other_module_entry() -> Result<&'static [AtomicUsize; 2], String> {
     let what = "its table of thread-local modules";
     let entry_size = size_of_type(c"_thread_db_sizeof_dtv_slotinfo")?;
     expect(entry_size == size_of::<[AtomicUsize; 2]>(), what)?;
@@ -83,13 +85,16 @@ fn third_entry() -> Result<&'static [AtomicUsize; 2], String> {
 
 /// Every loaded module, the executable first.
 fn loaded() -> Vec<Module> {
-    unsafe extern "C" fn note(info: *mut libc::dl_phdr_info, _: usize, all: *mut c_void) -> c_int {
+    unsafe extern "C" fn add_module(
+        info: *mut libc::dl_phdr_info,
+        _: usize,
+        all: *mut c_void,
+    ) -> c_int {
         // SAFETY: the loader passes a valid description, and the pointer given to it below.
         let (info, all): (&libc::dl_phdr_info, &mut Vec<Module>) =
             unsafe { (&*info, &mut *all.cast()) };
         // SAFETY: the description counts its own headers.
-        let headers: &[libc::Elf64_Phdr] =
-            unsafe { std::slice::from_raw_parts(info.dlpi_phdr, info.dlpi_phnum.into()) };
+        let headers = unsafe { std::slice::from_raw_parts(info.dlpi_phdr, info.dlpi_phnum.into()) };
         let mut module = Module::default();
         for header in headers {
             let start = info.dlpi_addr.wrapping_add(header.p_vaddr) as usize;
@@ -107,7 +112,7 @@ fn loaded() -> Vec<Module> {
         0
     }
     let mut all: Vec<Module> = Vec::new();
-    // SAFETY: `note` takes the pointer for what it is.
-    unsafe { libc::dl_iterate_phdr(Some(note), (&raw mut all).cast()) };
+    // SAFETY: `add_module` takes the pointer for what it is.
+    unsafe { libc::dl_iterate_phdr(Some(add_module), (&raw mut all).cast()) };
     all
 }

@@ -22,7 +22,8 @@ use crate::sys::signals::room_for_frames;
 /// Enough for a signal handler that happens to run on the thread, without the kernel's frames.
 const PROBE_STACK: usize = 256 * 1024;
 
-/// Only another thread with a user stack, started at that very moment, parts two probe threads.
+/// Two probe threads fail to be neighbours only if another thread with a user stack starts just
+/// then.
 const TRIES: usize = 8;
 
 /// glibc's `list_t`.
@@ -65,10 +66,9 @@ impl ProbeThread {
             probe.may_end.wait();
             std::ptr::null_mut()
         }
-        let size: usize =
-            (PROBE_STACK + room_for_frames() + block_size).next_multiple_of(page_size());
+        let size = (PROBE_STACK + room_for_frames() + block_size).next_multiple_of(page_size());
         let mut stack: Vec<u8> = Vec::with_capacity(size);
-        let start: *mut u8 = stack.as_mut_ptr();
+        let start = stack.as_mut_ptr();
         let probe = Arc::new(Probe {
             observe: Box::new(observe),
             stack: start as usize..start as usize + size,
@@ -77,11 +77,11 @@ impl ProbeThread {
         });
         let mut thread: libc::pthread_t = 0;
         // SAFETY: the attributes are set up before use; the stack and the probe outlive the thread.
-        let error: i32 = unsafe {
+        let error = unsafe {
             let mut attributes: libc::pthread_attr_t = std::mem::zeroed();
             libc::pthread_attr_init(&mut attributes);
             libc::pthread_attr_setstack(&mut attributes, start.cast(), size);
-            let argument: *mut c_void = Arc::as_ptr(&probe).cast_mut().cast();
+            let argument = Arc::as_ptr(&probe).cast_mut().cast();
             let error = libc::pthread_create(&mut thread, &attributes, main, argument);
             libc::pthread_attr_destroy(&mut attributes);
             error
@@ -116,7 +116,10 @@ impl Drop for ProbeThread {
 }
 
 /// Starts two threads that follow each other in the list.
-pub(super) fn neighbours(
+///
+/// # Safety
+/// `list_offset` must be the offset of the list's node in `struct pthread`.
+pub(super) unsafe fn neighbours(
     list_offset: usize,
     block_size: usize,
     observe: impl Fn(Range<usize>) -> Result<Observed, String> + Copy + Send + Sync + 'static,
@@ -135,12 +138,15 @@ pub(super) fn neighbours(
 }
 
 /// Puts the sentinels between `pair`.
-pub(super) fn open_between(pair: &[ProbeThread; 2]) -> Result<(), String> {
+///
+/// # Safety
+/// `pair` must come from [`neighbours`], in that order, and not have been passed here before.
+pub(super) unsafe fn insert_sentinels(pair: &[ProbeThread; 2]) -> Result<(), String> {
     *lock_sentinel() = pair[0].node(glibc().fields.list);
-    let mut last_made: usize = 0;
+    let mut last_made = 0;
     for _ in 0..2 {
-        let memory: &'static mut [u8] = vec![0; glibc().room_for_block()].leak();
-        let range: Range<*mut u8> = memory.as_mut_ptr_range();
+        let memory = vec![0u8; glibc().room_for_block()].leak();
+        let range = memory.as_mut_ptr_range();
         // SAFETY: the memory is zeroed, large enough, and never used for anything else.
         let block = unsafe { ThreadBlock::new(range.start as usize..range.end as usize) };
         last_made = block.map_err(|error| error.to_string())?.thread_pointer();

@@ -24,6 +24,7 @@
 
 use std::arch::naked_asm;
 use std::arch::x86_64::__cpuid_count;
+use std::ffi::c_void;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use libc::{c_int, c_long, greg_t};
@@ -55,9 +56,30 @@ pub(crate) fn preemption_room() -> usize {
 }
 
 /// The registers of the code that a signal interrupted.
-pub(crate) struct Interrupted<'a>(pub(crate) &'a mut libc::ucontext_t);
+pub(crate) struct Interrupted<'a>(&'a mut libc::ucontext_t);
 
 impl Interrupted<'_> {
+    /// # Safety
+    /// `context` must be what the kernel passed to the running handler, which the result must not
+    /// outlive.
+    pub(crate) unsafe fn new(context: *mut c_void) -> Self {
+        // SAFETY: the kernel passes a `ucontext_t`, which is the handler's to change.
+        Interrupted(unsafe { &mut *context.cast() })
+    }
+
+    /// Where the kernel saved the registers, which is on the stack that the handler runs on.
+    pub(crate) fn address(&self) -> usize {
+        std::ptr::from_ref(self.0).addr()
+    }
+
+    pub(crate) fn signal_mask(&self) -> &libc::sigset_t {
+        &self.0.uc_sigmask
+    }
+
+    pub(crate) fn alternate_stack(&self) -> libc::stack_t {
+        self.0.uc_stack
+    }
+
     fn register(&self, name: c_int) -> usize {
         self.0.uc_mcontext.gregs[name as usize] as usize
     }
@@ -98,7 +120,10 @@ impl Interrupted<'_> {
     }
 
     /// Makes the call that [`Interrupted::restarting_call`] found fail with `EINTR` instead.
-    pub(crate) fn break_call(&mut self) {
+    ///
+    /// # Safety
+    /// It must have found one. Otherwise the thread would go on at whatever address `rcx` holds.
+    pub(crate) unsafe fn break_call(&mut self) {
         self.set_register(libc::REG_RAX, -c_long::from(libc::EINTR) as usize);
         self.set_register(libc::REG_RIP, self.register(libc::REG_RCX));
     }
@@ -107,6 +132,7 @@ impl Interrupted<'_> {
     ///
     /// # Safety
     /// The thread's stack must have [`preemption_room`] left, and the handler must run elsewhere.
+    /// [`prepare_injection`] must have been called.
     pub(crate) unsafe fn inject_call(&mut self) {
         let return_slot = self.stack_pointer() - RED_ZONE - size_of::<usize>();
         // SAFETY: nothing lives below the red zone, the stack has room there, and the handler's own

@@ -23,6 +23,8 @@ use super::{CACHE_LINE, Registers};
 const PREFETCHED_LINES: usize = 4;
 
 /// Where a thread that is not running will go on.
+///
+/// Its methods only store numbers. [`switch`] acts on them, so its contract says what they must be.
 #[repr(C)]
 pub(crate) struct Context {
     rsp: Cell<usize>,
@@ -119,8 +121,9 @@ unsafe extern "C" fn outermost_frame() -> ! {
 /// may be on another OS thread, but is always under the same thread pointer.
 ///
 /// # Safety
-/// `from` must be the running thread's context. `to` must be saved, or new and given its stack, and no other OS
-/// thread may use its stack. Nobody may continue `from` before `to` runs.
+/// `from` must be the running thread's context. `to` must have been saved by a switch and not
+/// changed since, or else have had `begin_in`, and `set_stack` with a stack and a thread block of
+/// its own. No other OS thread may use its stack. Nobody may continue `from` before `to` runs.
 #[inline(always)]
 pub(crate) unsafe fn switch(from: *const Context, to: *const Context) {
     // SAFETY: to the compiler this is a call that comes back with the registers of the table above.

@@ -13,7 +13,7 @@ pub(crate) const LEGACY_BLOCKING_CALLS: &[c_long] = &[libc::SYS_open];
 /// The arguments must be valid for that call.
 #[inline]
 pub(crate) unsafe fn syscall<const N: usize>(number: c_long, arguments: [usize; N]) -> c_long {
-    let mut all: [usize; 6] = [0; 6];
+    let mut all = [0; 6];
     all[..N].copy_from_slice(&arguments);
     let result: c_long;
     // SAFETY: these are the kernel's argument and scratch registers; the caller vouches for the call.

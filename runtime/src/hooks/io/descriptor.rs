@@ -32,7 +32,7 @@ impl Descriptor {
     pub(super) unsafe fn call<const N: usize>(self, number: c_long, rest: [usize; N]) -> c_long {
         let mut arguments = [self.0 as usize, 0, 0, 0, 0, 0];
         arguments[1..=N].copy_from_slice(&rest);
-        // SAFETY: as the caller promised.
+        // SAFETY: any number will do as a descriptor, and the caller vouches for the rest.
         unsafe { syscall(number, arguments) }
     }
 
@@ -56,11 +56,18 @@ impl Descriptor {
         unsafe { self.call(libc::SYS_ioctl, [libc::FIONBIO as usize, &raw const value as usize]) };
     }
 
-    /// By instruction, since nix's sockets would add crates to every user's build.
-    fn read_option<T, const N: usize>(self, name: c_int, mut value: [T; N]) -> Option<[T; N]> {
+    /// A raw system call, since nix's sockets would add crates to every user's build.
+    ///
+    /// # Safety
+    /// Any bytes must make a valid `T`.
+    unsafe fn read_option<T, const N: usize>(
+        self,
+        name: c_int,
+        mut value: [T; N],
+    ) -> Option<[T; N]> {
         let mut size = size_of_val(&value) as socklen_t;
         let (level, place) = (libc::SOL_SOCKET as usize, &raw mut value as usize);
-        // SAFETY: the kernel writes at most `size` bytes, and both callers pass integers.
+        // SAFETY: the kernel writes at most `size` bytes, and any bytes make a `T`.
         let result = unsafe {
             self.call(libc::SYS_getsockopt, [level, name as usize, place, &raw mut size as usize])
         };
@@ -70,12 +77,14 @@ impl Descriptor {
 
     /// An integer option. `None` if this is no socket.
     pub(super) fn option(self, name: c_int) -> Option<c_int> {
-        self.read_option(name, [0]).map(|[value]| value)
+        // SAFETY: any bytes make an integer.
+        unsafe { self.read_option(name, [0]) }.map(|[value]| value)
     }
 
     /// A timeout option, which is zero if it is not set. `None` if this is no socket.
     pub(super) fn timeout(self, name: c_int) -> Option<Duration> {
-        let [seconds, micros] = self.read_option(name, [0, 0])?;
+        // SAFETY: any bytes make an integer.
+        let [seconds, micros] = unsafe { self.read_option(name, [0, 0]) }?;
         Some(Duration::new(seconds, micros as u32 * 1_000))
     }
 
@@ -131,7 +140,7 @@ impl Descriptor {
 /// The kernel's `poll` with no timeout to wait for.
 ///
 /// # Safety
-/// As for that call.
+/// `entries` must be readable and writable for `count` entries.
 pub(super) unsafe fn poll_now(entries: *mut pollfd, count: nfds_t) -> c_long {
     loop {
         let mut zero = sys::clock::to_timespec(0);

@@ -1,18 +1,20 @@
 //! The hooks for sockets, pipes and `poll`.
 //!
 //! A green thread tries its call in a form that cannot block, and parks until it is worth trying
-//! again. Whatever cannot be done that way with the kernel's own meaning is left to the plain call,
-//! which blocks the worker. So each green form returns a raw result, or `None` if it has had no
-//! effect and wants the plain call.
+//! again. That is the call's green form. Whatever cannot be done that way with the kernel's own
+//! meaning is left to the plain call, which blocks the worker.
+//!
+//! # Pointer arguments
+//!
+//! By libc's contract, a hook's caller passes pointers that are valid for the lengths beside them
+//! until the call returns: readable if data goes out through them, and writable if it comes in. A
+//! green form needs no more, since it gives the same memory to the kernel in the same direction,
+//! and keeps no pointer. `next` gets the arguments unchanged.
 
-mod accepting;
-mod connecting;
 mod descriptor;
-mod files;
-mod polling;
+mod green;
 mod remainder;
 mod request_reply;
-mod sockets;
 mod waiter;
 
 use std::io;
@@ -24,6 +26,7 @@ use libc::{
 };
 
 use self::descriptor::Descriptor;
+use self::green::{files, sockets};
 use self::waiter::Direction::{In, Out};
 use super::fail;
 use crate::config::variable;
@@ -34,14 +37,14 @@ pub(super) use self::request_reply::note_other_wait;
 
 static ENABLED: AtomicBool = AtomicBool::new(true);
 
-/// Reads the switch, before there is any green thread.
+/// Reads `FESCUE_IO_HOOKS`, before there is any green thread.
 pub(crate) fn configure_io() -> io::Result<()> {
     let parse = |text: &str| match text.to_ascii_lowercase().as_str() {
         "on" => Some(true),
         "off" => Some(false),
         _ => None,
     };
-    let requested: Option<bool> = variable("FESCUE_IO_HOOKS", || "on or off".into(), parse)?;
+    let requested = variable("FESCUE_IO_HOOKS", || "on or off".into(), parse)?;
     ENABLED.store(requested.unwrap_or(true), Relaxed);
     files::note_kernel_release();
     Ok(())
@@ -63,7 +66,7 @@ fn on_worker(green: impl FnOnce() -> Option<c_long>, plain: impl FnOnce() -> ssi
     {
         return if result < 0 { fail(-result as c_int) } else { result as ssize_t };
     }
-    // A tick would cut a write short, and fail a call that has a timeout.
+    // The preemption signal would cut a write short, and fail a call that has a timeout.
     let _blocked = PreemptSignalBlock::if_on_worker();
     plain()
 }
@@ -74,35 +77,35 @@ fn one_buffer(start: *const c_void, length: size_t) -> [iovec; 1] {
 
 hooks! {
     fn read(fd: c_int, buffer: *mut c_void, length: size_t) -> ssize_t {
-        // SAFETY: the caller keeps libc's contract, here and in every hook below.
+        // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
             dispatch(move || files::read(Descriptor(fd), &one_buffer(buffer, length)), move || read::next(fd, buffer, length))
         }
     }
 
     fn readv(fd: c_int, buffers: *const iovec, count: c_int) -> ssize_t {
-        // SAFETY: as for `read`.
+        // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
-            dispatch(move || files::read(Descriptor(fd), files::listed(buffers, count)?), move || readv::next(fd, buffers, count))
+            dispatch(move || files::read(Descriptor(fd), files::buffer_list(buffers, count)?), move || readv::next(fd, buffers, count))
         }
     }
 
     fn write(fd: c_int, buffer: *const c_void, length: size_t) -> ssize_t {
-        // SAFETY: as for `read`.
+        // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
             dispatch(move || files::write(Descriptor(fd), &one_buffer(buffer, length)), move || write::next(fd, buffer, length))
         }
     }
 
     fn writev(fd: c_int, buffers: *const iovec, count: c_int) -> ssize_t {
-        // SAFETY: as for `read`.
+        // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
-            dispatch(move || files::write(Descriptor(fd), files::listed(buffers, count)?), move || writev::next(fd, buffers, count))
+            dispatch(move || files::write(Descriptor(fd), files::buffer_list(buffers, count)?), move || writev::next(fd, buffers, count))
         }
     }
 
     fn recv(fd: c_int, buffer: *mut c_void, length: size_t, flags: c_int) -> ssize_t {
-        // SAFETY: as for `read`.
+        // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
             dispatch(
                 move || sockets::with_address(Descriptor(fd), In, one_buffer(buffer, length), flags, [0, 0]),
@@ -112,7 +115,7 @@ hooks! {
     }
 
     fn recvfrom(fd: c_int, buffer: *mut c_void, length: size_t, flags: c_int, from: *mut sockaddr, size: *mut socklen_t) -> ssize_t {
-        // SAFETY: as for `read`.
+        // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
             dispatch(
                 move || sockets::with_address(Descriptor(fd), In, one_buffer(buffer, length), flags, [from as usize, size as usize]),
@@ -122,14 +125,14 @@ hooks! {
     }
 
     fn recvmsg(fd: c_int, message: *mut msghdr, flags: c_int) -> ssize_t {
-        // SAFETY: as for `read`.
+        // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
             dispatch(move || sockets::with_header(Descriptor(fd), In, message, flags), move || recvmsg::next(fd, message, flags))
         }
     }
 
     fn send(fd: c_int, buffer: *const c_void, length: size_t, flags: c_int) -> ssize_t {
-        // SAFETY: as for `read`.
+        // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
             dispatch(
                 move || sockets::with_address(Descriptor(fd), Out, one_buffer(buffer, length), flags, [0, 0]),
@@ -139,7 +142,7 @@ hooks! {
     }
 
     fn sendto(fd: c_int, buffer: *const c_void, length: size_t, flags: c_int, to: *const sockaddr, size: socklen_t) -> ssize_t {
-        // SAFETY: as for `read`.
+        // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
             dispatch(
                 move || sockets::with_address(Descriptor(fd), Out, one_buffer(buffer, length), flags, [to as usize, size as usize]),
@@ -149,40 +152,40 @@ hooks! {
     }
 
     fn sendmsg(fd: c_int, message: *const msghdr, flags: c_int) -> ssize_t {
-        // SAFETY: as for `read`.
+        // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
             dispatch(move || sockets::with_header(Descriptor(fd), Out, message, flags), move || sendmsg::next(fd, message, flags))
         }
     }
 
     fn accept(fd: c_int, peer: *mut sockaddr, size: *mut socklen_t) -> c_int {
-        // SAFETY: as for `read`.
+        // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
-            dispatch(move || accepting::accept(Descriptor(fd), peer, size, 0), move || accept::next(fd, peer, size) as ssize_t) as c_int
+            dispatch(move || green::accept::accept(Descriptor(fd), peer, size, 0), move || accept::next(fd, peer, size) as ssize_t) as c_int
         }
     }
 
     fn accept4(fd: c_int, peer: *mut sockaddr, size: *mut socklen_t, flags: c_int) -> c_int {
-        // SAFETY: as for `read`.
+        // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
             dispatch(
-                move || accepting::accept(Descriptor(fd), peer, size, flags),
+                move || green::accept::accept(Descriptor(fd), peer, size, flags),
                 move || accept4::next(fd, peer, size, flags) as ssize_t,
             ) as c_int
         }
     }
 
     fn connect(fd: c_int, peer: *const sockaddr, size: socklen_t) -> c_int {
-        // SAFETY: as for `read`.
+        // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
-            dispatch(move || connecting::connect(Descriptor(fd), peer, size), move || connect::next(fd, peer, size) as ssize_t) as c_int
+            dispatch(move || green::connect::connect(Descriptor(fd), peer, size), move || connect::next(fd, peer, size) as ssize_t) as c_int
         }
     }
 
     fn poll(entries: *mut pollfd, count: nfds_t, timeout: c_int) -> c_int {
-        // SAFETY: as for `read`.
+        // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
-            dispatch(move || polling::poll(entries, count, timeout), move || poll::next(entries, count, timeout) as ssize_t) as c_int
+            dispatch(move || green::poll::poll(entries, count, timeout), move || poll::next(entries, count, timeout) as ssize_t) as c_int
         }
     }
 
@@ -190,19 +193,19 @@ hooks! {
     // overflow is left to libc to report.
 
     fn __read_chk(fd: c_int, buffer: *mut c_void, length: size_t, room: size_t) -> ssize_t {
-        // SAFETY: as for `read`.
+        // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe { if length <= room { read(fd, buffer, length) } else { __read_chk::next(fd, buffer, length, room) } }
     }
 
     fn __recv_chk(fd: c_int, buffer: *mut c_void, length: size_t, room: size_t, flags: c_int) -> ssize_t {
-        // SAFETY: as for `read`.
+        // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
             if length <= room { recv(fd, buffer, length, flags) } else { __recv_chk::next(fd, buffer, length, room, flags) }
         }
     }
 
     fn __recvfrom_chk(fd: c_int, buffer: *mut c_void, length: size_t, room: size_t, flags: c_int, from: *mut sockaddr, size: *mut socklen_t) -> ssize_t {
-        // SAFETY: as for `read`.
+        // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
             if length <= room {
                 recvfrom(fd, buffer, length, flags, from, size)
@@ -214,7 +217,7 @@ hooks! {
 
     fn __poll_chk(entries: *mut pollfd, count: nfds_t, timeout: c_int, room: size_t) -> c_int {
         let fits = count as usize <= room / size_of::<pollfd>();
-        // SAFETY: as for `read`.
+        // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe { if fits { poll(entries, count, timeout) } else { __poll_chk::next(entries, count, timeout, room) } }
     }
 }

@@ -36,7 +36,7 @@ impl<'a> Remainder<'a> {
         remainder
     }
 
-    /// What to offer to the next system call, if anything is left.
+    /// The buffers for the next system call, if anything is left.
     pub(super) fn next(&self) -> Option<&[iovec]> {
         let is_begun = self.begun.iov_len > 0;
         Some(if is_begun { std::slice::from_ref(&self.begun) } else { self.untouched })
@@ -93,7 +93,7 @@ pub(super) unsafe fn on_file(
     flags: c_int,
 ) -> c_long {
     let number = if direction == Direction::In { libc::SYS_preadv2 } else { libc::SYS_pwritev2 };
-    // SAFETY: as the caller promised.
+    // SAFETY: the kernel gets the slice with its own length, and the buffers suit the direction.
     unsafe {
         file.call(number, [buffers.as_ptr() as usize, buffers.len(), usize::MAX, 0, flags as usize])
     }
@@ -119,12 +119,13 @@ pub(super) unsafe fn finish(
         if next_step == NextStep::GiveUp || would_take_error(waiter) {
             break;
         }
-        // SAFETY: the offer is part of the caller's buffers.
-        let mut result = unsafe { step(waiter, buffers_left, flags, next_step == NextStep::Block) };
+        // SAFETY: what is left lies within the caller's buffers, and the direction is the same.
+        let mut result =
+            unsafe { transfer_once(waiter, buffers_left, flags, next_step == NextStep::Block) };
         // Once a pipe has been spliced, it can no longer be tried without blocking.
         if result == failure(libc::EOPNOTSUPP) {
-            // SAFETY: as above.
-            result = unsafe { step(waiter, buffers_left, flags, true) };
+            // SAFETY: the failed attempt moved nothing, so the same buffers are still left.
+            result = unsafe { transfer_once(waiter, buffers_left, flags, true) };
         }
         must_wait = result == WOULD_BLOCK || is_partial(result, buffers_left);
         if result > 0 {
@@ -148,19 +149,21 @@ fn would_take_error(waiter: &mut Waiter) -> bool {
 }
 
 /// # Safety
-/// As for [`finish`].
-unsafe fn step(
+/// The buffers must be valid for the waiter's direction.
+unsafe fn transfer_once(
     waiter: &mut Waiter,
     buffers_left: &[iovec],
     flags: c_int,
     may_block: bool,
 ) -> c_long {
     let _blocked = may_block.then(PreemptSignalBlock::if_on_worker).flatten();
-    let unless_blocking = |flag: c_int| -> c_int { if may_block { 0 } else { flag } };
+    let unless_blocking = |flag: c_int| {
+        if may_block { 0 } else { flag }
+    };
     let (descriptor, direction) = (waiter.descriptor, waiter.direction);
     // A write that has moved bytes raises `SIGPIPE` on a pipe, but not on a socket.
     let quiet = if direction == Direction::Out { libc::MSG_NOSIGNAL } else { 0 };
-    // SAFETY: as the caller promised.
+    // SAFETY: both calls get the waiter's direction, for which the buffers are valid.
     unsafe {
         if waiter.is_blocking_socket() {
             let flags = flags | quiet | unless_blocking(libc::MSG_DONTWAIT);

@@ -6,8 +6,6 @@
 mod block;
 mod state;
 
-use std::ptr;
-
 use libc::c_int;
 
 use super::Scheduler;
@@ -79,7 +77,7 @@ pub(crate) unsafe fn on_preempt_request(mut interrupted: Interrupted<'_>) {
 fn has_room(interrupted: &Interrupted<'_>) -> bool {
     thread_stack::with_own(ThreadStack::frames).is_some_and(|frames| {
         (frames.start + preemption_room()..frames.end).contains(&interrupted.stack_pointer())
-            && !frames.contains(&ptr::from_ref(interrupted.0).addr())
+            && !frames.contains(&interrupted.address())
     })
 }
 

@@ -3,16 +3,16 @@
 //! The socket is made non-blocking for the length of one system call, during which the thread
 //! neither parks nor is preempted. It ends in the state in which the blocking call would leave it.
 
-use libc::{c_long, c_short, sockaddr, socklen_t};
+use libc::{c_long, sockaddr, socklen_t};
 
-use super::descriptor::Descriptor;
-use super::waiter::{Direction, NextStep, WOULD_BLOCK, Waiter};
+use crate::hooks::io::descriptor::Descriptor;
+use crate::hooks::io::waiter::{Direction, NextStep, WOULD_BLOCK, Waiter};
 use crate::scheduler::PreemptSignalBlock;
 use crate::sys::failure;
 
 /// # Safety
-/// As for `connect`.
-pub(super) unsafe fn connect(
+/// `peer` must be readable for `size` bytes.
+pub(in crate::hooks::io) unsafe fn connect(
     socket: Descriptor,
     peer: *const sockaddr,
     size: socklen_t,
@@ -30,7 +30,7 @@ pub(super) unsafe fn connect(
             // Asked afresh, since the program may have changed the mode while we waited.
             let is_blocking = Waiter::new(socket, Direction::Out).is_blocking();
             socket.set_blocking(false);
-            // SAFETY: as the caller promised.
+            // SAFETY: the kernel only reads `size` bytes at `peer`.
             let result = unsafe { socket.call(libc::SYS_connect, [peer as usize, size as usize]) };
             socket.set_blocking(is_blocking);
             result
@@ -49,7 +49,7 @@ pub(super) unsafe fn connect(
 /// After a handshake that succeeds, the plain call returns at once and marks the socket connected.
 fn await_handshake(waiter: &mut Waiter, on_timeout: c_long) -> Option<c_long> {
     let socket = waiter.descriptor;
-    let mut ready: c_short = 0;
+    let mut ready = 0;
     let outcome = waiter.retry_until_ready(|| {
         ready = socket.ready_for(libc::POLLOUT);
         Some(if ready == 0 { WOULD_BLOCK } else { 0 })
@@ -61,8 +61,10 @@ fn await_handshake(waiter: &mut Waiter, on_timeout: c_long) -> Option<c_long> {
     }
     // The plain call will not do here: after a `shutdown` it would start another handshake.
     let error = socket.option(libc::SO_ERROR).filter(|&error| error != 0)?;
-    let nobody = sockaddr { sa_family: libc::AF_UNSPEC as u16, sa_data: [0; 14] };
+    let unspecified = sockaddr { sa_family: libc::AF_UNSPEC as u16, sa_data: [0; 14] };
     // SAFETY: the kernel only reads the address, which makes the socket fit to connect again.
-    unsafe { socket.call(libc::SYS_connect, [&raw const nobody as usize, size_of::<sockaddr>()]) };
+    unsafe {
+        socket.call(libc::SYS_connect, [&raw const unspecified as usize, size_of::<sockaddr>()])
+    };
     Some(failure(error))
 }

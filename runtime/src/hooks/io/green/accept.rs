@@ -8,8 +8,8 @@ use std::ptr::NonNull;
 
 use libc::{c_int, c_long, ino_t, sockaddr, socklen_t};
 
-use super::descriptor::Descriptor;
-use super::waiter::{Direction, WOULD_BLOCK, Waiter};
+use crate::hooks::io::descriptor::Descriptor;
+use crate::hooks::io::waiter::{Direction, WOULD_BLOCK, Waiter};
 use crate::scheduler::PreemptSignalBlock;
 use crate::sync::SpinLock;
 use crate::sync::list::{Linked, Links, List};
@@ -28,17 +28,24 @@ impl Linked for AcceptLock {
     }
 }
 
-/// A claim is held without leaving the worker, so there are never more than there are workers.
+/// The locks that are held. A holder stays on its worker, so there are never more than workers.
 static ACCEPT_LOCKS: SpinLock<List<AcceptLock>> = SpinLock::new(List::new());
 
-/// Runs `work`, unless another thread has a claim on `listener`.
+/// Runs `work`, unless another thread holds the lock on `listener`.
 fn with_accept_lock(listener: ino_t, work: impl FnOnce() -> c_long) -> Option<c_long> {
+    struct Unlock<'a>(&'a AcceptLock);
+    impl Drop for Unlock<'_> {
+        fn drop(&mut self) {
+            // SAFETY: the lock was listed just before this guard was made.
+            unsafe { ACCEPT_LOCKS.lock(&NoPreempt::new()).remove(NonNull::from(self.0)) };
+        }
+    }
     let _blocked = PreemptSignalBlock::if_on_worker();
     let lock = AcceptLock { listener, links: Links::new() };
     {
         let guard = NoPreempt::new();
         let locks: &mut List<AcceptLock> = &mut ACCEPT_LOCKS.lock(&guard);
-        // SAFETY: a claim stays in place while it is listed: `work` does not unwind.
+        // SAFETY: every listed lock is alive, since `Unlock` removes it before it goes.
         unsafe {
             if locks.iter().any(|other| other.as_ref().listener == listener) {
                 return None;
@@ -46,15 +53,13 @@ fn with_accept_lock(listener: ino_t, work: impl FnOnce() -> c_long) -> Option<c_
             locks.push_back(NonNull::from(&lock));
         }
     }
-    let result = work();
-    // SAFETY: it was listed above.
-    unsafe { ACCEPT_LOCKS.lock(&NoPreempt::new()).remove(NonNull::from(&lock)) };
-    Some(result)
+    let _unlock = Unlock(&lock);
+    Some(work())
 }
 
 /// # Safety
-/// As for `accept4`.
-pub(super) unsafe fn accept(
+/// `peer` must be null, or `size` must be writable and `peer` writable for `*size` bytes.
+pub(in crate::hooks::io) unsafe fn accept(
     listener: Descriptor,
     peer: *mut sockaddr,
     size: *mut socklen_t,
@@ -65,11 +70,11 @@ pub(super) unsafe fn accept(
         return None;
     }
     let identity = listener.status()?.st_ino;
-    let accept_if_ready = || -> c_long {
+    let accept_if_ready = || {
         if listener.ready_for(libc::POLLIN) == 0 {
             return WOULD_BLOCK;
         }
-        // SAFETY: as the caller promised.
+        // SAFETY: the kernel writes only through `peer` and `size`, which the caller allows.
         unsafe { listener.call(libc::SYS_accept4, [peer as usize, size as usize, flags as usize]) }
     };
     let mut is_first = true;

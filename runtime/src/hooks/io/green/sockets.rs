@@ -4,10 +4,10 @@
 
 use libc::{c_int, c_long, iovec, msghdr};
 
-use super::descriptor::Descriptor;
-use super::remainder::{finish, is_partial};
-use super::request_reply;
-use super::waiter::{Direction, Waiter};
+use crate::hooks::io::descriptor::Descriptor;
+use crate::hooks::io::remainder::{finish, is_partial};
+use crate::hooks::io::request_reply;
+use crate::hooks::io::waiter::{Direction, Waiter};
 
 /// A read with one of these never waits for data.
 const READS_AT_ONCE: c_int = libc::MSG_DONTWAIT | libc::MSG_OOB | libc::MSG_ERRQUEUE;
@@ -20,7 +20,7 @@ const WRITES_AT_ONCE: c_int =
     libc::MSG_DONTWAIT | libc::MSG_OOB | libc::MSG_FASTOPEN | libc::MSG_ZEROCOPY;
 
 /// Repeats `attempt`, to which it passes the flags, and then moves the rest of `buffers` if the
-/// call is one that moves them all. It asks for those only once the kernel has accepted them.
+/// call is one that moves them all. It calls `buffers` only after an attempt has moved bytes.
 ///
 /// # Safety
 /// The buffers must be valid for `direction`.
@@ -47,7 +47,7 @@ unsafe fn transfer<'a>(
     if result > 0 && (is_out || flags & libc::MSG_WAITALL != 0) {
         let buffers = buffers();
         if is_partial(result, buffers) && socket.option(libc::SO_TYPE) == Some(libc::SOCK_STREAM) {
-            // SAFETY: as the caller promised.
+            // SAFETY: the waiter has `direction`, for which the buffers are valid.
             return Some(unsafe { finish(&mut waiter, buffers, result, flags) });
         }
     }
@@ -57,9 +57,9 @@ unsafe fn transfer<'a>(
 /// `recvfrom` or `sendto`, of which `address` is the last two arguments.
 ///
 /// # Safety
-/// As for that call.
+/// The buffer must be valid for `direction`, and `address` valid as those two arguments.
 #[inline]
-pub(super) unsafe fn with_address(
+pub(in crate::hooks::io) unsafe fn with_address(
     socket: Descriptor,
     direction: Direction,
     buffer: [iovec; 1],
@@ -68,7 +68,7 @@ pub(super) unsafe fn with_address(
 ) -> Option<c_long> {
     let number = if direction == Direction::In { libc::SYS_recvfrom } else { libc::SYS_sendto };
     let (start, length) = (buffer[0].iov_base as usize, buffer[0].iov_len);
-    // SAFETY: as the caller promised.
+    // SAFETY: `number` is the call for `direction`, and gets the caller's buffer and address.
     unsafe {
         let attempt =
             |flags: usize| socket.call(number, [start, length, flags, address[0], address[1]]);
@@ -79,8 +79,8 @@ pub(super) unsafe fn with_address(
 /// `recvmsg` or `sendmsg`.
 ///
 /// # Safety
-/// As for that call.
-pub(super) unsafe fn with_header(
+/// `header`, and all that it points at, must be valid for the call that `direction` chooses.
+pub(in crate::hooks::io) unsafe fn with_header(
     socket: Descriptor,
     direction: Direction,
     header: *const msghdr,
@@ -88,7 +88,8 @@ pub(super) unsafe fn with_header(
 ) -> Option<c_long> {
     let is_in = direction == Direction::In;
     let number = if is_in { libc::SYS_recvmsg } else { libc::SYS_sendmsg };
-    // SAFETY: as the caller promised. A call that has moved bytes had a header and buffers.
+    // SAFETY: the kernel gets the caller's header. Its list of buffers is read only after the
+    // kernel has moved bytes through it, so it is not null.
     unsafe {
         // Ancillary data decides where such a read ends, by rules that only the kernel knows.
         if is_in && flags & libc::MSG_WAITALL != 0 && header.as_ref()?.msg_controllen > 0 {

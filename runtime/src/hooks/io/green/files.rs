@@ -9,11 +9,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use libc::{c_int, c_long, iovec};
 
-use super::descriptor::Descriptor;
-use super::remainder::{Remainder, finish, is_partial, on_file, on_socket, total};
-use super::request_reply;
-use super::waiter::Direction::{self, In, Out};
-use super::waiter::{WOULD_BLOCK, Waiter};
+use crate::hooks::io::descriptor::Descriptor;
+use crate::hooks::io::remainder::{Remainder, finish, is_partial, on_file, on_socket, total};
+use crate::hooks::io::request_reply;
+use crate::hooks::io::waiter::Direction::{self, In, Out};
+use crate::hooks::io::waiter::{WOULD_BLOCK, Waiter};
 use crate::scheduler::PreemptSignalBlock;
 
 /// The cache holds whole sectors at the least, so a read that stops within one has met the end.
@@ -25,7 +25,7 @@ const MEMORY_DEVICES: u32 = 1;
 /// Whether `RWF_NOWAIT` may report an end of file that is not one, as readv(2) says of two releases.
 static ENDS_MAY_BE_FALSE: AtomicBool = AtomicBool::new(false);
 
-pub(super) fn note_kernel_release() {
+pub(in crate::hooks::io) fn note_kernel_release() {
     let is_affected = nix::sys::utsname::uname().is_ok_and(|names| {
         let release = names.release().as_encoded_bytes();
         release.starts_with(b"5.9.") || release.starts_with(b"5.10.")
@@ -36,22 +36,25 @@ pub(super) fn note_kernel_release() {
 /// The buffers of a vectored call, or `None` if the kernel would refuse the list.
 ///
 /// # Safety
-/// As for `readv`.
-pub(super) unsafe fn listed<'a>(first: *const iovec, count: c_int) -> Option<&'a [iovec]> {
+/// `first` must be null, or point at `count` entries that stay unchanged for `'a`.
+pub(in crate::hooks::io) unsafe fn buffer_list<'a>(
+    first: *const iovec,
+    count: c_int,
+) -> Option<&'a [iovec]> {
     let is_valid = !first.is_null() && (0..=libc::UIO_MAXIOV).contains(&count);
-    // SAFETY: as the caller promised.
+    // SAFETY: `first` is not null, so it points at `count` entries, and `count` is not negative.
     is_valid.then(|| unsafe { std::slice::from_raw_parts(first, count as usize) })
 }
 
 /// # Safety
-/// As for `readv`.
-pub(super) unsafe fn read(source: Descriptor, buffers: &[iovec]) -> Option<c_long> {
+/// The buffers must be writable.
+pub(in crate::hooks::io) unsafe fn read(source: Descriptor, buffers: &[iovec]) -> Option<c_long> {
     // `recv` would wait, and then take a datagram.
     if total(buffers) == 0 {
         return None;
     }
     request_reply::before_read(source);
-    // SAFETY: as the caller promised.
+    // SAFETY: both calls read into the buffers, which are writable.
     Waiter::new(source, In).retry_until_ready(|| unsafe {
         source
             .as_socket(|| on_socket(source, In, buffers, libc::MSG_DONTWAIT))
@@ -60,9 +63,9 @@ pub(super) unsafe fn read(source: Descriptor, buffers: &[iovec]) -> Option<c_lon
 }
 
 /// # Safety
-/// As for `readv`.
+/// The buffers must be writable.
 unsafe fn read_unknown(source: Descriptor, buffers: &[iovec]) -> Option<c_long> {
-    // SAFETY: as the caller promised.
+    // SAFETY: the buffers are writable, as `In` needs.
     let result = unsafe { without_waiting(source, In, buffers) }?;
     if result == WOULD_BLOCK || (result == 0 && ENDS_MAY_BE_FALSE.load(Relaxed)) {
         return (source.position().is_none() || !is_storage(source)).then_some(result);
@@ -70,8 +73,8 @@ unsafe fn read_unknown(source: Descriptor, buffers: &[iovec]) -> Option<c_long> 
     let was_cut_short = is_partial(result, buffers)
         && source.position().is_some_and(|position| position.is_multiple_of(SECTOR))
         && is_storage(source);
-    // SAFETY: as the caller promised.
-    Some(if was_cut_short { unsafe { read_on(source, buffers, result) } } else { result })
+    // SAFETY: these are the same writable buffers.
+    Some(if was_cut_short { unsafe { read_rest(source, buffers, result) } } else { result })
 }
 
 /// Whether a read of `source` fills its buffers, unless it meets the end.
@@ -86,13 +89,13 @@ fn is_storage(source: Descriptor) -> bool {
 /// Reads what is left of `buffers` after `moved` bytes, blocking the worker.
 ///
 /// # Safety
-/// As for `readv`.
+/// The buffers must be writable.
 #[cold]
-unsafe fn read_on(source: Descriptor, buffers: &[iovec], moved: c_long) -> c_long {
+unsafe fn read_rest(source: Descriptor, buffers: &[iovec], moved: c_long) -> c_long {
     let _blocked = PreemptSignalBlock::if_on_worker();
     let mut remainder = Remainder::new(buffers, moved);
     while let Some(buffers_left) = remainder.next() {
-        // SAFETY: the offer is part of the caller's buffers.
+        // SAFETY: what is left lies within the caller's writable buffers.
         let result = unsafe { on_file(source, In, buffers_left, 0) }.max(0);
         if (result as usize) < total(buffers_left) {
             return remainder.moved + result;
@@ -103,14 +106,14 @@ unsafe fn read_on(source: Descriptor, buffers: &[iovec], moved: c_long) -> c_lon
 }
 
 /// # Safety
-/// As for `writev`.
-pub(super) unsafe fn write(sink: Descriptor, buffers: &[iovec]) -> Option<c_long> {
+/// The buffers must be readable.
+pub(in crate::hooks::io) unsafe fn write(sink: Descriptor, buffers: &[iovec]) -> Option<c_long> {
     // `sendmsg` would send an empty datagram where `writev` sends none.
     if total(buffers) == 0 {
         return None;
     }
     let mut waiter = Waiter::new(sink, Out);
-    // SAFETY: as the caller promised.
+    // SAFETY: every call here goes `Out`, and so only reads the buffers.
     unsafe {
         let result = waiter.retry_until_ready(|| {
             sink.as_socket(|| on_socket(sink, Out, buffers, libc::MSG_DONTWAIT))
@@ -133,7 +136,7 @@ unsafe fn without_waiting(
     direction: Direction,
     buffers: &[iovec],
 ) -> Option<c_long> {
-    // SAFETY: as the caller promised.
+    // SAFETY: the buffers are valid for `direction`, which is passed on with them.
     let result = unsafe { on_file(descriptor, direction, buffers, libc::RWF_NOWAIT) };
     let refusals = [libc::EOPNOTSUPP, libc::EINVAL, libc::ENOSYS, libc::EPERM];
     (result >= 0 || !refusals.contains(&(-result as c_int))).then_some(result)

@@ -1,25 +1,27 @@
-//! Finds threads that wait for each other in a ring.
+//! Finds threads that wait for each other in a cycle.
 
 use std::collections::HashMap;
 use std::sync::atomic::Ordering;
 
-use super::census::is_stuck;
+use crate::inspect::snapshots::is_stuck;
 use crate::task::Snapshot;
 use crate::task::wait_reason::{WaitClass, WaitSnapshot};
 
 /// Whether the thread waits for particular other threads.
-pub(super) fn is_suspect(one: &Snapshot) -> bool {
+pub(super) fn is_candidate(snapshot: &Snapshot) -> bool {
     let names_others = |wait: WaitSnapshot| {
         wait.holder.is_some() || matches!(wait.class, WaitClass::Join | WaitClass::Scope)
     };
-    is_stuck(one) && one.wait.is_some_and(names_others)
+    is_stuck(snapshot) && snapshot.wait.is_some_and(names_others)
 }
 
-/// The addresses by which a label can name the thread: its mark, its task, and its scope.
-fn addresses(one: &Snapshot) -> [usize; 3] {
-    match &one.task {
-        Some(task) => [one.address, task.as_ptr().addr().get(), task.scope.load(Ordering::Relaxed)],
-        None => [one.address, 0, 0],
+/// The addresses by which a wait reason can name the thread: its `Local`, its task, and its scope.
+fn addresses(snapshot: &Snapshot) -> [usize; 3] {
+    match &snapshot.task {
+        Some(task) => {
+            [snapshot.address, task.as_ptr().addr().get(), task.scope.load(Ordering::Relaxed)]
+        }
+        None => [snapshot.address, 0, 0],
     }
 }
 
@@ -30,21 +32,21 @@ enum Visit {
     Done,
 }
 
-/// Rings among `suspects` that share no thread, as indices. Each thread waits for the next.
-pub(super) fn find(suspects: &[Snapshot]) -> Vec<Vec<usize>> {
+/// Cycles among `candidates` that share no thread, as indices. Each thread waits for the next.
+pub(super) fn find(candidates: &[Snapshot]) -> Vec<Vec<usize>> {
     let mut named_by: HashMap<usize, Vec<usize>> = HashMap::new();
-    for (index, one) in suspects.iter().enumerate() {
-        addresses(one).into_iter().for_each(|at| named_by.entry(at).or_default().push(index));
+    for (index, snapshot) in candidates.iter().enumerate() {
+        addresses(snapshot).into_iter().for_each(|at| named_by.entry(at).or_default().push(index));
     }
-    let awaited_by = |index: usize| -> std::slice::Iter<'_, usize> {
-        let address = suspects[index].wait.map(|wait| wait.holder.unwrap_or(wait.object));
+    let awaited_by = |index: usize| {
+        let address = candidates[index].wait.map(|wait| wait.holder.unwrap_or(wait.object));
         address.and_then(|at| named_by.get(&at)).map_or(&[][..], Vec::as_slice).iter()
     };
-    let mut visits = vec![Visit::NotYet; suspects.len()];
-    let mut rings: Vec<Vec<usize>> = Vec::new();
+    let mut visits = vec![Visit::NotYet; candidates.len()];
+    let mut cycles = Vec::new();
     // Depth first, without recursion: a chain of joins may be a million long.
     let mut path: Vec<(usize, std::slice::Iter<'_, usize>)> = Vec::new();
-    for start in 0..suspects.len() {
+    for start in 0..candidates.len() {
         let mut next = Some(start);
         loop {
             match next.map(|index| (index, visits[index])) {
@@ -53,9 +55,9 @@ pub(super) fn find(suspects: &[Snapshot]) -> Vec<Vec<usize>> {
                     path.push((index, awaited_by(index)));
                 }
                 Some((_, Visit::OnPath(depth))) => {
-                    let ring: Vec<usize> = path.drain(depth..).map(|(index, _)| index).collect();
-                    ring.iter().for_each(|&index| visits[index] = Visit::Done);
-                    rings.push(ring);
+                    let cycle: Vec<usize> = path.drain(depth..).map(|(index, _)| index).collect();
+                    cycle.iter().for_each(|&index| visits[index] = Visit::Done);
+                    cycles.push(cycle);
                 }
                 Some((_, Visit::Done)) => {}
                 None => path.pop().into_iter().for_each(|(index, _)| visits[index] = Visit::Done),
@@ -64,5 +66,5 @@ pub(super) fn find(suspects: &[Snapshot]) -> Vec<Vec<usize>> {
             next = others.next().copied();
         }
     }
-    rings
+    cycles
 }

@@ -6,21 +6,25 @@ use std::time::Duration;
 
 use libc::{c_int, c_long, nfds_t, pollfd};
 
-use super::descriptor::poll_now;
-use super::waiter::{interest, park};
 use crate::arch;
-use crate::scheduler::{Interest, PreemptSignalBlock};
+use crate::hooks::io::descriptor::poll_now;
+use crate::hooks::io::waiter::{interest, park};
+use crate::scheduler::PreemptSignalBlock;
 use crate::sys::{self, NEVER, Nanos, keeping_errno};
 use crate::task::step::deadline_after;
 
 /// # Safety
-/// As for `poll`.
-pub(super) unsafe fn poll(entries: *mut pollfd, count: nfds_t, timeout: c_int) -> Option<c_long> {
-    super::request_reply::note_other_wait();
+/// `entries` must be readable and writable for `count` entries.
+pub(in crate::hooks::io) unsafe fn poll(
+    entries: *mut pollfd,
+    count: nfds_t,
+    timeout: c_int,
+) -> Option<c_long> {
+    crate::hooks::io::request_reply::note_other_wait();
     let deadline = u64::try_from(timeout)
         .map_or(NEVER, |millis| deadline_after(Duration::from_millis(millis)));
     loop {
-        // SAFETY: as the caller promised.
+        // SAFETY: the caller's `count` entries stay valid until this call returns.
         let ready = unsafe { poll_now(entries, count) };
         if ready != 0 || (deadline != NEVER && sys::now() >= deadline) {
             return Some(ready);
@@ -44,11 +48,11 @@ pub(super) unsafe fn poll(entries: *mut pollfd, count: nfds_t, timeout: c_int) -
 
 /// `None` if the thread could not park.
 fn park_on(entries: &[pollfd], deadline: Nanos) -> Option<bool> {
-    let interest_in = |entry: &pollfd| -> Interest { interest(entry.fd, entry.events) };
+    let interest_in = |entry: &pollfd| interest(entry.fd, entry.events);
     if let [only @ pollfd { fd: 0.., .. }] = entries {
         return park(&mut [interest_in(only)], deadline).ok();
     }
-    let mut interests: Vec<Interest> = Vec::new();
+    let mut interests = Vec::new();
     interests.try_reserve_exact(entries.len()).ok()?;
     interests.extend(entries.iter().filter(|entry| entry.fd >= 0).map(interest_in));
     park(&mut interests, deadline).ok()

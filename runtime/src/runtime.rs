@@ -8,7 +8,7 @@ use crate::backend::Executor;
 use crate::config::Options;
 use crate::handle::Thread;
 use crate::sys::{NEVER, Nanos};
-use crate::task::step::deadline_after;
+use crate::task::step::{deadline_after, outside_exploration};
 use crate::thread::launch::{expect_spawned, launch};
 use crate::thread::{Builder, JoinHandle};
 
@@ -131,7 +131,7 @@ impl Runtime {
     /// # Panics
     /// If it is called from one of the runtime's own threads.
     pub fn shutdown_timeout(mut self, timeout: Duration) -> Vec<Thread> {
-        self.shut_down(deadline_after(timeout))
+        self.shut_down(outside_exploration(|| deadline_after(timeout)))
     }
 
     fn shut_down(&mut self, deadline: Nanos) -> Vec<Thread> {

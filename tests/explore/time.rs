@@ -67,3 +67,24 @@ fn time_passes_for_a_thread_that_spins_on_the_clock_or_on_a_sleeper() {
         });
     });
 }
+
+#[test]
+fn a_runtimes_shutdown_waits_in_real_time() {
+    exploring(|| {
+        let gate = std::sync::Arc::new(Semaphore::new(0));
+        let runtime = fescue::Runtime::builder().workers(1).build().unwrap();
+        let waiter = runtime.spawn({
+            let gate = gate.clone();
+            move || gate.wait()
+        });
+        let runtime = std::sync::Arc::new(std::sync::Mutex::new(Some(runtime)));
+        always_passes(move || {
+            thread::sleep(HOUR);
+            if let Some(runtime) = runtime.lock().unwrap().take() {
+                assert_eq!(runtime.shutdown_timeout(Duration::from_millis(1)).len(), 1);
+            }
+        });
+        gate.post();
+        waiter.join().unwrap();
+    });
+}

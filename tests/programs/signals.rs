@@ -412,6 +412,43 @@ fn a_handler_may_interrupt_the_runtime_anywhere_to_write_post_and_wake() {
     });
 }
 
+#[test]
+fn a_handler_on_an_os_thread_can_wait_for_the_green_thread_that_it_unparks() {
+    static GREEN: std::sync::OnceLock<thread::Thread> = std::sync::OnceLock::new();
+    static ANSWERS: AtomicUsize = AtomicUsize::new(0);
+    extern "C" fn ask_and_wait(_: c_int) {
+        let asked = CAUGHT.fetch_add(1, SeqCst) + 1;
+        GREEN.get().unwrap().unpark();
+        while ANSWERS.load(SeqCst) < asked {}
+    }
+    if !green_only() {
+        return;
+    }
+    isolated(|| {
+        let green = thread::spawn(|| {
+            assert!(thread::is_green());
+            loop {
+                thread::park();
+                ANSWERS.store(CAUGHT.load(SeqCst), SeqCst);
+            }
+        });
+        GREEN.set(green.thread().clone()).unwrap();
+        install(SIGUSR1, address(ask_and_wait), 0);
+        let own = unsafe { libc::gettid() };
+        let sender = std::thread::spawn(move || {
+            while ANSWERS.load(SeqCst) < 300 {
+                send(own, SIGUSR1);
+                std::thread::sleep(Duration::from_millis(1));
+            }
+        });
+        // Most of this loop is inside the runtime.
+        let me = thread::current();
+        while !sender.is_finished() {
+            me.unpark();
+        }
+    });
+}
+
 /// `call` sleeps briefly, in a way that any handled signal would break.
 fn is_never_interrupted(call: impl Fn() -> c_int + Sync) {
     beside_spinners(1, || {

@@ -63,7 +63,8 @@ impl fmt::Display for Report {
 /// # Examples
 /// ```
 /// use fescue::{explore, sync::Mutex, thread};
-/// # if !fescue::backend().unwrap().is_green() { return }
+/// # if std::env::var("FESCUE_BACKEND").is_ok_and(|name| name == "os") { return }
+/// # assert!(fescue::backend().unwrap().is_green());
 ///
 /// let report = explore::check(|| {
 ///     let counter = Mutex::new(0);

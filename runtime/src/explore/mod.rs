@@ -7,7 +7,8 @@
 //! ```
 //! use fescue::explore::atomic::{AtomicU32, Ordering::SeqCst};
 //! use fescue::{explore::Explorer, thread};
-//! # if !fescue::backend().unwrap().is_green() { return }
+//! # if std::env::var("FESCUE_BACKEND").is_ok_and(|name| name == "os") { return }
+//! # assert!(fescue::backend().unwrap().is_green());
 //!
 //! fn lost_update() {
 //!     let counter = AtomicU32::new(0);

@@ -7,9 +7,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use crate::handle::Thread;
-use crate::task::ThreadId;
 use crate::task::wait_reason::{WaitClass, WaitSnapshot};
-use crate::task::{MAIN_THREAD, Priority, Snapshot, SpawnOptions, TaskRef, ThreadState};
+use crate::task::{MAIN_THREAD, Priority, Snapshot, SpawnOptions, TaskRef, ThreadId, ThreadState};
 
 /// One thread, as it was when it was looked at. Its `Display` is a line or two of prose.
 #[derive(Clone, Debug)]

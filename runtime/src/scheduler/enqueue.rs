@@ -13,10 +13,9 @@ use std::sync::atomic::compiler_fence;
 use super::idle::Status;
 use super::leave::preempt_if_allowed;
 use super::level::Level;
-use super::queue::LockedQueue;
 use super::remote::{Remote, flag};
 use super::worker::Worker;
-use super::{Scheduler, defer, pool, trace};
+use super::{Scheduler, pool, trace};
 use crate::metrics;
 use crate::sync::PreemptionOff;
 use crate::sync::event_state::Waiter;
@@ -119,6 +118,20 @@ impl Scheduler {
         }
     }
 
+    /// Takes `task` out of whichever locked queue holds it.
+    fn withdraw(&self, task: &TaskRef, guard: &PreemptionOff) -> Option<Runnable> {
+        if task.green.queue().is_null() {
+            return None;
+        }
+        let local =
+            self.workers_that_are(Status::Awake).flat_map(|worker| worker.queue.locked_queues());
+        self.global
+            .locked_queues()
+            .chain(local)
+            .find(|queue| queue.holds(task))?
+            .withdraw(task, guard)
+    }
+
     /// Moves the threads of `worker` to the global queue, and finds a worker for the most urgent there.
     pub(super) fn rebalance(&self, worker: &Remote, guard: &PreemptionOff) {
         self.global.push_all(worker.queue.drain(guard), guard);
@@ -167,7 +180,9 @@ fn resume_globally(thread: Runnable, guard: &NoPreempt) {
     if process::is_forked_child() {
         // The thread stayed in the parent.
     } else if guard.is_nested() {
-        defer(guard, |list| thread.defer::<Inject>(list));
+        pool::with_scheduler_of(thread, |scheduler, thread| {
+            scheduler.defer_resume::<Inject>(thread)
+        });
     } else {
         inject_from_anywhere(thread, guard);
     }
@@ -193,8 +208,13 @@ pub(crate) fn run_next(task: &TaskRef) {
     let guard = NoPreempt::new();
     if let Some(worker) = usable_worker(&guard)
         && can_keep(worker, task)
-        && let is_oldest = worker.queue().spawned().begins_with(task)
-        && let Some(thread) = LockedQueue::withdraw(task, worker.scheduler(), &guard)
+        && let spawned = worker.queue().spawned()
+        && let is_oldest = spawned.begins_with(task)
+        && let Some(thread) = if spawned.holds(task) {
+            spawned.withdraw(task, &guard)
+        } else {
+            worker.scheduler().withdraw(task, &guard)
+        }
     {
         worker.policy().note_join(is_oldest);
         push_next(worker, thread);
@@ -227,7 +247,7 @@ pub(crate) fn on_priority_change(task: &TaskRef) {
         worker.scheduler().rebalance(worker.remote(), &guard);
     } else if !process::is_forked_child() {
         pool::while_unfinished(task, &guard, |scheduler| {
-            if let Some(thread) = LockedQueue::withdraw(task, scheduler, &guard) {
+            if let Some(thread) = scheduler.withdraw(task, &guard) {
                 scheduler.inject(thread, level, &guard);
             } else if task.green.is(State::Ready) && level != Level::Normal {
                 // It is in some worker's ring, from which no one thread can be withdrawn.

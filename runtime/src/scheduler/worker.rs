@@ -159,11 +159,14 @@ impl<'a> Worker<'a> {
             is_replaced: Cell::new(false),
             stacks: StackCache::new(),
             events: RefCell::new(NO_EVENTS),
-            guard: PreemptionOff::asserted(),
+            // SAFETY: `guard` outlives the worker, and others reach it only under a guard of theirs.
+            guard: unsafe { PreemptionOff::asserted() },
         };
         // SAFETY: the worker stays in place until the pointer is cleared. A panic in between ends
         // the process, as in every thread of the runtime's own.
         unsafe { guard.local().set_worker(ptr::from_ref(&worker).cast()) };
+        // A signal handler may have deferred a call while there was a guard but no worker.
+        scheduler.monitor.wake();
         while worker.sleep() {
             worker.work();
         }

@@ -9,8 +9,8 @@ use super::interrupted_stack::on_interrupted_stack;
 use super::overflow;
 use crate::arch::{self, Interrupted};
 use crate::scheduler;
-use crate::sys;
 use crate::sys::signals::{self, bit, bits_of};
+use crate::sys::{self};
 use crate::task::Pinned;
 
 /// The calls that block, and that `SA_RESTART` decides about.

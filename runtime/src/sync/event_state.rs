@@ -94,7 +94,9 @@ impl<T> EventState<T> {
     /// For a waiter that runs again: true if it was notified. If not, it may wait once more.
     #[inline]
     pub(crate) fn finish_wait(&self) -> bool {
-        self.replace_unless_notified(WAITING).addr() == NOTIFIED
+        let previous = self.replace_unless_notified(WAITING).addr();
+        assert!(previous <= OS_ASLEEP as usize, "two threads wait on one event");
+        previous == NOTIFIED
     }
 
     #[inline]

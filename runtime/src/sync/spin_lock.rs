@@ -14,9 +14,9 @@ use super::spin::wait_until;
 pub(crate) struct PreemptionOff(PhantomData<*const ()>);
 
 impl PreemptionOff {
-    /// For a value that keeps preemption off for as long as it lives. A false claim can hang the
-    /// program, since a spin lock's holder might then be preempted.
-    pub(crate) const fn asserted() -> PreemptionOff {
+    /// # Safety
+    /// Preemption must be off whenever the value is borrowed: references to the worker rely on that.
+    pub(crate) const unsafe fn asserted() -> PreemptionOff {
         PreemptionOff(PhantomData)
     }
 }

@@ -4,9 +4,9 @@
 //! and `park::block` waits in whichever way suits the caller. Each kind of wait has an event of its
 //! own, which is why one kind never consumes the wake-up of another.
 
+use std::ptr;
 #[cfg(green)]
 use std::ptr::NonNull;
-use std::ptr::{self};
 
 use super::Task;
 #[cfg(green)]

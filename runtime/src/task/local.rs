@@ -261,7 +261,8 @@ impl NoPreempt {
     pub(crate) fn new() -> NoPreempt {
         let local = Local::get();
         local.in_runtime.raise();
-        NoPreempt(local, PreemptionOff::asserted())
+        // SAFETY: the count is raised until this guard is dropped.
+        NoPreempt(local, unsafe { PreemptionOff::asserted() })
     }
 
     /// Whether another guard is held. Where none should be, a signal has interrupted the runtime.
@@ -283,7 +284,8 @@ impl NoPreempt {
     #[inline]
     pub(crate) unsafe fn adopt() -> NoPreempt {
         debug_assert!(Local::get().is_in_runtime());
-        NoPreempt(Local::get(), PreemptionOff::asserted())
+        // SAFETY: the forgotten guard has raised the count.
+        NoPreempt(Local::get(), unsafe { PreemptionOff::asserted() })
     }
 }
 

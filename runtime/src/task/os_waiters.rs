@@ -3,8 +3,6 @@
 //! A thread cannot leave its wait while the list is locked.
 
 use std::ptr::NonNull;
-#[cfg(green)]
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering;
 
 use super::event::Event;
@@ -14,6 +12,8 @@ use super::wait_reason::{self, WaitReason};
 use crate::sync::SpinLock;
 use crate::sync::list::{Linked, Links, List};
 use crate::task::{Task, TaskRef};
+#[cfg(green)]
+use std::sync::atomic::AtomicUsize;
 
 struct OsWait {
     links: Links<OsWait>,

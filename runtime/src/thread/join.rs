@@ -6,9 +6,8 @@ use std::ptr::NonNull;
 use super::Result;
 use super::packet::JoinCell;
 use crate::handle::Thread;
-use crate::park::block;
 use crate::scheduler;
-use crate::sys::{NEVER, process};
+use crate::sys::process;
 use crate::task::Local;
 use crate::task::step::{StepKind, step};
 use crate::task::wait_reason::{WaitClass, WaitKind, waiting};
@@ -86,7 +85,7 @@ fn wait_for_end(thread: &Thread) {
     assert!(own != Some(thread.0.as_ptr()), "a thread cannot join itself");
     assert!(!process::is_forked_child(), "{}", process::forked_error());
     scheduler::run_next(&thread.0);
-    waiting(&END, thread.0.as_ptr().as_ptr(), None, || block(&thread.0.ended, NEVER));
+    waiting(&END, thread.0.as_ptr().as_ptr(), None, || thread.0.ended.wait());
 }
 
 impl<T> Drop for JoinHandle<T> {

@@ -21,7 +21,7 @@ pub(crate) struct WaitContext {
     state: AtomicU32,
     /// Notified after `state` says `DONE`. It orders all that the peer did before the owner goes on.
     event: Event,
-    /// Only the thread that made the event may wait on it, so this is neither `Send` nor `Sync`.
+    /// Only one thread may wait on an event, so this is neither `Send` nor `Sync`.
     owner_only: PhantomData<*const ()>,
 }
 

@@ -60,7 +60,8 @@ pub enum Coverage {
 ///
 /// ```
 /// use fescue::explore::{Explorer, Move, Strategy};
-/// # if !fescue::backend().unwrap().is_green() { return }
+/// # if std::env::var("FESCUE_BACKEND").is_ok_and(|name| name == "os") { return }
+/// # assert!(fescue::backend().unwrap().is_green());
 ///
 /// /// One schedule, which switches whenever it can.
 /// struct Restless(bool);

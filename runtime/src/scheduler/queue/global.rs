@@ -38,6 +38,10 @@ impl GlobalQueue {
         self.waiting(Level::Highest) | self.waiting(Level::High) != 0
     }
 
+    pub(in crate::scheduler) fn locked_queues(&self) -> impl Iterator<Item = &LockedQueue> {
+        self.levels.iter().chain([&self.spawned])
+    }
+
     pub(in crate::scheduler) fn most_urgent(&self) -> Option<Level> {
         Level::ALL.into_iter().find(|&level| self.waiting(level) > 0)
     }

@@ -63,12 +63,16 @@ impl Stealer {
         self.ring.pop().map(|task| unsafe { Runnable::from_raw(task) })
     }
 
+    pub(in crate::scheduler) fn locked_queues(&self) -> [&LockedQueue; 2] {
+        [&self.spawned, &self.postponed]
+    }
+
     /// Takes out all the threads.
     pub(in crate::scheduler) fn drain(&self, guard: &PreemptionOff) -> Batch {
         let mut all = Batch::new();
         let started = std::iter::from_fn(|| self.pop_ring()).take(RING_SIZE);
         self.take_next().into_iter().chain(started).for_each(|thread| all.push(thread));
-        for queue in [&self.spawned, &self.postponed] {
+        for queue in self.locked_queues() {
             queue.take(usize::MAX, guard).for_each(|thread| all.push(thread));
         }
         all

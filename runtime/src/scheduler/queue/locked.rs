@@ -6,7 +6,6 @@ use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::scheduler::Scheduler;
 use crate::sync::list::List;
 use crate::sync::{PreemptionOff, SpinLock};
 use crate::task::{Batch, Runnable, Task, TaskRef};
@@ -137,22 +136,22 @@ impl LockedQueue {
         batch
     }
 
-    /// Takes `task` out of whichever locked queue of `scheduler` holds it.
+    /// Whether `task` was in this queue a moment ago.
+    #[inline]
+    pub(in crate::scheduler) fn holds(&self, task: &Task) -> bool {
+        task.green.queue() == self.address()
+    }
+
+    /// Takes `task` out, if it is in this queue.
     #[inline]
     pub(in crate::scheduler) fn withdraw(
+        &self,
         task: &TaskRef,
-        scheduler: &Scheduler,
         guard: &PreemptionOff,
     ) -> Option<Runnable> {
-        let task = scheduler.owns(task).then(|| task.as_ptr())?;
-        // SAFETY: the task is alive. It is in no queue, or in one of the borrowed scheduler, and under
-        // that queue's lock we see whether it still is.
-        unsafe {
-            let holder = || -> *const () { task.as_ref().green.queue() };
-            let queue = holder().cast::<LockedQueue>().as_ref()?;
-            let threads: &mut List<Task> = &mut queue.threads.lock(guard);
-            (holder() == queue.address()).then(|| queue.unlink(threads, task))
-        }
+        let threads: &mut List<Task> = &mut self.threads.lock(guard);
+        // SAFETY: under the lock, the task names this queue exactly if it is in the list.
+        self.holds(task).then(|| unsafe { self.unlink(threads, task.as_ptr()) })
     }
 
     /// # Safety

@@ -36,8 +36,9 @@ pub(super) fn with_timer(
         #[inline]
         fn drop(&mut self) {
             // SAFETY: the timer was inserted in this wheel. Preemption is still off.
-            self.0
-                .change(&PreemptionOff::asserted(), |wheel| unsafe { wheel.remove(self.1.into()) });
+            unsafe {
+                self.0.change(&PreemptionOff::asserted(), |wheel| wheel.remove(self.1.into()))
+            };
         }
     }
     let timer = Timer::new(deadline, NonNull::from(event));

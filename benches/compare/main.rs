@@ -7,6 +7,7 @@ mod chart;
 mod contestant;
 mod plan;
 mod results;
+mod run;
 mod workloads;
 
 mod api {
@@ -21,10 +22,12 @@ use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use contestant::Contestant;
+use contestant::{Contestant, Peers};
 use results::{Row, Sample, WORKLOADS, Workload};
 
 const ROUNDS: usize = 7;
+const PEERS: Peers =
+    Peers { names: &["std", "may", "tokio", "Go"], prefix: "on-", go_files: &["main.go"] };
 
 fn main() -> io::Result<ExitCode> {
     let words: Vec<String> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
@@ -50,7 +53,7 @@ fn main() -> io::Result<ExitCode> {
         return Ok(ExitCode::FAILURE);
     }
     let scratch = Path::new(env!("CARGO_TARGET_TMPDIR"));
-    let contestants = contestant::prepare_all(scratch)?;
+    let contestants = contestant::prepare_all(&PEERS, scratch)?;
     let mut rows: Vec<Row> = Vec::new();
     for workload in &chosen {
         for workers in [1, 2] {
@@ -82,7 +85,7 @@ fn measure(
         for (contestant, figures) in entered.iter().zip(&mut figures) {
             match figures
                 .as_mut()
-                .map(|all| contestant.run(workload.name, workers).map(|f| all.push(f)))
+                .map(|all| run::once(contestant, workload.name, workers).map(|f| all.push(f)))
             {
                 Some(Err(error)) => {
                     eprintln!("\n{} fails {}: {error}", contestant.name, workload.name);

@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use crate::sys::{self, Nanos, processors};
-use crate::tuning::{DEFAULT_LONG_SLICE, DEFAULT_MAX_SPARES, DEFAULT_SLICE};
+use crate::tuning::{DEFAULT_MAX_SPARES, DEFAULT_SLICE};
 
 /// Anything larger is a mistake, such as a negative number cast to a size.
 pub(crate) const LARGEST_STACK: u64 = 64 << 30;
@@ -57,13 +57,19 @@ pub(crate) struct Options {
 pub(crate) struct Config {
     pub(crate) workers: usize,
     pub(crate) slice: Nanos,
-    /// For a normal thread that has used up a slice, while nobody more urgent waits.
-    pub(crate) long_slice: Nanos,
     pub(crate) stack_size: usize,
     pub(crate) max_spares: usize,
     pub(crate) preemption: bool,
     /// Zero until the process's preemption signal has been chosen.
     pub(crate) signal: i32,
+}
+
+#[cfg(green)]
+impl Config {
+    /// The unit in which woken threads and all others take turns.
+    pub(crate) fn quantum(&self) -> Nanos {
+        self.slice / crate::tuning::QUANTA_PER_SLICE
+    }
 }
 
 impl Options {
@@ -76,7 +82,6 @@ impl Options {
         Ok(Config {
             workers: WORKERS.resolve(self.workers.map(widen), cores)? as usize,
             slice: SLICE.resolve(self.slice.map(micros), DEFAULT_SLICE / 1_000)? * 1_000,
-            long_slice: SLICE.resolve(self.slice.map(micros), DEFAULT_LONG_SLICE / 1_000)? * 1_000,
             stack_size: check_stack_size(self.stack_size.or_else(min_stack).unwrap_or(STACK_SIZE))?,
             max_spares: MAX_SPARES.resolve(self.max_spares.map(widen), DEFAULT_MAX_SPARES)?
                 as usize,

@@ -47,8 +47,8 @@ impl RuntimeBuilder {
     }
 
     /// How long a thread may run while others wait, from 20 µs to an hour. The default is
-    /// `FESCUE_SLICE_US`. With neither set it is 1 ms, or 5 ms for a thread of normal priority that
-    /// has already used up a slice, while only such threads or less urgent ones wait.
+    /// `FESCUE_SLICE_US`, or else 1 ms. A thread that a timer, I/O or an OS thread wakes usually runs
+    /// well within two slices, however many others are busy.
     pub fn slice(self, slice: Duration) -> RuntimeBuilder {
         RuntimeBuilder(Options { slice: Some(slice), ..self.0 })
     }

@@ -15,8 +15,6 @@ const MILLISECOND: Nanos = 1_000_000;
 
 /// Short beside what a person or a network peer notices, and long beside a preemption's cost.
 pub(crate) const DEFAULT_SLICE: Nanos = MILLISECOND;
-/// Among expired threads only. A preemption and the monitor's scan cost up to 3% of a millisecond.
-pub(crate) const DEFAULT_LONG_SLICE: Nanos = 5 * MILLISECOND;
 /// Far below the usual limits on OS threads.
 pub(crate) const DEFAULT_MAX_SPARES: u64 = 512;
 
@@ -29,6 +27,15 @@ pub(crate) const BATCH: usize = 32;
 /// How often a busy worker checks its timers and polls. A prime, so that it does not fall into
 /// step with a program's own rhythm.
 pub(crate) const SWITCHES_PER_POLL: u64 = 61;
+/// A woken thread may have to wait for five quanta, which should be well under two slices. A
+/// preemption in every other quantum costs a few percent.
+pub(crate) const QUANTA_PER_SLICE: Nanos = 4;
+/// A thread that has never been timed is expected to run for this fraction of a quantum, so that a
+/// crowd of such threads cannot delay the woken for long.
+pub(crate) const FIRST_BURSTS_PER_QUANTUM: Nanos = 16;
+/// A thread's expected burst moves this fraction of the way to each new one. So short runs between
+/// long ones do not hide those, and one slow run is soon forgotten.
+pub(crate) const BURST_SMOOTHING: Nanos = 4;
 /// After this many slices of other normal threads, expired threads get one: a third of a worker.
 pub(crate) const SLICES_BEFORE_EXPIRED: u32 = 2;
 /// How many slices a chain gets in which threads finish. That is a fork-join computation, and each
@@ -43,8 +50,6 @@ pub(crate) const WIDEST_DEPTH_FIRST_SCOPE: usize = 16;
 /// A thread that keeps yielding with nobody to yield to waits for something elsewhere. Every so
 /// many times, its worker steals, or lets another OS thread have the processor.
 pub(crate) const FUTILE_YIELDS: u64 = 16;
-/// How long the hooked `sched_yield` takes while other workers run: about as long as the system call.
-pub(crate) const YIELD_BACKOFF: Nanos = MICROSECOND;
 
 // Stealing.
 
@@ -61,23 +66,19 @@ pub(crate) const WORTH_A_WAKE: Nanos = 100 * MICROSECOND;
 pub(crate) const WORTH_A_STEAL: Nanos = 10 * MICROSECOND;
 /// A thief gives up after this many such steals in a row.
 pub(crate) const POOR_STEALS: u32 = 4;
-/// How often workers try again whether waking each other pays.
-pub(crate) const WAKE_THROTTLE_PERIOD: Nanos = 5 * MILLISECOND;
+/// How often a worker whose helper was woken in vain tries again.
+pub(crate) const HELP_RETRY_PERIOD: Nanos = 5 * MILLISECOND;
 
 // The monitor.
 
 /// The longest time between two scans, which bounds how long a blocked worker goes unnoticed.
 pub(crate) const LONGEST_SCAN_PERIOD: Nanos = MILLISECOND;
-/// The shortest, which is also how long a thread gets to leave libc before it is signalled again.
+/// The shortest, so that a stream of timers does not keep the monitor on a processor. It is also how
+/// long a thread gets to leave libc before it is signalled again.
 pub(crate) const SHORTEST_SCAN_PERIOD: Nanos = 40 * MICROSECOND;
-/// The bounds of the monitor's least sleep after a scan, which is otherwise twice as long as the
-/// scan. So a stream of timers does not keep it on a processor.
-pub(crate) const SHORTEST_MONITOR_SLEEP: Nanos = 25 * MICROSECOND;
-pub(crate) const LONGEST_MONITOR_SLEEP: Nanos = 200 * MICROSECOND;
-/// A regular scan waits for a timer that is due this soon.
-pub(crate) const IMMINENT_TIMER: Nanos = 100 * MICROSECOND;
 /// More than a scan takes from a worker whose processor the monitor shares. A worker that has been
-/// off its processor for less is not looked up in `/proc`.
+/// off its processor for less is not looked up in `/proc`. That keeps scans so short that the kernel
+/// runs the monitor as soon as it wakes, and not milliseconds later.
 pub(crate) const SCAN_OVERHEAD: Nanos = 250 * MICROSECOND;
 /// A worker counts as blocked when it is found asleep twice, this far apart: longer than most page
 /// faults and waits for a kernel lock.
@@ -145,6 +146,16 @@ pub(crate) const SPIN_LOCK_SPINS: u32 = 100;
 pub(crate) const SPIN_LOCK_YIELDS: u32 = 100;
 /// A yield does nothing for a holder of lower kernel priority, so in the end the waiter sleeps.
 pub(crate) const SPIN_LOCK_SLEEP: Nanos = 50 * MICROSECOND;
+/// A thread that is woken from a futex this often, only to wait there again, runs before its waker
+/// goes on.
+pub(crate) const FUTILE_WAKES_PER_YIELD: u32 = 4;
+/// A thread that only receives looks the same. If its waker still holds a lock, the yield wastes a
+/// few microseconds, so a waker does it no more often than this.
+pub(crate) const WAKER_YIELD_INTERVAL: Nanos = 200 * MICROSECOND;
+/// Where the waker cannot switch to that thread, it pauses, and so far more rarely. The pause is
+/// about twice what it takes to wake an OS thread.
+pub(crate) const FUTILE_WAKES_PER_PAUSE: u32 = 256;
+pub(crate) const WAKER_PAUSE: Nanos = 100 * MICROSECOND;
 /// The table of waits by address has 128 KiB of buckets, of which only those in use are touched.
 pub(crate) const WAIT_TABLE_BITS: u32 = 13;
 

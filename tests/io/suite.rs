@@ -4,7 +4,6 @@
 #![allow(clippy::undocumented_unsafe_blocks)]
 
 mod connections;
-mod conversations;
 mod crates;
 mod datagrams;
 mod differential;

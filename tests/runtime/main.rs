@@ -4,6 +4,7 @@
 #![allow(clippy::undocumented_unsafe_blocks)]
 
 mod arch;
+mod fairness;
 mod hooks;
 mod limits;
 mod parking;
@@ -11,6 +12,7 @@ mod preemption;
 mod priorities;
 mod scale;
 mod startup;
+mod std_locks;
 mod thread_state;
 mod threads;
 mod timers;

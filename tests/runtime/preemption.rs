@@ -339,6 +339,7 @@ fn preempted_threads_that_need_only_a_moment_more_share_one_slice() {
     }
     const HOGS: usize = 100;
     on_runtime(runtime(1).slice(Duration::from_millis(2)).max_spares(0), || {
+        let others_work = AtomicUsize::new(0);
         let (stop, begun, ended) =
             (&AtomicBool::new(false), &AtomicUsize::new(0), &AtomicUsize::new(0));
         thread::scope(|s| {
@@ -354,22 +355,19 @@ fn preempted_threads_that_need_only_a_moment_more_share_one_slice() {
             while begun.load(SeqCst) < HOGS {
                 thread::yield_now();
             }
-            // Two, so that there is always a thread ready that goes ahead of the preempted.
-            let watch = || {
-                stop.store(true, SeqCst);
-                let counts = std::iter::repeat_with(|| (thread::yield_now(), ended.load(SeqCst)).1);
-                counts
-                    .take_while(|&count| count < HOGS)
-                    .collect::<std::collections::HashSet<_>>()
-                    .len()
-            };
-            let watchers = [s.spawn(watch), s.spawn(watch)];
-            assert!(
-                watchers
-                    .map(|one| one.join().unwrap())
-                    .iter()
-                    .all(|&bursts| bursts < HOGS * 9 / 10)
-            );
+            // So many that some are always ready, and go ahead of the preempted.
+            for _ in 0..2 * HOGS {
+                s.spawn(|| {
+                    stop.store(true, SeqCst);
+                    while ended.load(SeqCst) < HOGS {
+                        work_unit();
+                        others_work.fetch_add(1, SeqCst);
+                        thread::yield_now();
+                    }
+                });
+            }
         });
+        // With a slice for each, two slices of 200 units would go before every one of them.
+        assert!(others_work.load(SeqCst) < HOGS * 400 / 3, "{others_work:?} units went first");
     });
 }

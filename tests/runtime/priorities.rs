@@ -1,12 +1,12 @@
 //! Priorities, shown by the order of events on one worker.
 
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use fescue::thread::Priority::{High, Highest, Low, Lowest, Normal};
 use fescue::thread::{self, Builder};
-use testkit::{green_only, on_lone_worker, without_slices, work_until};
+use testkit::{green_only, on_lone_worker, runtime, watchdog, without_slices, work_until};
 
 #[test]
 fn ready_threads_run_in_order_of_priority() {
@@ -114,4 +114,32 @@ fn a_priority_that_is_passed_over_gets_a_slice_about_every_50_ms() {
             assert!(elapsed >= 2 * PERIOD, "{starved:?} had two slices in {elapsed:?}");
         });
     }
+}
+
+#[test]
+fn a_thread_spawned_from_outside_is_not_starved_by_a_sleeper_under_a_higher_priority() {
+    if !green_only() {
+        return;
+    }
+    watchdog(|| {
+        let runtime = &runtime(1).max_spares(0).build().unwrap();
+        let has_run = &*Box::leak(Box::new(AtomicBool::new(false)));
+        let work = runtime.run(|| {
+            assert!(thread::is_green());
+            thread::spawn(|| {
+                while !has_run.load(SeqCst) {
+                    thread::sleep(Duration::from_millis(1));
+                }
+            });
+            thread::sleep(Duration::from_millis(5));
+            thread::current().set_priority(High);
+            std::thread::scope(|os| {
+                os.spawn(|| drop(runtime.spawn(|| has_run.store(true, SeqCst))));
+                let work = work_until(|| has_run.load(SeqCst));
+                has_run.store(true, SeqCst);
+                work
+            })
+        });
+        assert!(work.is_some(), "it never began");
+    });
 }

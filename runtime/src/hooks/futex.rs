@@ -9,9 +9,9 @@ use std::sync::atomic::{AtomicBool, AtomicU32, fence};
 
 use libc::{c_int, c_long};
 
-use super::fail;
 use super::sleep::deadline_of;
-use crate::park::table::{self, BUCKETS, Key, Outcome};
+use super::{fail, starvation};
+use crate::park::table::{self, BUCKETS, Key, Outcome, Starving};
 use crate::sys::{self, NEVER, process};
 use crate::task::os_waiters::FOREIGN_WAITERS;
 use crate::task::wait_reason::{WaitClass, WaitKind, with_wait_reason};
@@ -19,6 +19,8 @@ use crate::{arch, scheduler};
 
 /// How many OS threads wait in the kernel on the words of each bucket.
 static OS_WAITERS: [AtomicU32; BUCKETS] = [const { AtomicU32::new(0) }; BUCKETS];
+/// A waiter that is starving also adds this, which is more than there can be threads.
+const STARVING: u32 = 1 << 22;
 
 /// Set once the kernel may have waiters on a word that they were not counted under.
 static MISCOUNTED: AtomicBool = AtomicBool::new(false);
@@ -27,6 +29,9 @@ static MISCOUNTED: AtomicBool = AtomicBool::new(false);
 static OS_GOES_FIRST: AtomicBool = AtomicBool::new(false);
 
 static FUTEX: WaitKind = WaitKind { noun: "futex", class: WaitClass::Foreign };
+
+/// The value on which std's `park` waits, and so its channels. Nobody can take that wake-up away.
+const STD_PARKED: u32 = u32::MAX;
 
 const SYS_FUTEX_WAITV: c_long = 449;
 
@@ -81,12 +86,23 @@ impl Futex {
                     self.on_two_words()
                 }
                 // Other waits among them, such as those on the wall clock.
-                _ => self.in_kernel_counted(),
+                _ => self.in_kernel_counted(false),
             }
         }
     }
 
     unsafe fn wait(self, is_absolute: bool) -> c_long {
+        let may_starve = self.0[2] as u32 != STD_PARKED;
+        let starving = may_starve.then(|| starvation::before_wait(self.word().addr())).flatten();
+        // SAFETY: the arguments are valid for the kernel's call.
+        let result = unsafe { self.wait_as(starving, is_absolute) };
+        if result == 0 && may_starve {
+            starvation::note_woken(self.word().addr());
+        }
+        result
+    }
+
+    unsafe fn wait_as(self, starving: Option<Starving>, is_absolute: bool) -> c_long {
         // SAFETY: the caller passes a word, and a timeout or null.
         unsafe {
             let deadline = match (self.0[3] as *const libc::timespec).as_ref() {
@@ -97,12 +113,19 @@ impl Futex {
             let Some(deadline) = deadline else {
                 let is_endless = usize::from(self.0[3] == 0 && !scheduler::is_runtime_thread());
                 FOREIGN_WAITERS.fetch_add(is_endless, SeqCst);
-                let result = self.in_kernel_counted();
+                let result =
+                    self.in_kernel_counted(starving.is_some_and(|starving| starving.is_severe));
                 FOREIGN_WAITERS.fetch_sub(is_endless, SeqCst);
                 return result;
             };
             let wait = || {
-                table::wait(Key::of_hook(self.word()), &*self.word(), self.0[2] as u32, deadline)
+                table::wait(
+                    Key::of_hook(self.word()),
+                    &*self.word(),
+                    self.0[2] as u32,
+                    deadline,
+                    starving,
+                )
             };
             match with_wait_reason(&FUTEX, self.word().addr(), None, None, wait) {
                 Outcome::Woken => 0,
@@ -112,12 +135,13 @@ impl Futex {
         }
     }
 
-    unsafe fn in_kernel_counted(self) -> c_long {
+    unsafe fn in_kernel_counted(self, is_starving: bool) -> c_long {
         let waiters = &OS_WAITERS[Key::of_hook(self.word()).bucket()];
-        waiters.fetch_add(1, SeqCst);
+        let weight = if is_starving { STARVING + 1 } else { 1 };
+        waiters.fetch_add(weight, SeqCst);
         // SAFETY: the arguments are valid for the kernel's call.
         let result = unsafe { self.in_kernel() };
-        waiters.fetch_sub(1, Relaxed);
+        waiters.fetch_sub(weight, Relaxed);
         result
     }
 
@@ -131,22 +155,24 @@ impl Futex {
         let key = Key::of_hook(self.word());
         // The kernel wakes one even if it is asked for fewer.
         let most = (self.0[2] as c_int).max(1) as usize;
+        let os_waiters = OS_WAITERS[key.bucket()].load(Relaxed);
         let wake_green = |most: usize| table::wake(key, most);
-        if OS_WAITERS[key.bucket()].load(Relaxed) == 0 && !MISCOUNTED.load(Relaxed) {
-            return wake_green(most) as c_long;
-        }
         let wake_os = |most: usize| {
             let mut call = self;
             call.0[2] = most;
             // SAFETY: a wake only names its word.
-            unsafe { call.in_kernel() }.max(0) as usize
+            let count = unsafe { call.in_kernel() }.max(0) as usize;
+            (count, (count > 0 && os_waiters >= STARVING).then_some(starvation::OS_THREAD))
         };
-        let mut order: [&dyn Fn(usize) -> usize; 2] = [&wake_green, &wake_os];
-        if OS_GOES_FIRST.fetch_not(Relaxed) {
-            order.reverse();
-        }
-        let woken = order[0](most);
-        (woken + if woken < most { order[1](most - woken) } else { 0 }) as c_long
+        let (count, starving) = if os_waiters == 0 && !MISCOUNTED.load(Relaxed) {
+            wake_green(most)
+        } else if OS_GOES_FIRST.fetch_not(Relaxed) {
+            wake_in_order(most, wake_os, wake_green)
+        } else {
+            wake_in_order(most, wake_green, wake_os)
+        };
+        starvation::after_wake(starving);
+        count as c_long
     }
 
     /// Green waiters on either word are simply woken, which every user of a futex allows for.
@@ -158,7 +184,17 @@ impl Futex {
             return result;
         }
         let wake_all =
-            |word: usize| table::wake(Key::of_hook(word as *const AtomicU32), usize::MAX);
+            |word: usize| table::wake(Key::of_hook(word as *const AtomicU32), usize::MAX).0;
         result + (wake_all(self.0[0]) + wake_all(self.0[4])) as c_long
     }
+}
+
+fn wake_in_order(
+    most: usize,
+    first: impl FnOnce(usize) -> (usize, Option<Starving>),
+    second: impl FnOnce(usize) -> (usize, Option<Starving>),
+) -> (usize, Option<Starving>) {
+    let (count, starving) = first(most);
+    let (more, other) = if count < most { second(most - count) } else { (0, None) };
+    (count + more, starving.or(other))
 }

@@ -13,6 +13,7 @@ mod sigaction;
 mod signal_sensitive;
 mod sleep;
 mod stack_bounds;
+mod starvation;
 
 use std::sync::atomic::Ordering;
 

@@ -17,7 +17,6 @@ macro_rules! with_signal_blocked {
     ($($guard:ident fn $name:ident($($argument:ident: $type:ty),*) -> $result:ty;)*) => {
         hooks! {$(
             fn $name($($argument: $type),*) -> $result {
-                super::io::note_other_wait();
                 let _blocked = PreemptSignalBlock::$guard();
                 // SAFETY: libc's function gets its caller's arguments unchanged.
                 unsafe { $name::next($($argument),*) }

@@ -8,12 +8,10 @@ use libc::{c_int, c_uint, clockid_t, timespec, useconds_t};
 
 use crate::park::block;
 use crate::scheduler::{self, PreemptSignalBlock};
-use crate::sync::spin::spin_until;
 use crate::sys::{self, Nanos};
 use crate::task::Event;
-use crate::task::step::{YIELD, deadline_after, is_exploring, step_at};
+use crate::task::step::{YIELD, deadline_after, step_at};
 use crate::task::wait_reason::{SLEEP, with_wait_reason};
-use crate::tuning::YIELD_BACKOFF;
 
 /// `None` for a time that the kernel would refuse.
 pub(super) fn deadline_of(time: &timespec, is_absolute: bool) -> Option<Nanos> {
@@ -35,14 +33,6 @@ fn sleep_or<R: From<u8>>(
     }
     let _blocked = PreemptSignalBlock::if_on_worker();
     in_libc()
-}
-
-/// Libraries yield while they spin on a lock, and count on the system call to take its time. If it
-/// does not, the next spinner at once takes the lock's cache line from the holder again.
-fn back_off() {
-    if !is_exploring() && scheduler::spinning_can_help() {
-        spin_until(sys::now() + YIELD_BACKOFF);
-    }
 }
 
 hooks! {
@@ -79,7 +69,6 @@ hooks! {
     fn sched_yield() -> c_int {
         if scheduler::can_switch() {
             step_at(&YIELD, 0, None);
-            back_off();
             scheduler::yield_now();
         } else {
             // Not the next definition: allocators yield in their locks, also while they start.

@@ -11,16 +11,17 @@ use crate::task::step::deadline_after;
 /// As [`park::wait`](super::wait).
 #[inline]
 pub fn wait(word: &AtomicU32, expected: u32) {
-    table::wait(Key::of_park(word), word, expected, NEVER);
+    table::wait(Key::of_park(word), word, expected, NEVER, None);
 }
 
 /// As [`park::wait_timeout`](super::wait_timeout).
 pub fn wait_timeout(word: &AtomicU32, expected: u32, timeout: Duration) -> bool {
-    table::wait(Key::of_park(word), word, expected, deadline_after(timeout)) != Outcome::TimedOut
+    table::wait(Key::of_park(word), word, expected, deadline_after(timeout), None)
+        != Outcome::TimedOut
 }
 
 /// As [`park::wake`](super::wake).
 #[inline]
 pub fn wake(word: *const AtomicU32, count: usize) -> usize {
-    table::wake(Key::of_park(word), count)
+    table::wake(Key::of_park(word), count).0
 }

@@ -22,6 +22,8 @@ use crate::task::wait_list::WaitNode;
 use crate::task::{Local, NoPreempt, Task};
 use crate::tuning::WAIT_TABLE_BITS;
 
+pub(crate) use super::tree::Starving;
+
 pub(crate) const BUCKETS: usize = 1 << WAIT_TABLE_BITS;
 
 type Waiters = Tree<WAIT_TABLE_BITS>;
@@ -70,9 +72,15 @@ pub(crate) enum Outcome {
     TimedOut,
 }
 
-pub(crate) fn wait(key: Key, word: &AtomicU32, expected: u32, deadline: Nanos) -> Outcome {
+pub(crate) fn wait(
+    key: Key,
+    word: &AtomicU32,
+    expected: u32,
+    deadline: Nanos,
+    starving: Option<Starving>,
+) -> Outcome {
     let priority = Local::get().with_task(Task::priority).unwrap_or_default();
-    let node = WaitNode::new(Entry::new(key.0), priority);
+    let node = WaitNode::new(Entry::new(key.0, starving), priority);
     let bucket = &TABLE[key.bucket()];
     {
         let guard = NoPreempt::new();
@@ -96,16 +104,16 @@ pub(crate) fn wait(key: Key, word: &AtomicU32, expected: u32, deadline: Nanos) -
     Outcome::Woken
 }
 
-pub(crate) fn wake(key: Key, most: usize) -> usize {
+/// Returns how many it woke, and one of them that is starving.
+pub(crate) fn wake(key: Key, most: usize) -> (usize, Option<Starving>) {
     let guard = NoPreempt::new();
     if guard.is_nested() {
         defer(key.bucket(), &guard);
-        return 0;
+        return (0, None);
     }
     let mut taken = Taken::new();
     let count = TABLE[key.bucket()].lock(&guard).take(key.0, most, &mut taken);
-    taken.notify_all(|event| _ = scheduler::notify(event, &guard));
-    count
+    (count, taken.notify_all(|event| _ = scheduler::notify(event, &guard)))
 }
 
 /// For a signal handler that has interrupted the runtime, which may hold the bucket's lock.

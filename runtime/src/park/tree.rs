@@ -23,10 +23,21 @@ impl Link {
     }
 }
 
+/// A waiter that keeps being woken to no purpose, and asks its waker to let it go first.
+#[derive(Clone, Copy)]
+#[cfg_attr(not(green), allow(dead_code))]
+pub(crate) struct Starving {
+    /// The address of its task.
+    pub(crate) task: usize,
+    /// Whether a waker that cannot switch to it should pause.
+    pub(crate) is_severe: bool,
+}
+
 /// One waiting thread. It lives on that thread's stack.
 pub(super) struct Entry {
     pub(super) event: Event,
     hash: usize,
+    starving: Option<Starving>,
     // These two are in use only in the first entry of a key.
     queue: UnsafeCell<WaitList<Entry>>,
     children: [Link; 2],
@@ -36,10 +47,11 @@ pub(super) struct Entry {
 
 impl Entry {
     #[inline]
-    pub(super) fn new(hash: usize) -> Entry {
+    pub(super) fn new(hash: usize, starving: Option<Starving>) -> Entry {
         Entry {
             event: Event::new(),
             hash,
+            starving,
             queue: UnsafeCell::default(),
             children: Default::default(),
             next_taken: Link::default(),
@@ -60,13 +72,23 @@ impl Taken {
         Taken { first: Link::default(), last: Link::default() }
     }
 
-    /// Passes each entry's event to `notify`, after which the entry may be gone.
+    /// Passes each entry's event to `notify`, after which the entry may be gone. The first that is
+    /// starving is returned, and notified last, since the thread that is woken last runs first.
     #[inline]
-    pub(super) fn notify_all(self, mut notify: impl FnMut(&Event)) {
+    pub(super) fn notify_all(self, mut notify: impl FnMut(&Event)) -> Option<Starving> {
+        let last = Link::default();
         while let Some(entry) = self.first.get() {
-            self.first.0.set(entry.next_taken.0.get());
-            notify(&entry.event);
+            let link = self.first.0.replace(entry.next_taken.0.get());
+            if entry.starving.is_some() && last.get().is_none() {
+                last.0.set(link);
+            } else {
+                notify(&entry.event);
+            }
         }
+        let entry = last.get()?;
+        let starving = entry.starving;
+        notify(&entry.event);
+        starving
     }
 }
 

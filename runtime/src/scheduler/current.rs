@@ -20,6 +20,13 @@ pub(crate) fn can_switch() -> bool {
     !local.worker().is_null() && local.may_switch() && process::has_green_threads()
 }
 
+/// Whether the caller is a green thread that must expect a switch at any moment.
+pub(crate) fn can_be_preempted() -> bool {
+    can_switch()
+        && !Local::get().has_hint()
+        && with_worker(|worker| worker.scheduler().config.preemption) == Some(true)
+}
+
 /// Calls `use_it` with the calling green thread's scheduler.
 #[inline]
 pub(crate) fn with_current<R>(use_it: impl FnOnce(Option<&Scheduler>) -> R) -> R {

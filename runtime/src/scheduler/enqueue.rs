@@ -20,7 +20,7 @@ use crate::metrics;
 use crate::sync::PreemptionOff;
 use crate::sync::event_state::Waiter;
 use crate::sys::{AT_ONCE, process};
-use crate::task::{Event, Local, NoPreempt, Resume, Runnable, State, Task, TaskRef};
+use crate::task::{Batch, Event, Local, NoPreempt, Resume, Runnable, State, Task, TaskRef};
 use crate::tuning::WIDEST_DEPTH_FIRST_SCOPE;
 
 /// Whether `task` may wait in this worker's own queue, behind the running thread.
@@ -53,7 +53,7 @@ fn overflow(worker: &Worker, thread: Runnable) {
 }
 
 #[inline]
-fn push_next(worker: &Worker, thread: Runnable) {
+pub(super) fn push_next(worker: &Worker, thread: Runnable) {
     if let Some(displaced) = worker.queue().put_next(thread) {
         push_back(worker, displaced);
     }
@@ -66,6 +66,24 @@ pub(super) fn requeue(worker: &Worker, thread: Runnable) {
         Level::Normal => push_back(worker, thread),
         other => worker.scheduler().inject(thread, other, worker.guard()),
     }
+}
+
+/// The same, but at the front if its priority is the normal one.
+#[inline(never)]
+pub(super) fn requeue_next(worker: &Worker, thread: Runnable) {
+    if thread.has_normal_priority() {
+        push_next(worker, thread);
+        report_if_blocked(worker);
+    } else {
+        requeue(worker, thread);
+    }
+}
+
+/// Queues a thread of this worker's scheduler behind all of its priority, the expired ones included.
+#[cold]
+pub(super) fn expire(worker: &Worker, thread: Runnable) {
+    let level = Level::of(&thread).last_peer();
+    worker.scheduler().inject(thread, level, worker.guard());
 }
 
 /// After adding to the worker's queue. The worker may have stalled just before, and been found
@@ -83,14 +101,30 @@ pub(super) fn report_if_blocked(worker: &Worker) {
 pub(super) fn offer_work(worker: &Worker) {
     report_if_blocked(worker);
     let scheduler = worker.scheduler();
-    if scheduler.idle.might_have_idle_worker() && scheduler.wakes_eagerly.load(Relaxed) {
-        scheduler.wake_idle_worker(worker.guard());
+    if scheduler.idle.might_have_idle_worker() && worker.remote().wants_help() {
+        scheduler.wake_helper(worker.remote().index, worker.guard());
     }
 }
 
 /// The same, for a worker that is about to run one of the threads itself.
 pub(super) fn share_backlog(worker: &Worker) {
     if worker.queue().has_backlog() {
+        offer_work(worker);
+    }
+}
+
+/// For a worker that has found threads whose timer or descriptor is due, and is about to pick.
+pub(super) fn accept_due(worker: &Worker, due: Batch) {
+    let scheduler = worker.scheduler();
+    if due.is_empty() {
+        return;
+    }
+    if let Some(level) = scheduler.push_due(due, worker.guard()) {
+        scheduler.find_worker_for(level, worker.guard());
+    }
+    let global =
+        [Level::Woken, Level::Normal, Level::Expired].map(|level| scheduler.global.waiting(level));
+    if worker.queue().len() + global.iter().sum::<usize>() > 1 {
         offer_work(worker);
     }
 }
@@ -102,18 +136,46 @@ impl Scheduler {
         self.find_worker_for(level, guard);
     }
 
+    /// Puts threads whose timer or descriptor is due in the global queue. Returns the most urgent
+    /// level that it gave for another priority than the normal one.
+    pub(super) fn push_due(&self, due: Batch, guard: &PreemptionOff) -> Option<Level> {
+        trace::waits_ended(&due, guard);
+        let (mut woken, mut count, mut refused, mut other) = (Batch::new(), 0, Batch::new(), None);
+        for thread in due {
+            match self.admit(&thread, count) {
+                Level::Woken => {
+                    woken.push(thread);
+                    count += 1;
+                }
+                Level::Normal => refused.push(thread),
+                level => {
+                    self.global.push(thread, level, guard);
+                    other = Some(level.min(other.unwrap_or(level)));
+                }
+            }
+        }
+        for (level, threads) in [(Level::Woken, woken), (Level::Normal, refused)] {
+            if !threads.is_empty() {
+                self.global.of(level).extend(threads, 0, guard);
+            }
+        }
+        other
+    }
+
     /// Wakes a worker for a thread of `level` in the global queue, or has a less urgent one preempted.
     pub(super) fn find_worker_for(&self, level: Level, guard: &PreemptionOff) {
         if self.wake_idle_worker(guard) || !self.config.preemption {
             return;
         }
         let own = Worker::current(guard).filter(|worker| ptr::eq(worker.scheduler(), self));
+        // A run that has begun since the last scan will probably end before a quantum is over.
+        let may_make_way = |worker: &Remote| {
+            let is_long = || worker.run().number() == worker.scanned_run.load(Relaxed);
+            worker.run().is_outranked_by(level) || (level == Level::Woken && is_long())
+        };
         if own.is_some_and(|worker| worker.remote().run().is_outranked_by(level.last_peer())) {
             Local::get().set_pending(preempt_if_allowed);
-        } else if self
-            .workers_that_are(Status::Awake)
-            .any(|worker| worker.run().is_outranked_by(level))
-        {
+        } else if self.workers_that_are(Status::Awake).any(may_make_way) {
             self.monitor.scan_by(AT_ONCE);
         }
     }
@@ -123,8 +185,7 @@ impl Scheduler {
         if task.green.queue().is_null() {
             return None;
         }
-        let local =
-            self.workers_that_are(Status::Awake).flat_map(|worker| worker.queue.locked_queues());
+        let local = self.workers_that_are(Status::Awake).map(|worker| worker.queue.spawned());
         self.global
             .locked_queues()
             .chain(local)
@@ -190,7 +251,7 @@ fn resume_globally(thread: Runnable, guard: &NoPreempt) {
 
 fn inject_from_anywhere(thread: Runnable, guard: &PreemptionOff) {
     pool::with_scheduler_of(thread, |scheduler, thread| {
-        let level = Level::of(&thread);
+        let level = scheduler.admit(&thread, 0);
         scheduler.inject(thread, level, guard);
     });
 }
@@ -209,14 +270,12 @@ pub(crate) fn run_next(task: &TaskRef) {
     if let Some(worker) = usable_worker(&guard)
         && can_keep(worker, task)
         && let spawned = worker.queue().spawned()
-        && let is_oldest = spawned.begins_with(task)
         && let Some(thread) = if spawned.holds(task) {
             spawned.withdraw(task, &guard)
         } else {
             worker.scheduler().withdraw(task, &guard)
         }
     {
-        worker.policy().note_join(is_oldest);
         push_next(worker, thread);
     }
 }

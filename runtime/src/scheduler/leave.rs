@@ -7,9 +7,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::current::can_switch;
 use super::level::Level;
-use super::switch::{Reason, SwitchGuard};
+use super::policy::{self, Choice, Outgoing};
+use super::preempt::Request;
+use super::switch::{Place, Reason, SwitchGuard};
 use super::worker::Worker;
-use super::{policy, steal, timer};
+use super::{steal, timer};
 use crate::sys::{self, NEVER, Nanos};
 use crate::task::{Event, Local};
 use crate::tuning::FUTILE_YIELDS;
@@ -19,7 +21,7 @@ use crate::tuning::FUTILE_YIELDS;
 pub(crate) fn park(event: &Event, deadline: Nanos) -> bool {
     let mut guard = SwitchGuard::new();
     if deadline == NEVER {
-        let next = policy::pick(guard.worker(), Level::Lowest);
+        let next = policy::pick(guard.worker(), Level::Lowest, Outgoing::Waits);
         guard.switch(next, Reason::Parked(event));
     } else {
         park_until(event, deadline, &mut guard);
@@ -31,7 +33,7 @@ pub(crate) fn park(event: &Event, deadline: Nanos) -> bool {
 #[inline(never)]
 fn park_until(event: &Event, deadline: Nanos, guard: &mut SwitchGuard) {
     timer::with_timer(event, deadline, guard, |guard| {
-        let next = policy::pick(guard.worker(), Level::Lowest);
+        let next = policy::pick(guard.worker(), Level::Lowest, Outgoing::Waits);
         if next.is_some() {
             guard.worker().leave_timers_to_monitor(deadline);
         }
@@ -45,9 +47,11 @@ fn park_until(event: &Event, deadline: Nanos, guard: &mut SwitchGuard) {
 pub(crate) fn yield_now() {
     let mut guard = SwitchGuard::new();
     let (worker, level) = (guard.worker(), guard.own_level());
-    let next = policy::pick(worker, level.last_peer());
+    let next = policy::pick(worker, level.last_peer(), Outgoing::Yields);
+    let is_expired = worker.policy().slices.take_expires_yielder();
     if next.is_some() || worker.is_replaced() {
-        return guard.switch(next, Reason::Yielded);
+        return guard
+            .switch(next, Reason::Yielded(if is_expired { Place::Expired } else { Place::Back }));
     }
     renew_run(worker, level);
     if worker.remote().run().number().is_multiple_of(FUTILE_YIELDS)
@@ -57,17 +61,44 @@ pub(crate) fn yield_now() {
     }
 }
 
+/// Runs the thread whose task is at `address`, and has the caller run next. False unless that thread
+/// is in the next slot, where the caller's wake-up has put it.
+pub(crate) fn yield_to(address: usize) -> bool {
+    let mut guard = SwitchGuard::new();
+    let worker = guard.worker();
+    let is_next = worker.queue().next_address() == address;
+    let Some(next) = is_next.then(|| worker.queue().take_next()).flatten() else { return false };
+    let level = if worker.policy().woken.is_in_use() { Level::Woken } else { Level::Normal };
+    guard.switch(Some(Choice::of(next, level)), Reason::Yielded(Place::NextSlot));
+    true
+}
+
 /// Ends the calling green thread's run against its will.
 pub(super) fn preempt(mut guard: SwitchGuard) {
     let (worker, own) = (guard.worker(), guard.own_level());
-    let running = worker.remote().run().level();
-    let next = policy::pick(worker, own.last_peer());
-    if next.is_none() && !worker.is_replaced() {
-        return renew_run(worker, own.last_peer());
+    let run = worker.remote().run();
+    let charge = |has_used_slice: bool| {
+        Local::get().with_task(|task| worker.scheduler().charge_preempted(task, has_used_slice))
+    };
+    // A thread that only makes way for a woken one, or for a higher priority, keeps its level.
+    let is_for_woken = worker.remote().preempt.request_for(run.number()) == Some(Request::ForWoken);
+    let has_expired = run.level() == Some(Level::Expired);
+    let has_time_left = is_for_woken && charge(has_expired) == Some(true);
+    // It goes on if another worker has taken the woken thread, unless it has itself gone first.
+    let last = if has_time_left && run.level() == Some(Level::Normal) {
+        own.min(Level::Woken)
+    } else {
+        own.last_peer()
+    };
+    let next = policy::pick(worker, last, Outgoing::IsPreempted);
+    let is_outranked = next.as_ref().is_some_and(|next| next.level.last_peer() < own);
+    let level = if has_time_left || (is_outranked && !has_expired) { own } else { own.last_peer() };
+    if level == Level::Expired {
+        charge(true);
     }
-    // A thread that only makes way for a higher priority has not used up its slice.
-    let is_outranked = next.as_ref().is_some_and(|next| next.level < own);
-    let level = if is_outranked && running == Some(own) { own } else { own.last_peer() };
+    if next.is_none() && !worker.is_replaced() {
+        return renew_run(worker, level);
+    }
     guard.switch(next, Reason::Preempted(level));
 }
 

@@ -1,4 +1,4 @@
-//! The levels at which ready threads wait: one for each priority, and two for the normal one.
+//! The levels at which ready threads wait: one for each priority, and three for the normal one.
 
 use crate::task::{Priority, Task};
 
@@ -7,6 +7,8 @@ use crate::task::{Priority, Task};
 pub(super) enum Level {
     Highest,
     High,
+    /// Of normal priority, and woken by a timer, a descriptor or a thread outside its workers.
+    Woken,
     Normal,
     /// Of normal priority, but it used up its slice, so threads that waited go ahead of it.
     Expired,
@@ -15,8 +17,15 @@ pub(super) enum Level {
 }
 
 impl Level {
-    pub(super) const ALL: [Level; 6] =
-        [Level::Highest, Level::High, Level::Normal, Level::Expired, Level::Low, Level::Lowest];
+    pub(super) const ALL: [Level; 7] = [
+        Level::Highest,
+        Level::High,
+        Level::Woken,
+        Level::Normal,
+        Level::Expired,
+        Level::Low,
+        Level::Lowest,
+    ];
 
     #[inline]
     pub(super) fn of(task: &Task) -> Level {
@@ -37,6 +46,6 @@ impl Level {
     /// The last level of the same priority, which is as far as a thread of this level yields.
     #[inline]
     pub(super) fn last_peer(self) -> Level {
-        if self == Level::Normal { Level::Expired } else { self }
+        if matches!(self, Level::Woken | Level::Normal) { Level::Expired } else { self }
     }
 }

@@ -4,10 +4,12 @@
 //! |---|---|
 //! | a spawn | `spawn`, then `enqueue` |
 //! | a park or a yield | `leave`, which asks `policy` who is next, then `switch` |
-//! | a wake-up | `enqueue` |
+//! | a wake-up | `enqueue`; from a timer, a descriptor or outside, also `admission` and `woken` |
+//! | the end of a slice | `slice` |
 //! | a preemption | `monitor`, `preempt`, then `leave` |
 //! | a worker with nothing to run | `worker`, `steal`, then `idle` |
 
+mod admission;
 mod current;
 mod defer;
 mod enqueue;
@@ -18,12 +20,12 @@ mod monitor;
 mod policy;
 mod poller;
 mod pool;
-mod postpone;
 mod preempt;
 mod queue;
 mod remote;
 mod run;
 mod sleep;
+mod slice;
 mod spawn;
 mod steal;
 mod steal_backoff;
@@ -31,38 +33,42 @@ mod suspend;
 mod switch;
 mod timer;
 mod trace;
+mod woken;
 mod worker;
 
 use std::io;
 use std::ptr;
 use std::sync::OnceLock;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
+use self::admission::Admitted;
 use self::idle::{Idle, Status, Wake};
-use self::monitor::Inbox;
+use self::monitor::{Inbox, MonitorSleeper};
 use self::poller::Poller;
 use self::pool::PoolState;
-use self::queue::GlobalQueue;
-use self::remote::Remote;
+use self::queue::{GlobalQueue, LockedQueue};
+use self::remote::{NOBODY, Remote};
 use self::timer::Timers;
 use crate::config::Config;
 use crate::stack::SizeClass;
 use crate::sync::PreemptionOff;
 use crate::sys::{NEVER, Nanos};
-use crate::task::{Batch, Event, Local, Task};
+use crate::task::{Batch, Local, Task};
+use crate::tuning::BATCH;
 
 pub(crate) use self::current::{
-    can_switch, is_green, spinning_can_help, with_current, worker_count, worker_index,
+    can_be_preempted, can_switch, is_green, spinning_can_help, with_current, worker_count,
+    worker_index,
 };
 pub(crate) use self::defer::defer;
 pub(crate) use self::enqueue::{notify, on_priority_change, run_next, run_next_of_scope};
-pub(crate) use self::leave::{park, yield_now};
+pub(crate) use self::leave::{park, yield_now, yield_to};
 pub(crate) use self::poller::{Interest, wait_for_io};
 pub(crate) use self::pool::{
     DeadlockCheck, Pool, is_runtime_thread, runtime_thread_count, start_background_thread,
     start_runtime_thread,
 };
-pub(crate) use self::postpone::postpone;
 pub(crate) use self::preempt::{
     PreemptSignalBlock, is_preempt_request, on_preempt_request, prepare, worker_thread_pointer,
 };
@@ -73,15 +79,13 @@ pub(crate) struct Scheduler {
     config: Config,
     default_stack: SizeClass,
     global: GlobalQueue,
+    admitted: Admitted,
     idle: Idle,
     /// By worker index. Each outlives its worker, and serves the next one with that index.
     remotes: Box<[OnceLock<Box<Remote>>]>,
     timers: Box<[Timers]>,
     poller: OnceLock<Poller>,
-    monitor: Inbox<Event>,
-    /// Whether a worker that queues a thread should wake another, which costs it microseconds. A
-    /// worker that was woken to little purpose clears this, and the monitor sets it again.
-    wakes_eagerly: AtomicBool,
+    monitor: Inbox<MonitorSleeper>,
     /// Set when a worker is found blocked: a preempted thread may hold the lock that it waits for.
     holder_may_be_preempted: AtomicBool,
     /// The level that was last served for that reason.
@@ -106,12 +110,12 @@ impl Scheduler {
         Ok(Scheduler {
             default_stack: SizeClass::fitting(config.stack_size)?,
             global: GlobalQueue::new(),
+            admitted: Admitted::default(),
             idle: Idle::new(config.workers, capacity),
             remotes: (0..capacity).map(|_| OnceLock::new()).collect(),
             timers: (0..config.workers).map(|_| Timers::new()).collect(),
             poller: OnceLock::new(),
-            monitor: Inbox::new(Event::new()),
-            wakes_eagerly: AtomicBool::new(true),
+            monitor: Inbox::new(MonitorSleeper::default()),
             holder_may_be_preempted: AtomicBool::new(false),
             last_level_for_holder: AtomicUsize::new(0),
             external: External::default(),
@@ -137,8 +141,14 @@ impl Scheduler {
 
     /// Sees to it that a worker searches for work. False if all that may run are busy.
     fn wake_idle_worker(&self, guard: &PreemptionOff) -> bool {
+        self.wake_helper(NOBODY, guard)
+    }
+
+    /// The same, for the sake of the threads that worker `helped` has queued.
+    fn wake_helper(&self, helped: usize, guard: &PreemptionOff) -> bool {
         let wake = self.idle.choose_worker(guard);
         if let Wake::Worker(worker) = wake {
+            self.remote(worker).inspect(|remote| remote.helps.store(helped, Relaxed));
             self.wake_worker(worker);
         }
         wake != Wake::NoneIdle
@@ -148,6 +158,11 @@ impl Scheduler {
     fn wake_worker(&self, worker: usize) {
         self.remote(worker).expect("the worker has been started").wake.wake_os_thread();
         self.interrupt_poller(worker);
+    }
+
+    /// How many threads one worker takes from a global queue at a time.
+    fn share_of(&self, queue: &LockedQueue) -> usize {
+        queue.len().div_ceil(self.config.workers).min(BATCH)
     }
 
     /// Whether there is work for one more worker.

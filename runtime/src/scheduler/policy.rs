@@ -1,26 +1,24 @@
 //! The policy: which ready thread a worker runs next.
 //!
-//! In order: more urgent priorities; the thread in the next slot, until its chain has had a slice;
-//! the worker's own threads, oldest first, alternating with the global ones; expired threads; lower
-//! priorities. A level that has been passed over for too long gets one slice.
+//! In order: more urgent priorities; woken threads, as far as `woken` allows; the thread in the next
+//! slot; the worker's own threads, oldest first, alternating with the global ones; expired threads;
+//! lower priorities. `slice` makes the exceptions, which keep any of those from starving.
 
 #![forbid(unsafe_code)]
 
-use std::cell::{Cell, LazyCell};
-use std::ops::RangeInclusive;
+use std::cell::Cell;
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::level::Level;
-use super::queue::LockedQueue;
 use super::remote::flag;
+use super::slice::{self, Slices};
+use super::woken::{self, Budget};
 use super::worker::Worker;
-use super::{enqueue, postpone, steal, trace};
-use crate::sys::{self, AT_ONCE, NEVER, Nanos};
+use super::{enqueue, steal};
+use crate::sys::{self, NEVER};
 use crate::task::{Batch, Runnable};
-use crate::tuning::{
-    BATCH, FORK_JOIN_SLICES, SLICES_BEFORE_EXPIRED, STARVATION_SLICES, STARVATION_TIME,
-    SWITCHES_PER_POLL,
-};
+use crate::tuning::SWITCHES_PER_POLL;
 
 pub(super) struct Choice {
     pub(super) thread: Runnable,
@@ -31,74 +29,94 @@ pub(super) struct Choice {
 
 impl Choice {
     #[inline]
-    fn of(thread: Runnable, level: Level) -> Choice {
+    pub(super) fn of(thread: Runnable, level: Level) -> Choice {
         Choice { thread, level, is_boosted: false }
+    }
+}
+
+/// What becomes of the thread that has been running, which decides who is charged for its time.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Outgoing {
+    /// It parks, or there is none.
+    Waits,
+    Finishes,
+    Yields,
+    IsPreempted,
+}
+
+impl Outgoing {
+    pub(super) fn stays_ready(self) -> bool {
+        matches!(self, Outgoing::Yields | Outgoing::IsPreempted)
     }
 }
 
 /// What one worker's policy remembers.
 #[derive(Default)]
 pub(super) struct Policy {
-    /// How many slices have ended since the worker last took a thread from anywhere but the next slot.
-    chain_age: Cell<u32>,
-    /// How many threads had finished here at the end of the last slice.
-    finished_by_last_slice: Cell<u64>,
-    /// A thread is joining its children in the order in which it spawned them.
-    siblings_first: Cell<bool>,
+    pub(super) woken: Budget,
+    pub(super) slices: Slices,
     /// The worker's own queue and the global one are served alternately.
     global_is_next: Cell<bool>,
-    /// For each level whose threads wait behind more urgent ones, for how many slices and since when.
-    passed_over: [Cell<Option<(u32, Nanos)>>; Level::ALL.len()],
-    pub(super) postponed: postpone::Round,
-}
-
-impl Policy {
-    #[inline]
-    pub(super) fn note_join(&self, is_oldest_child: bool) {
-        self.siblings_first.set(is_oldest_child);
-    }
 }
 
 /// The thread to run next, of level `last` or more urgent unless another is overdue.
 #[inline(always)]
-pub(super) fn pick(worker: &Worker, last: Level) -> Option<Choice> {
-    if worker.remote().flags() != 0 {
-        let overdue = handle_flags(worker);
-        if overdue.is_some() || worker.is_replaced() {
-            return overdue;
-        }
-    }
-    if worker.remote().run().number().is_multiple_of(SWITCHES_PER_POLL) {
-        fire_own_timers(worker);
-        poll(worker);
-    }
-    if worker.scheduler().global.has_urgent()
-        && let Some(urgent) = take_global(worker, Level::Highest..=last.min(Level::High))
+pub(super) fn pick(worker: &Worker, last: Level, outgoing: Outgoing) -> Option<Choice> {
+    if !is_routine(worker)
+        && let Break(choice) = pick_urgent(worker, last, outgoing)
     {
-        return Some(urgent);
+        return choice;
     }
     if last < Level::Normal {
         return None;
     }
     match take_normal(worker) {
         Some(thread) => Some(Choice::of(thread, Level::Normal)),
-        None => take_less_urgent(worker, last),
+        None => take_less_urgent(worker, last, outgoing),
     }
 }
 
-/// A thread that joins its children in order would only park again after each. So it stays in the
-/// next slot while they finish one after another, until one does anything else or a flag is set.
+/// Whether [`pick_urgent`] has nothing to do.
 #[inline(always)]
-pub(super) fn pick_after_finish(worker: &Worker) -> Option<Choice> {
-    if worker.policy().siblings_first.take()
-        && worker.remote().flags() == 0
+fn is_routine(worker: &Worker) -> bool {
+    worker.remote().flags() == 0
+        && !worker.policy().woken.is_in_use()
+        && !is_time_to_poll(worker)
         && !worker.scheduler().global.has_urgent()
-        && let Some(sibling) = worker.queue().spawned().pop(worker.guard())
+}
+
+#[inline(always)]
+fn is_time_to_poll(worker: &Worker) -> bool {
+    worker.remote().run().number().is_multiple_of(SWITCHES_PER_POLL)
+}
+
+/// Breaks with what goes before the threads of the normal level.
+#[inline(never)]
+fn pick_urgent(worker: &Worker, last: Level, outgoing: Outgoing) -> ControlFlow<Option<Choice>> {
+    let is_outranked =
+        || worker.scheduler().global.most_urgent().is_some_and(|level| level < Level::Woken);
+    // The end of a slice can wait for a woken thread's chain, which lasts only a quantum.
+    if let Some(chain) = woken::end_run(worker)
+        && last >= Level::Woken
+        && worker.remote().flags() & !flag::SLICE == 0
+        && !is_outranked()
+        && let Some(successor) = woken::continue_chain(worker, chain)
     {
-        worker.policy().siblings_first.set(true);
-        return Some(Choice::of(sibling, Level::Normal));
+        return Break(Some(successor));
     }
-    pick(worker, Level::Lowest)
+    if worker.remote().flags() != 0 {
+        let overdue = handle_flags(worker, outgoing);
+        if overdue.is_some() || worker.is_replaced() {
+            return Break(overdue.map(|choice| Choice { is_boosted: true, ..choice }));
+        }
+    }
+    if is_time_to_poll(worker) {
+        fire_own_timers(worker);
+        poll(worker);
+    }
+    let urgent = take_global(worker, &[Level::Highest, Level::High], last)
+        .or_else(|| (last >= Level::Woken).then(|| woken::take(worker, outgoing))?);
+    if urgent.is_some() { Break(urgent) } else { Continue(()) }
 }
 
 #[inline(always)]
@@ -106,191 +124,117 @@ fn take_normal(worker: &Worker) -> Option<Runnable> {
     if let Some(next) = worker.queue().take_next() {
         return Some(next);
     }
-    worker.policy().chain_age.set(0);
-    if worker.scheduler().global.waiting(Level::Normal) > 0
-        && let Some(thread) = refill_from_global(worker)
+    let slices = &worker.policy().slices;
+    slices.begin_chain();
+    if (slices.serves_expired() || worker.scheduler().global.waiting(Level::Normal) > 0)
+        && let Some(thread) = take_shared(worker)
     {
         return Some(thread);
     }
-    take_own(worker)
+    worker.queue().pop_oldest(worker.guard())
 }
 
-#[inline(always)]
-fn take_own(worker: &Worker) -> Option<Runnable> {
-    take_queued(worker).or_else(|| {
-        (!worker.queue().postponed().is_empty()).then(|| take_after_poll(worker)).flatten()
-    })
-}
-
+/// Takes an expired thread in their slice. Otherwise, every other time, moves a share of the global
+/// threads behind the worker's own, or returns one to run at once if those are too many for that.
 #[inline(never)]
-fn take_after_poll(worker: &Worker) -> Option<Runnable> {
-    poll(worker);
-    if worker.scheduler().global.has_urgent() {
-        // The poll has found an urgent thread too late for this pick, so the monitor must preempt.
-        worker.scheduler().monitor.scan_by(AT_ONCE);
-    }
-    take_queued(worker)
-}
-
-#[inline(always)]
-fn take_queued(worker: &Worker) -> Option<Runnable> {
-    worker.policy().postponed.take(worker).or_else(|| worker.queue().pop_oldest(worker.guard()))
-}
-
-/// Every other time, moves a share of the global threads behind the worker's own. If those are too
-/// many for that, returns one to run at once.
-#[inline(never)]
-fn refill_from_global(worker: &Worker) -> Option<Runnable> {
+fn take_shared(worker: &Worker) -> Option<Runnable> {
     let (scheduler, queue, guard) = (worker.scheduler(), worker.queue(), worker.guard());
+    let global = scheduler.global.of(Level::Normal);
+    // It runs at the normal level, or the threads that it goes before would preempt it.
+    if worker.policy().slices.serves_expired()
+        && queue.len() + global.len() > 0
+        && let Some(expired) = scheduler.global.of(Level::Expired).pop(guard)
+    {
+        return Some(expired);
+    }
     if !worker.policy().global_is_next.replace(true) && queue.len() > 0 {
         return None;
     }
     worker.policy().global_is_next.set(false);
-    let share = |global: &LockedQueue| global.len().div_ceil(scheduler.config.workers).min(BATCH);
-    let (spawned, woken) = (&scheduler.global.spawned, scheduler.global.of(Level::Normal));
-    if queue.spawned().len() < BATCH && !spawned.is_empty() {
-        queue.push_spawned(spawned.take(share(spawned), guard), guard);
-        enqueue::report_if_blocked(worker);
-    }
     let room = queue.room_before_overflow();
     if room == 0 {
-        return woken.pop(guard);
+        return global.pop(guard);
     }
-    woken.take(share(woken).min(room), guard).for_each(|thread| enqueue::push_back(worker, thread));
+    let share = scheduler.share_of(global).min(room);
+    global.take(share, guard).for_each(|thread| enqueue::push_back(worker, thread));
     None
 }
 
 #[inline(never)]
-fn take_less_urgent(worker: &Worker, last: Level) -> Option<Choice> {
-    worker.scheduler().global.most_urgent()?;
+fn take_less_urgent(worker: &Worker, last: Level, outgoing: Outgoing) -> Option<Choice> {
+    let global = &worker.scheduler().global;
+    global.most_urgent()?;
     // Threads that wait at another worker are more urgent than those left in the global queue.
-    let stolen = steal::steal_backlog(worker).then(|| take_own(worker)).flatten();
-    stolen
-        .map(|thread| Choice::of(thread, Level::Normal))
-        .or_else(|| take_global(worker, Level::Normal..=last))
+    if global.waiting(Level::Woken) == 0
+        && steal::steal_backlog(worker)
+        && let Some(stolen) = worker.queue().pop_oldest(worker.guard())
+    {
+        return Some(Choice::of(stolen, Level::Normal));
+    }
+    // A yielder must not preempt the thread that it has yielded to.
+    let raise = |choice: Choice| {
+        if outgoing == Outgoing::Yields {
+            Choice { level: Level::Normal, ..choice }
+        } else {
+            choice
+        }
+    };
+    take_global(worker, &[Level::Normal, Level::Expired], last)
+        .map(raise)
+        .or_else(|| woken::take_beyond_budget(worker))
+        .or_else(|| take_global(worker, &[Level::Low, Level::Lowest], last))
 }
 
-#[inline(never)]
-fn take_global(worker: &Worker, levels: RangeInclusive<Level>) -> Option<Choice> {
-    Level::ALL.into_iter().filter(|level| levels.contains(level)).find_map(|level| {
+#[inline]
+fn take_global(worker: &Worker, levels: &[Level], last: Level) -> Option<Choice> {
+    levels.iter().filter(|&&level| level <= last).find_map(|&level| {
         let thread = worker.scheduler().global.of(level).pop(worker.guard())?;
-        worker.policy().passed_over[level as usize].set(None);
+        worker.policy().slices.note_served(level);
         Some(Choice::of(thread, level))
     })
 }
 
 fn take(worker: &Worker, level: Level) -> Option<Choice> {
-    if level == Level::Normal {
-        take_normal(worker).map(|thread| Choice::of(thread, level))
-    } else {
-        take_global(worker, level..=level)
-    }
+    let thread = match level {
+        Level::Woken => woken::take_out_of_order(worker),
+        Level::Normal => take_normal(worker),
+        _ => return take_global(worker, &[level], level),
+    };
+    thread.map(|thread| Choice::of(thread, level))
 }
 
-#[inline(never)]
 fn fire_own_timers(worker: &Worker) {
     if worker.timers().earliest() != NEVER {
         let mut due = Batch::new();
         worker.timers().fire(sys::now(), &mut due, worker.guard());
-        accept_due(worker, due);
+        enqueue::accept_due(worker, due);
     }
 }
 
 /// Queues the threads whose descriptors are ready, unless a sleeping worker watches for those.
-#[inline(never)]
 pub(super) fn poll(worker: &Worker) {
     if let Some(poller) = worker.scheduler().unowned_poller() {
         let ready = poller.poll(&mut worker.events(), worker.guard());
-        accept_due(worker, ready);
-    }
-    worker.policy().postponed.begin(worker);
-}
-
-/// Queues threads whose wait has ended, and ends the chain that would run ahead of them.
-pub(super) fn accept_due(worker: &Worker, due: Batch) {
-    if !due.is_empty() {
-        trace::waits_ended(&due, worker.guard());
-        due.for_each(|thread| enqueue::requeue(worker, thread));
-        end_chain(worker);
-        enqueue::share_backlog(worker);
-    }
-}
-
-fn end_chain(worker: &Worker) {
-    if let Some(next) = worker.queue().take_next() {
-        enqueue::push_back(worker, next);
-    }
-}
-
-fn age_chain(worker: &Worker) {
-    let (policy, finished) = (worker.policy(), worker.remote().finished.get());
-    let is_fork_join = policy.finished_by_last_slice.replace(finished) != finished;
-    let age = policy.chain_age.replace(policy.chain_age.get() + 1);
-    if age >= if is_fork_join { FORK_JOIN_SLICES } else { 1 } {
-        end_chain(worker);
+        enqueue::accept_due(worker, ready);
     }
 }
 
 /// Acts on the worker's flags, and returns a thread that must go first because of them.
 #[cold]
-fn handle_flags(worker: &Worker) -> Option<Choice> {
-    let (scheduler, flags) = (worker.scheduler(), worker.remote().take_flags());
+fn handle_flags(worker: &Worker, outgoing: Outgoing) -> Option<Choice> {
+    let flags = worker.remote().take_flags();
+    worker.policy().woken.end_batch();
     if flags & flag::BLOCKED != 0 && !worker.rejoin() {
         return None;
     }
-    if flags & flag::DUE != 0 {
-        end_chain(worker);
-        worker.policy().global_is_next.set(true);
-    }
-    if flags & (flag::BLOCKED | flag::WOKEN) != 0
-        && scheduler.holder_may_be_preempted.swap(false, Relaxed)
+    if flags & (flag::BLOCKED | flag::JUST_AWAKE) != 0
+        && worker.scheduler().holder_may_be_preempted.swap(false, Relaxed)
         && let Some(choice) = take_possible_holder(worker)
     {
-        return Some(Choice { is_boosted: true, ..choice });
+        return Some(choice);
     }
-    if flags & flag::SLICE == 0 {
-        // Expired threads that need only a moment more share the slice that their level was given.
-        let serves_expired = flags == flag::SERVE_EXPIRED && !scheduler.global.has_urgent();
-        return serves_expired
-            .then(|| take(worker, Level::Expired))
-            .flatten()
-            .inspect(|_| worker.remote().set_flag(flag::SERVE_EXPIRED));
-    }
-    age_chain(worker);
-    if !worker.queue().postponed().is_empty() {
-        poll(worker);
-    }
-    take_overdue(worker).map(|choice| Choice { is_boosted: true, ..choice })
-}
-
-/// Counts a slice against each level that waits behind the running one, and serves the first that
-/// has waited long enough.
-fn take_overdue(worker: &Worker) -> Option<Choice> {
-    let running = worker.remote().run().level()?;
-    let now = LazyCell::new(sys::now);
-    let mut overdue = None;
-    for level in Level::ALL {
-        let own = if level == Level::Normal { worker.queue().len() } else { 0 };
-        let waits = level > running && own + worker.scheduler().global.waiting(level) > 0;
-        let passed_over = &worker.policy().passed_over[level as usize];
-        let (slices, since) = match passed_over.take() {
-            _ if !waits => continue,
-            Some((slices, since)) => (slices + 1, since),
-            None => (1, *now),
-        };
-        passed_over.set(Some((slices, since)));
-        // By the clock, since on a crowded machine short slices last far longer than they should.
-        let is_starving = slices >= STARVATION_SLICES && *now - since >= STARVATION_TIME;
-        if is_starving || (level == running.last_peer() && slices >= SLICES_BEFORE_EXPIRED) {
-            overdue.get_or_insert(level);
-        }
-    }
-    let level = overdue?;
-    worker.policy().passed_over[level as usize].set(None);
-    if level == Level::Expired {
-        worker.remote().set_flag(flag::SERVE_EXPIRED);
-    }
-    take(worker, level)
+    let starving = (flags & flag::SLICE != 0).then(|| slice::end(worker, outgoing))??;
+    take(worker, starving)
 }
 
 /// A blocked worker may be waiting for a C lock whose holder is ready, at any level. So the workers

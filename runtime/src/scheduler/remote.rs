@@ -3,7 +3,7 @@
 #![forbid(unsafe_code)]
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicI32, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicU64, AtomicUsize};
 
 use libc::c_int;
 
@@ -13,18 +13,17 @@ use super::run::Run;
 use crate::sys;
 use crate::task::Event;
 
+/// The index of no worker.
+pub(super) const NOBODY: usize = usize::MAX;
+
 /// Flags that a worker acts on at its next switch.
 pub(super) mod flag {
     /// A slice's worth of time has passed.
     pub(in crate::scheduler) const SLICE: u32 = 1;
-    /// Threads whose wait has ended are in the global queue.
-    pub(in crate::scheduler) const DUE: u32 = 1 << 1;
     /// The worker was found blocked, and no longer counts as awake.
-    pub(in crate::scheduler) const BLOCKED: u32 = 1 << 2;
+    pub(in crate::scheduler) const BLOCKED: u32 = 1 << 1;
     /// The worker has just woken, perhaps to replace a blocked one.
-    pub(in crate::scheduler) const WOKEN: u32 = 1 << 3;
-    /// The rest of this slice belongs to expired threads.
-    pub(in crate::scheduler) const SERVE_EXPIRED: u32 = 1 << 4;
+    pub(in crate::scheduler) const JUST_AWAKE: u32 = 1 << 2;
 }
 
 #[repr(C, align(128))]
@@ -34,6 +33,15 @@ pub(super) struct Remote {
     pub(super) queue: Stealer,
     pub(super) spawned: WorkerCounter,
     pub(super) finished: WorkerCounter,
+    /// Until then, woken threads do not preempt the worker.
+    pub(super) protected_until: AtomicU64,
+    /// The number of the run that the monitor saw at its last scan.
+    pub(super) scanned_run: AtomicU64,
+    /// Whether it should wake another worker when it queues a thread, which costs it microseconds.
+    /// A helper that got too little from it clears this, and the monitor sets it again.
+    wants_help: AtomicBool,
+    /// The worker that woke this one or that it last stole from, or [`NOBODY`].
+    pub(super) helps: AtomicUsize,
     pub(super) preempt: PreemptState,
     /// What the worker sleeps on, unless it sleeps in the poller.
     pub(super) wake: Event,
@@ -64,6 +72,10 @@ impl Remote {
             queue: Stealer::new(),
             spawned: WorkerCounter::default(),
             finished: WorkerCounter::default(),
+            protected_until: AtomicU64::new(0),
+            scanned_run: AtomicU64::new(0),
+            wants_help: AtomicBool::new(true),
+            helps: AtomicUsize::new(NOBODY),
             preempt: PreemptState::new(),
             wake: Event::new(),
             os_thread: AtomicI32::new(0),
@@ -96,6 +108,17 @@ impl Remote {
     #[inline]
     pub(super) fn flags(&self) -> u32 {
         self.flags.load(Relaxed)
+    }
+
+    #[inline]
+    pub(super) fn wants_help(&self) -> bool {
+        self.wants_help.load(Relaxed)
+    }
+
+    pub(super) fn set_wants_help(&self, wants_help: bool) {
+        if self.wants_help() != wants_help {
+            self.wants_help.store(wants_help, Relaxed);
+        }
     }
 
     pub(super) fn set_flag(&self, flag: u32) {

@@ -49,11 +49,17 @@ impl Run {
 
     #[inline]
     pub(super) fn has_normal_priority(self) -> bool {
-        self.0 & LEVEL_BITS == Level::Normal as u64 || self.0 & LEVEL_BITS == Level::Expired as u64
+        (Level::Woken as u64..=Level::Expired as u64).contains(&(self.0 & LEVEL_BITS))
     }
 
-    /// Whether a ready thread of level `other` should cut this run short.
+    pub(super) fn is_boosted(self) -> bool {
+        self.0 & BOOSTED != 0
+    }
+
+    /// Whether a ready thread of level `other` should cut this run short at once. One that is woken
+    /// leaves a quantum to any thread of its priority that has not expired.
     pub(super) fn is_outranked_by(self, other: Level) -> bool {
-        self.0 & BOOSTED == 0 && self.level().is_some_and(|own| other < own)
+        let other = if other == Level::Woken { Level::Normal } else { other };
+        !self.is_boosted() && self.level().is_some_and(|own| other < own)
     }
 }

@@ -3,9 +3,9 @@
 
 #![forbid(unsafe_code)]
 
+use super::enqueue;
 use super::idle::Status;
 use super::worker::Worker;
-use super::{policy, trace};
 use crate::sys::{self, NEVER, Nanos};
 use crate::task::{Batch, stack_pool};
 use crate::tuning::KEEP_ALIVE;
@@ -67,10 +67,9 @@ fn block(worker: &Worker, deadline: Nanos) -> Batch {
 fn wake_for(worker: &Worker, ready: Batch) {
     let (scheduler, guard) = (worker.scheduler(), worker.guard());
     if scheduler.idle.wake_up(worker.remote().index, guard) {
-        policy::accept_due(worker, ready);
+        enqueue::accept_due(worker, ready);
     } else {
-        trace::waits_ended(&ready, guard);
-        scheduler.global.push_all(ready, guard);
+        scheduler.push_due(ready, guard);
         scheduler.rebalance(worker.remote(), guard);
     }
 }

@@ -7,8 +7,9 @@ use std::sync::atomic::Ordering::Release;
 use super::current::{can_switch, with_worker};
 use super::leave::yield_now;
 use super::level::Level;
+use super::policy::{self, Outgoing};
 use super::worker::Worker;
-use super::{Scheduler, enqueue, policy, switch, trace};
+use super::{Scheduler, enqueue, switch, trace};
 use crate::metrics::{self, Counter, EXTERNAL};
 use crate::stack::SizeClass;
 use crate::sync::PreemptionOff;
@@ -83,11 +84,15 @@ impl Scheduler {
     fn launch_globally(&self, thread: Runnable, guard: &PreemptionOff) {
         self.external.spawned.fetch_add(1, Release);
         EXTERNAL.count_shared(Counter::Spawns);
-        let level = Level::of(&thread);
-        let queue =
-            if level == Level::Normal { &self.global.spawned } else { self.global.of(level) };
-        queue.extend([thread], 0, guard);
-        self.find_worker_for(level, guard);
+        let is_outside =
+            || Worker::current(guard).is_none_or(|worker| !ptr::eq(worker.scheduler(), self));
+        match Level::of(&thread) {
+            Level::Normal if is_outside() => {
+                self.global.spawned.extend([thread], 0, guard);
+                self.find_worker_for(Level::Woken, guard);
+            }
+            other => self.inject(thread, other, guard),
+        }
     }
 }
 
@@ -119,7 +124,7 @@ pub(crate) unsafe fn finish_thread(guard: NoPreempt) -> ! {
     let Some(worker) = Worker::current(&guard) else { sys::exit_os_thread() };
     // A `longjmp` out of a hook may have left requests blocked.
     worker.remote().preempt.unblock();
-    let next = policy::pick_after_finish(worker);
+    let next = policy::pick(worker, Level::Lowest, Outgoing::Finishes);
     // SAFETY: the stack is not used again.
     unsafe { switch::exit(guard, next) }
 }

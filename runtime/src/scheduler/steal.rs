@@ -3,11 +3,12 @@
 #![forbid(unsafe_code)]
 
 use std::cell::Cell;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::enqueue;
 use super::idle::Status;
 use super::level::Level;
-use super::policy::{self, Choice};
+use super::policy::{self, Choice, Outgoing};
 use super::remote::Remote;
 use super::run::Run;
 use super::steal_backoff::StealBackoff;
@@ -61,12 +62,12 @@ fn poll_and_pick(worker: &Worker) -> Option<Choice> {
         return None;
     }
     if worker.scheduler().earliest_timer() != NEVER {
-        policy::accept_due(worker, worker.scheduler().fire_timers(sys::now(), worker.guard()));
+        enqueue::accept_due(worker, worker.scheduler().fire_timers(sys::now(), worker.guard()));
     }
-    if worker.queue().len() == 0 {
+    if worker.queue().len() + worker.scheduler().global.waiting(Level::Woken) == 0 {
         policy::poll(worker);
     }
-    policy::pick(worker, Level::Lowest)
+    policy::pick(worker, Level::Lowest, Outgoing::Waits)
 }
 
 fn search(worker: &Worker) -> Option<Choice> {
@@ -147,5 +148,6 @@ fn steal_single(worker: &Worker, victim: &Remote) {
 fn count_steal(worker: &Worker, victim: &Remote) {
     worker.metrics().count(Counter::Steals);
     worker.thief().backoff.note_steal(victim);
+    worker.remote().helps.store(victim.index, Relaxed);
     worker.thief().has_stolen.set(metrics::is_tracing());
 }

@@ -53,7 +53,7 @@ impl StealBackoff {
         !self.has_given_up()
     }
 
-    pub(super) fn has_given_up(&self) -> bool {
+    fn has_given_up(&self) -> bool {
         self.poor_steals.get() >= POOR_STEALS
     }
 

@@ -6,12 +6,13 @@
 use std::cell::Cell;
 use std::ops::Deref;
 use std::ptr::{self, NonNull};
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::current::is_green;
 use super::level::Level;
 use super::policy::Choice;
 use super::worker::Worker;
-use super::{enqueue, postpone, suspend, trace};
+use super::{enqueue, suspend, trace};
 use crate::arch::{self, Context};
 use crate::metrics::{self, Counter};
 use crate::sync::PreemptionOff;
@@ -21,12 +22,20 @@ use crate::task::{Event, Local, NoPreempt, Runnable, State, Task};
 /// Why a green thread leaves its worker.
 #[derive(Clone, Copy)]
 pub(super) enum Reason<E> {
-    Yielded,
-    Postponed,
+    Yielded(Place),
     /// It goes to the global queue of this level.
     Preempted(Level),
     /// It waits on this event.
     Parked(E),
+}
+
+/// Where a thread that yields will wait.
+#[derive(Clone, Copy)]
+pub(super) enum Place {
+    NextSlot,
+    /// Behind the threads of its priority that have not expired.
+    Back,
+    Expired,
 }
 
 /// The thread that is leaving a worker. Without a reason, it has finished.
@@ -97,8 +106,7 @@ impl SwitchGuard {
     #[inline(always)]
     pub(super) fn switch(&mut self, next: Option<Choice>, reason: Reason<&Event>) {
         let reason = match reason {
-            Reason::Yielded => Reason::Yielded,
-            Reason::Postponed => Reason::Postponed,
+            Reason::Yielded(place) => Reason::Yielded(place),
             Reason::Preempted(level) => Reason::Preempted(level),
             Reason::Parked(event) => Reason::Parked(event.into()),
         };
@@ -239,13 +247,14 @@ pub(super) unsafe fn finish_switch(worker: &Worker) {
     // stays in place until it is continued.
     unsafe {
         match reason {
-            Some(Reason::Yielded) => {
+            Some(Reason::Yielded(place)) => {
                 worker.metrics().count(Counter::Yields);
-                enqueue::requeue(worker, Runnable::new(task, State::Running));
-            }
-            Some(Reason::Postponed) => {
-                worker.metrics().count(Counter::Yields);
-                postpone::enqueue(worker, Runnable::new(task, State::Running));
+                let thread = Runnable::new(task, State::Running);
+                match place {
+                    Place::NextSlot => enqueue::requeue_next(worker, thread),
+                    Place::Expired => enqueue::expire(worker, thread),
+                    Place::Back => enqueue::requeue(worker, thread),
+                }
             }
             Some(Reason::Preempted(level)) => {
                 worker.metrics().count(Counter::Preemptions);
@@ -257,8 +266,10 @@ pub(super) unsafe fn finish_switch(worker: &Worker) {
             }
             Some(Reason::Parked(event)) => {
                 worker.metrics().count(Counter::Parks);
+                task.as_ref().green.quanta.store(0, Relaxed);
                 if let Some(thread) = event.as_ref().commit(task) {
-                    enqueue::requeue(worker, thread);
+                    // It was woken as it left, so it need not wait for a whole round.
+                    enqueue::requeue_next(worker, thread);
                     enqueue::share_backlog(worker);
                 }
             }

@@ -51,7 +51,7 @@ pub(super) fn switch<E>(worker: &Worker, outgoing: Option<Option<Reason<E>>>, ne
     let record = |thread, kind| worker.metrics().record(thread, kind, worker.guard());
     if let Some((own, reason)) = own_id().zip(outgoing) {
         let kind = match reason {
-            Some(Reason::Yielded | Reason::Postponed) => EventKind::Yield,
+            Some(Reason::Yielded(_)) => EventKind::Yield,
             Some(Reason::Preempted(_)) => EventKind::Preempt,
             Some(Reason::Parked(_)) => {
                 EventKind::Park { reason: wait_reason::read_own().map_or("", |wait| wait.noun) }

@@ -4,10 +4,11 @@ use std::cell::{Cell, RefCell};
 use std::ptr;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::idle::Status;
 use super::policy::Policy;
 use super::poller::{Events, NO_EVENTS};
 use super::queue::LocalQueue;
-use super::remote::{Remote, flag};
+use super::remote::{NOBODY, Remote, flag};
 use super::steal::{self, Thief};
 use super::switch::{self, SwitchState};
 use super::timer::Timers;
@@ -178,7 +179,6 @@ impl<'a> Worker<'a> {
     /// Runs threads until there are none to be found.
     fn work(&self) {
         let (scheduler, backoff) = (self.scheduler, &self.thief.backoff);
-        let was_helping = scheduler.idle.awake() > 1;
         backoff.note_wake();
         while let Some(choice) = steal::find_work(self) {
             if self.thief.end_search()
@@ -190,8 +190,9 @@ impl<'a> Worker<'a> {
             self.leave_timers_to_monitor(scheduler.earliest_timer());
             switch::run_threads(choice);
         }
-        if was_helping || backoff.has_given_up() {
-            scheduler.wakes_eagerly.store(backoff.was_worth_waking(), Relaxed);
+        let helped = self.remote.helps.swap(NOBODY, Relaxed);
+        if helped != NOBODY && !backoff.was_worth_waking() {
+            scheduler.remote(helped).inspect(|helped| helped.set_wants_help(false));
         }
     }
 
@@ -205,16 +206,17 @@ impl<'a> Worker<'a> {
         let timer_deadline =
             scheduler.idle.fall_asleep(self.remote.index, self.thief.end_search(), earliest, guard);
         // Another worker's backlog can be left to it and the monitor; global work cannot.
-        if scheduler.global.most_urgent().is_some()
-            || (scheduler.wakes_eagerly.load(Relaxed) && scheduler.has_surplus_work())
-        {
+        let wants_help = |other: &&Remote| other.wants_help() && other.queue.has_backlog();
+        if scheduler.global.most_urgent().is_some() {
             scheduler.wake_idle_worker(guard);
+        } else if let Some(other) = scheduler.workers_that_are(Status::Awake).find(wants_help) {
+            scheduler.wake_helper(other.index, guard);
         }
         scheduler.pool.report_idle();
         let is_woken = sleep::until_woken(self, timer_deadline);
         if is_woken {
             self.thief.begin_search();
-            self.remote.set_flag(flag::WOKEN);
+            self.remote.set_flag(flag::JUST_AWAKE);
             scheduler.monitor.resume_scans();
         }
         is_woken

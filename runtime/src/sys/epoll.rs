@@ -11,7 +11,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use super::clock::to_timespec;
 use super::errno::failure;
-use super::{NEVER, Nanos, now};
+use super::{AT_ONCE, NEVER, Nanos, now};
 use crate::arch::syscall;
 
 /// Stands in an event for the interrupter, where other events have their descriptor.
@@ -19,15 +19,15 @@ const INTERRUPTION: u64 = u64::MAX;
 
 pub(crate) struct Epoll {
     instance: epoll::Epoll,
-    interrupter: EventFd,
+    interrupter: Interrupter,
 }
 
 impl Epoll {
     /// Changes `errno` if it fails.
     pub(crate) fn new() -> Result<Epoll, Errno> {
         let instance = epoll::Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
-        let interrupter = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
-        instance.add(&interrupter, EpollEvent::new(EpollFlags::EPOLLIN, INTERRUPTION))?;
+        let interrupter = Interrupter::new()?;
+        instance.add(&interrupter.0, EpollEvent::new(EpollFlags::EPOLLIN, INTERRUPTION))?;
         Ok(Epoll { instance, interrupter })
     }
 
@@ -81,40 +81,67 @@ impl Epoll {
         events: &'a mut [epoll_event],
         deadline: Nanos,
     ) -> &'a [epoll_event] {
-        if deadline != NEVER {
-            // `epoll_wait` counts in milliseconds, and its finer successor needs Linux 5.11.
-            let left = deadline.saturating_sub(now());
-            let mut timeout = to_timespec(left);
-            let mut entry =
-                libc::pollfd { fd: self.instance.0.as_raw_fd(), events: libc::POLLIN, revents: 0 };
-            // SAFETY: both pointers are to our own values.
-            if unsafe {
-                syscall(libc::SYS_ppoll, [&raw mut entry as usize, 1, &raw mut timeout as usize])
-            } <= 0
-            {
-                return &[];
-            }
+        // `epoll_wait` counts in milliseconds, and its finer successor needs Linux 5.11.
+        if ![NEVER, AT_ONCE].contains(&deadline)
+            && wait_readable([self.instance.0.as_raw_fd()], deadline) == [false]
+        {
+            return &[];
         }
         let found: &[epoll_event] = self.take(events, if deadline == NEVER { -1 } else { 0 });
         if found.iter().any(|event| Epoll::descriptor_of(event).is_none()) {
-            self.transfer_count(libc::SYS_read);
+            self.interrupter.clear();
         }
         found
     }
 
     /// Ends the present or the next [`Epoll::wait`].
     pub(crate) fn interrupt(&self) {
+        self.interrupter.raise();
+    }
+
+    /// Waits until there are events (true), `interrupter` is raised, or `deadline`. It takes no events.
+    pub(crate) fn watch(&self, interrupter: &Interrupter, deadline: Nanos) -> bool {
+        let [has_events, is_interrupted] =
+            wait_readable([self.instance.0.as_raw_fd(), interrupter.0.as_raw_fd()], deadline);
+        if is_interrupted {
+            interrupter.clear();
+        }
+        has_events
+    }
+}
+
+fn wait_readable<const N: usize>(descriptors: [c_int; N], deadline: Nanos) -> [bool; N] {
+    let mut entries = descriptors.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 });
+    let mut timeout = to_timespec(deadline.saturating_sub(now()));
+    // SAFETY: both pointers are to our own values, and there are that many entries.
+    unsafe {
+        syscall(libc::SYS_ppoll, [entries.as_mut_ptr() as usize, N, &raw mut timeout as usize])
+    };
+    entries.map(|entry| entry.revents != 0)
+}
+
+/// A descriptor that any thread or signal handler can make readable.
+pub(crate) struct Interrupter(EventFd);
+
+impl Interrupter {
+    /// Changes `errno` if it fails.
+    pub(crate) fn new() -> Result<Interrupter, Errno> {
+        EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK).map(Interrupter)
+    }
+
+    pub(crate) fn raise(&self) {
         self.transfer_count(libc::SYS_write);
+    }
+
+    fn clear(&self) {
+        self.transfer_count(libc::SYS_read);
     }
 
     fn transfer_count(&self, call: c_long) {
         let mut count: u64 = 1;
         // SAFETY: an eventfd reads or writes one such number.
         unsafe {
-            syscall(
-                call,
-                [self.interrupter.as_raw_fd() as usize, &raw mut count as usize, size_of::<u64>()],
-            )
+            syscall(call, [self.0.as_raw_fd() as usize, &raw mut count as usize, size_of::<u64>()])
         };
     }
 }

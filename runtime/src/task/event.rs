@@ -5,14 +5,15 @@
 //! own, which is why one kind never consumes the wake-up of another.
 
 use std::ptr;
+
+use super::Task;
+use crate::sync::event_state::{EventState, OS_ASLEEP, Waiter};
+use crate::sys::{self, NEVER, Nanos};
 #[cfg(green)]
 use std::ptr::NonNull;
 
-use super::Task;
 #[cfg(green)]
 use super::state::{Runnable, State};
-use crate::sync::event_state::{EventState, OS_ASLEEP, Waiter};
-use crate::sys::{self, NEVER, Nanos};
 
 /// What one thread at a time waits on, until another notifies it.
 pub struct Event(EventState<Task>);

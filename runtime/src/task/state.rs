@@ -19,7 +19,7 @@ use std::cell::Cell;
 use std::mem::MaybeUninit;
 use std::ops::Deref;
 use std::ptr::{self, NonNull};
-use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicUsize, Ordering};
 
 use super::thread_stack::ThreadStack;
 use crate::arch::Context;
@@ -46,6 +46,10 @@ pub(crate) struct Green {
     /// Null for an OS thread. Only the scheduler, a layer above, knows the type of this and of `queue`.
     scheduler: AtomicPtr<()>,
     stack: Cell<Option<&'static ThreadStack>>,
+    /// For how many nanoseconds the thread is expected to run once it is woken. Zero if unknown.
+    pub(crate) burst: AtomicU32,
+    /// How many quanta it has been charged for, by preemptions, since it last parked.
+    pub(crate) quanta: AtomicU8,
     state: AtomicU8,
     /// Set while an inspector reads the thread's stack.
     pub(crate) is_suspended: AtomicBool,
@@ -63,6 +67,8 @@ impl Green {
             sequence: AtomicUsize::new(0),
             scheduler: AtomicPtr::new(ptr::null_mut()),
             stack: Cell::new(None),
+            burst: AtomicU32::new(0),
+            quanta: AtomicU8::new(0),
             state: AtomicU8::new(State::New as u8),
             is_suspended: AtomicBool::new(false),
             resume_later: MaybeUninit::uninit().into(),

@@ -18,10 +18,6 @@ impl Sleeper for Rc<Record> {
     fn wake(&self) {
         self.is_woken.set(true);
     }
-
-    fn sleep(&self, deadline: u64) {
-        self.deadline.set(deadline);
-    }
 }
 
 impl Record {
@@ -42,7 +38,8 @@ fn timers_started_as_the_monitor_falls_asleep_are_served_in_time() {
                     inbox.scan_by(deadline);
                 })
             });
-            shared.0.sleep(planned, || shared.1[0].load(Relaxed).min(shared.1[1].load(Relaxed)));
+            let earliest = || shared.1[0].load(Relaxed).min(shared.1[1].load(Relaxed));
+            shared.0.sleeper().deadline.set(shared.0.publish(planned, earliest));
             workers.into_iter().for_each(|worker| worker.join().unwrap());
             assert!(record.is_up_by(5));
         });
@@ -58,7 +55,8 @@ fn a_worker_that_wakes_as_the_monitor_stops_scanning_is_still_watched() {
             is_awake.store(true, Relaxed);
             inbox.resume_scans();
         });
-        shared.0.sleep(NEVER, || if shared.1.load(Relaxed) { 10 } else { NEVER });
+        let next_scan = || if shared.1.load(Relaxed) { 10 } else { NEVER };
+        record.deadline.set(shared.0.publish(NEVER, next_scan));
         worker.join().unwrap();
         assert!(record.is_up_by(10));
     });

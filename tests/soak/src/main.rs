@@ -1,13 +1,15 @@
 //! Mixes spawning, panics, timeouts, blocking calls, priorities and every lock under short slices.
 //!
 //! Several drivers each run one scenario after another, chosen by the seed. A scenario checks its
-//! own invariants. The seed repeats the choices, though not the timing.
+//! own invariants. The seed repeats the choices, though not the timing. Beside them, an OS thread
+//! checks that no ready thread starves.
 
 mod allocator;
 mod blocking;
 mod c_library;
 mod collections;
 mod exclusion;
+mod fairness;
 mod messages;
 mod options;
 mod phases;
@@ -43,7 +45,8 @@ const FAMILIES: [&[Scenario]; 7] = [
     threads::SCENARIOS,
 ];
 
-static PROGRESS: [Progress; DRIVERS] = [const { Progress::new() }; DRIVERS];
+/// The last is that of the check of fairness.
+static PROGRESS: [Progress; DRIVERS + 1] = [const { Progress::new() }; DRIVERS + 1];
 static COMPLETED: AtomicU64 = AtomicU64::new(0);
 
 fn drive(progress: &Progress, mut rng: Rng, start: Instant, length: Duration) {
@@ -54,7 +57,7 @@ fn drive(progress: &Progress, mut rng: Rng, start: Instant, length: Duration) {
         }
         let family = rng.choose(&FAMILIES);
         let scenario = &family[rng.below(family.len())];
-        progress.begin(scenario);
+        progress.begin(&scenario.0);
         scenario.1(&mut rng.split());
         COMPLETED.fetch_add(1, Relaxed);
     }
@@ -71,8 +74,21 @@ fn soak(Options { seed, seconds, workers }: Options) -> std::io::Result<()> {
         let rng = rng.split();
         fescue::thread::spawn(move || drive(progress, rng, start, Duration::from_secs(seconds)))
     };
-    runtime.spawn(move || PROGRESS.iter().map(start_driver).for_each(drop));
-    watchdog::fail_on_stall(seed, &PROGRESS);
+    runtime.spawn(move || PROGRESS[..DRIVERS].iter().map(start_driver).for_each(drop));
+    std::thread::scope(|s| {
+        s.spawn(|| {
+            let progress = &PROGRESS[DRIVERS];
+            fairness::check_until(
+                &runtime,
+                workers,
+                progress,
+                start + Duration::from_secs(seconds),
+            );
+            fairness::check_alone(&runtime, workers, progress);
+            progress.end();
+        });
+        watchdog::fail_on_stall(seed, &PROGRESS);
+    });
     assert_eq!(
         runtime.shutdown_timeout(watchdog::STALL_LIMIT).len(),
         0,

@@ -6,8 +6,6 @@ use std::ptr;
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, Ordering::SeqCst};
 use std::time::Duration;
 
-use crate::Scenario;
-
 /// Far longer than any scenario takes, even with low priorities on a crowded machine.
 pub const STALL_LIMIT: Duration = Duration::from_secs(60);
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
@@ -17,7 +15,7 @@ pub struct Planned;
 
 /// What one driver is doing.
 pub struct Progress {
-    scenario: AtomicPtr<Scenario>,
+    name: AtomicPtr<&'static str>,
     /// How often the watchdog has checked it since that began.
     checks: AtomicU32,
     has_ended: AtomicBool,
@@ -26,14 +24,14 @@ pub struct Progress {
 impl Progress {
     pub const fn new() -> Progress {
         Progress {
-            scenario: AtomicPtr::new(ptr::null_mut()),
+            name: AtomicPtr::new(ptr::null_mut()),
             checks: AtomicU32::new(0),
             has_ended: AtomicBool::new(false),
         }
     }
 
-    pub fn begin(&self, scenario: &'static Scenario) {
-        self.scenario.store(ptr::from_ref(scenario).cast_mut(), SeqCst);
+    pub fn begin(&self, name: &'static &'static str) {
+        self.name.store(ptr::from_ref(name).cast_mut(), SeqCst);
         self.checks.store(0, SeqCst);
     }
 
@@ -43,7 +41,7 @@ impl Progress {
 
     fn name(&self) -> &'static str {
         // SAFETY: it is null, or came from a `'static` reference.
-        unsafe { self.scenario.load(SeqCst).as_ref() }.map_or("its start", |one| one.0)
+        unsafe { self.name.load(SeqCst).as_ref() }.map_or("its start", |name| name)
     }
 }
 

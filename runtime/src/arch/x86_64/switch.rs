@@ -10,17 +10,13 @@
 //!
 //! Nothing is pushed, so the unwind information of the enclosing function stays true.
 
-use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
 use std::arch::{asm, naked_asm};
 use std::cell::Cell;
 use std::mem::offset_of;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
+use super::Registers;
 use super::tls::thread_pointer;
-use super::{CACHE_LINE, Registers};
-
-/// How much of a stack and of a thread block a thread needs in order to get going.
-const PREFETCHED_LINES: usize = 4;
 
 /// Where a thread that is not running will go on.
 ///
@@ -85,17 +81,6 @@ impl Context {
     #[inline]
     pub(crate) fn thread_pointer(&self) -> usize {
         self.thread_pointer.load(Ordering::Acquire)
-    }
-
-    /// Starts to fetch the lines that the thread will touch first.
-    #[inline]
-    pub(crate) fn prefetch(&self) {
-        for offset in (0..PREFETCHED_LINES).map(|line| line * CACHE_LINE) {
-            for address in [self.rsp.get() + offset, self.thread_pointer().wrapping_sub(offset)] {
-                // SAFETY: a prefetch never faults.
-                unsafe { _mm_prefetch::<_MM_HINT_T1>(address as *const i8) };
-            }
-        }
     }
 
     /// Meaningful only while the thread is switched out.

@@ -14,7 +14,6 @@
 mod descriptor;
 mod green;
 mod remainder;
-mod request_reply;
 mod waiter;
 
 use std::io;
@@ -32,8 +31,6 @@ use super::fail;
 use crate::config::variable;
 use crate::scheduler::{self, PreemptSignalBlock};
 use crate::task::step;
-
-pub(super) use self::request_reply::note_other_wait;
 
 static ENABLED: AtomicBool = AtomicBool::new(true);
 

@@ -8,7 +8,6 @@ use std::time::Duration;
 use libc::{c_int, c_long, c_short};
 
 use super::descriptor::Descriptor;
-use super::request_reply;
 use crate::park::block;
 use crate::scheduler::{self, Interest};
 use crate::sys::{self, AT_ONCE, NEVER, Nanos, failure, keeping_errno};
@@ -133,9 +132,6 @@ impl Waiter {
 
     /// Parks until the descriptor may be ready.
     pub(super) fn wait(&mut self) -> NextStep {
-        if self.direction == Direction::In {
-            request_reply::note_empty_read(self.is_blocking());
-        }
         if self.is_out_of_time() {
             return NextStep::GiveUp;
         }

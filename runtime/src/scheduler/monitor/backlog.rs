@@ -1,13 +1,16 @@
 //! The threads that wait while no worker is free, and which running thread should make way.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::sample::WorkerSample;
 use crate::config::Config;
 use crate::scheduler::Scheduler;
 use crate::scheduler::idle::Status;
 use crate::scheduler::level::Level;
+use crate::scheduler::preempt::Request;
 use crate::scheduler::remote::Remote;
 use crate::sync::PreemptionOff;
-use crate::sys::Nanos;
+use crate::sys::{AT_ONCE, NEVER, Nanos};
 
 #[derive(Clone, Copy)]
 pub(super) struct Backlog {
@@ -17,8 +20,6 @@ pub(super) struct Backlog {
     urgent: Option<(Level, usize)>,
     /// The least urgent level that a worker runs.
     least_running: Option<Level>,
-    /// Whether all the threads are expired, or less urgent still.
-    is_all_expired: bool,
 }
 
 impl Backlog {
@@ -39,35 +40,57 @@ impl Backlog {
                 is_for_all,
                 urgent: most_urgent.map(|level| (level, scheduler.global.waiting(level))),
                 least_running: awake().filter_map(|worker| worker.run().level()).max(),
-                is_all_expired: most_urgent >= Some(Level::Expired)
-                    && awake().all(|worker| worker.queue.len() == 0),
             },
         )
     }
 
-    /// Whether the thread on `worker` is outranked, or has used up its slice while others wait.
-    pub(super) fn should_preempt(
+    /// Whether woken threads wait for which no worker is being preempted.
+    pub(super) fn has_woken(&self) -> bool {
+        matches!(self.urgent, Some((Level::Woken, 1..)))
+    }
+
+    /// A request, if the thread on `worker` must make way or has used up its slice while others wait.
+    pub(super) fn preemption_of(
         &mut self,
         worker: &Remote,
         sample: &mut WorkerSample,
         config: &Config,
         now: Nanos,
-    ) -> bool {
+    ) -> Option<Request> {
         if !config.preemption {
-            return false;
+            return None;
         }
         let has_own_work = worker.queue.len() > 0;
+        let is_used_up = sample.has_used_up(config.slice, worker.os_thread(), now);
         if let Some((level, waiting @ 1..)) = &mut self.urgent
-            && sample.run.is_outranked_by(*level)
             && sample.run.level() == self.least_running
+            && makes_way_at(*level, worker, sample, config) <= now
+            // A brief thread must not lose its place because the kernel has preempted its worker.
+            && (sample.run.is_outranked_by(*level) || sample.has_computed_for(config.quantum() / 2, worker.os_thread()))
         {
             *waiting -= 1;
-            return true;
+            let is_early =
+                *level == Level::Woken && !is_used_up && sample.run.has_normal_priority();
+            return Some(if is_early { Request::ForWoken } else { Request::Ordinary });
         }
-        let is_among_expired = self.is_all_expired && sample.run.level() == Some(Level::Expired);
-        let slice = if is_among_expired { config.long_slice } else { config.slice };
-        let is_used_up = sample.has_used_up(slice, worker.os_thread(), now);
-        (has_own_work && sample.run.is_outranked_by(Level::Normal))
-            || (is_used_up && (has_own_work || self.is_for_all))
+        ((has_own_work && sample.run.is_outranked_by(Level::Normal))
+            || (is_used_up && (has_own_work || self.is_for_all)))
+            .then_some(Request::Ordinary)
     }
+}
+
+/// When a thread of `level` may cut the run on `worker` short.
+pub(super) fn makes_way_at(
+    level: Level,
+    worker: &Remote,
+    sample: &WorkerSample,
+    config: &Config,
+) -> Nanos {
+    let run = sample.run;
+    if level != Level::Woken || !run.has_normal_priority() || run.is_boosted() {
+        return if run.is_outranked_by(level) { AT_ONCE } else { NEVER };
+    }
+    let has_had_quantum_at =
+        if run.level() == Some(Level::Normal) { sample.since + config.quantum() } else { AT_ONCE };
+    has_had_quantum_at.max(worker.protected_until.load(Relaxed))
 }

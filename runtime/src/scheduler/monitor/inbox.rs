@@ -11,7 +11,6 @@ const NEVER: u64 = u64::MAX;
 /// What the monitor sleeps on. A wake-up is kept until a sleep consumes it.
 pub(crate) trait Sleeper {
     fn wake(&self);
-    fn sleep(&self, deadline: u64);
 }
 
 #[repr(align(128))]
@@ -52,14 +51,18 @@ impl<S: Sleeper> Inbox<S> {
         }
     }
 
-    /// For the monitor: sleeps until `deadline`. A caller may have come before that was published,
-    /// so `reconsider` then reads what callers write, and may bring the deadline forward.
-    pub(crate) fn sleep(&self, deadline: u64, reconsider: impl FnOnce() -> u64) {
+    pub(crate) fn sleeper(&self) -> &S {
+        &self.sleeper
+    }
+
+    /// For the monitor, which means to sleep until `deadline`: returns until when it may. A caller may
+    /// have come before that was published, so `reconsider` then reads what callers write.
+    pub(crate) fn publish(&self, deadline: u64, reconsider: impl FnOnce() -> u64) -> u64 {
         self.is_idle.store(deadline == NEVER, Relaxed);
         self.wake_at.store(deadline, Relaxed);
         fence(SeqCst);
         let sooner = reconsider();
         self.wake_at.fetch_min(sooner, Relaxed);
-        self.sleeper.sleep(deadline.min(sooner));
+        deadline.min(sooner)
     }
 }

@@ -10,36 +10,29 @@ mod backlog;
 mod blocked;
 mod inbox;
 mod sample;
+mod sleeper;
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use self::backlog::Backlog;
+use self::backlog::{Backlog, makes_way_at};
 use self::blocked::BlockedWorkers;
 use self::sample::WorkerSample;
 use super::idle::Status;
-use super::poller::NO_EVENTS;
+use super::level::Level;
+use super::poller::{NO_EVENTS, Poller};
 use super::preempt::{Outcome, Request};
 use super::remote::{Remote, flag};
-use super::{Scheduler, defer, trace};
+use super::{Scheduler, defer};
 use crate::sync::PreemptionOff;
 use crate::sys::{self, NEVER, Nanos};
-use crate::task::{Batch, Event, NoPreempt};
+use crate::task::NoPreempt;
 use crate::tuning::{
-    BLOCKED_AFTER, IMMINENT_TIMER, LONGEST_MONITOR_SLEEP, LONGEST_SCAN_PERIOD,
-    SHORTEST_MONITOR_SLEEP, SHORTEST_SCAN_PERIOD, UNPREEMPTIBLE_AFTER, WAKE_THROTTLE_PERIOD,
+    BLOCKED_AFTER, HELP_RETRY_PERIOD, LONGEST_SCAN_PERIOD, SHORTEST_SCAN_PERIOD,
+    UNPREEMPTIBLE_AFTER,
 };
 
 pub(super) use self::inbox::Inbox;
-
-impl inbox::Sleeper for Event {
-    fn wake(&self) {
-        self.wake_os_thread();
-    }
-
-    fn sleep(&self, deadline: Nanos) {
-        self.sleep_and_reset(deadline);
-    }
-}
+pub(super) use self::sleeper::MonitorSleeper;
 
 /// The monitor's memory, which its creator allocates for it.
 pub(super) struct Samples(Vec<WorkerSample>);
@@ -59,9 +52,11 @@ pub(super) struct Monitor<'a> {
     now: Nanos,
     next_scan: Nanos,
     next_slice: Nanos,
-    next_eager: Nanos,
+    next_help: Nanos,
     /// After a hand-off, scans are frequent until then, since blocking calls tend to come in groups.
     frequent_until: Nanos,
+    /// Whether a descriptor that becomes ready should end the next sleep.
+    watches_poller: bool,
 }
 
 impl<'a> Monitor<'a> {
@@ -76,18 +71,19 @@ impl<'a> Monitor<'a> {
             now: 0,
             next_scan: 0,
             next_slice: 0,
-            next_eager: 0,
+            next_help: 0,
             frequent_until: 0,
+            watches_poller: false,
         }
     }
 
     pub(super) fn run(&mut self) {
         let scheduler = self.scheduler;
         sys::request_short_kernel_slice();
+        let mut has_events = false;
         while !scheduler.pool.is_stopping() {
             defer::run_deferred();
-            self.await_imminent_timer();
-            let all_confirmed = self.scan(&NoPreempt::new());
+            let all_confirmed = self.scan(has_events, &NoPreempt::new());
             let is_quiet = || {
                 scheduler.idle.awake() == 0
                     && scheduler.idle.count(Status::Asleep) > 0
@@ -95,13 +91,18 @@ impl<'a> Monitor<'a> {
                         .workers_that_are(Status::Blocked)
                         .all(|worker| worker.queue.len() == 0)
             };
-            let earliest = self.earliest_next_scan();
+            let earliest = sys::now() + SHORTEST_SCAN_PERIOD;
             let next_scan = self.next_scan.max(earliest);
             let deadline = if all_confirmed && is_quiet() { NEVER } else { next_scan };
             scheduler.pool.report_activity();
-            scheduler.monitor.sleep(deadline, || {
+            let deadline = scheduler.monitor.publish(deadline, || {
                 self.own_timer().max(earliest).min(if is_quiet() { NEVER } else { next_scan })
             });
+            let poller = scheduler.poller.get().filter(|_| self.watches_poller);
+            has_events = scheduler.monitor.sleeper().sleep(deadline, poller);
+            if has_events && sys::now() < earliest {
+                sys::sleep_until(earliest);
+            }
         }
     }
 
@@ -111,45 +112,56 @@ impl<'a> Monitor<'a> {
         if earliest < self.scheduler.idle.timer_deadline() { earliest } else { NEVER }
     }
 
-    /// Linux leaves a thread that wakes before it has slept as long as it ran behind a busy worker,
-    /// for milliseconds. So the monitor sleeps at least twice as long as its scan took.
-    fn earliest_next_scan(&self) -> Nanos {
-        let now = sys::now();
-        now + (2 * (now - self.now)).clamp(SHORTEST_MONITOR_SLEEP, LONGEST_MONITOR_SLEEP)
-    }
-
-    /// Waits for a timer that is almost due, so that one scan handles both it and the regular work.
-    fn await_imminent_timer(&self) {
-        let (timer, now) = (self.own_timer(), sys::now());
-        if (now..now + IMMINENT_TIMER).contains(&timer) && now >= self.next_scan {
-            sys::sleep_until(timer.max(now + SHORTEST_MONITOR_SLEEP));
-        }
-    }
-
     /// Returns whether no blocked worker needs another scan.
-    fn scan(&mut self, guard: &PreemptionOff) -> bool {
+    fn scan(&mut self, has_events: bool, guard: &PreemptionOff) -> bool {
         let scheduler = self.scheduler;
-        self.now = sys::now();
+        let last_scan = std::mem::replace(&mut self.now, sys::now());
+        let found_by_workers = scheduler.poller.get().map_or(0, Poller::take_found);
         self.next_scan = self.now + self.interval();
-        self.deliver(scheduler.fire_timers(self.now, guard), guard);
-        if let Some(poller) = scheduler.unowned_poller() {
-            self.deliver(poller.poll(&mut { NO_EVENTS }, guard), guard);
-            // An idle worker would see events at once, where we see them once a period.
+        scheduler.push_due(scheduler.fire_timers(self.now, guard), guard);
+        if let Some(poller) = scheduler.poller.get()
+            && (has_events || scheduler.unowned_poller().is_some())
+        {
+            scheduler.push_due(poller.poll_for_monitor(&mut { NO_EVENTS }, guard), guard);
+            // An idle worker should sleep in the poller, and run at once what it finds there.
             scheduler.wake_idle_worker(guard);
         }
         if self.now >= self.next_slice {
             self.next_slice = self.now + scheduler.config.slice;
             self.flag_busy_workers(flag::SLICE);
         }
-        if self.now >= self.next_eager {
-            self.next_eager = self.now + WAKE_THROTTLE_PERIOD;
-            scheduler.wakes_eagerly.store(true, Relaxed);
+        if self.now >= self.next_help {
+            self.next_help = self.now + HELP_RETRY_PERIOD;
+            scheduler
+                .workers_that_are(Status::Awake)
+                .for_each(|worker| worker.set_wants_help(true));
         }
         let mut backlog = Backlog::find(scheduler, &self.samples, guard);
         for worker in scheduler.workers_that_are(Status::Awake) {
             self.scan_awake(worker, backlog.as_mut(), guard);
         }
+        let has_woken = backlog.is_some_and(|backlog| backlog.has_woken());
+        let may_make_way = |worker: &Remote| worker.run().level() >= Some(Level::Woken);
+        if has_woken
+            && scheduler.config.preemption
+            && scheduler.workers_that_are(Status::Awake).any(may_make_way)
+        {
+            self.scan_again_at(self.now + scheduler.config.quantum());
+        }
+        // Waking for each event would only take time from workers that keep finding them by themselves.
+        let workers_keep_up = scheduler.config.quantum().saturating_mul(found_by_workers as Nanos)
+            >= self.now - last_scan;
+        self.watches_poller =
+            !has_woken && !scheduler.idle.has_room() && (!workers_keep_up || self.all_compute());
         self.blocked.scan(&mut self.samples, backlog.is_some(), self.now, guard)
+    }
+
+    /// Whether every awake worker has been in one run for a quantum.
+    fn all_compute(&self) -> bool {
+        self.scheduler.workers_that_are(Status::Awake).all(|worker| {
+            makes_way_at(Level::Woken, worker, &self.samples[worker.index], &self.scheduler.config)
+                <= self.now
+        })
     }
 
     fn interval(&self) -> Nanos {
@@ -170,18 +182,10 @@ impl<'a> Monitor<'a> {
         }
     }
 
-    fn deliver(&self, threads: Batch, guard: &PreemptionOff) {
-        if !threads.is_empty() {
-            trace::waits_ended(&threads, guard);
-            self.scheduler.global.push_all(threads, guard);
-            self.flag_busy_workers(flag::DUE);
-        }
-    }
-
     fn scan_awake(
         &mut self,
         worker: &Remote,
-        backlog: Option<&mut Backlog>,
+        mut backlog: Option<&mut Backlog>,
         guard: &PreemptionOff,
     ) {
         let (config, run) = (&self.scheduler.config, worker.run());
@@ -190,13 +194,17 @@ impl<'a> Monitor<'a> {
             let follows_preemption = run.number() == sample.run.number() + 1
                 && worker.preempt.outcome() == Outcome::Preempted;
             sample.restart(follows_preemption, self.now, self.interval() / 2);
+            worker.scanned_run.store(run.number(), Relaxed);
         }
         sample.run = run;
         if run.level().is_some() {
-            let should_preempt = backlog.is_some_and(|backlog| {
-                backlog.should_preempt(worker, &mut sample, config, self.now)
-            });
-            self.preempt_or_hand_off(worker, &mut sample, should_preempt, guard);
+            let request = backlog
+                .as_mut()
+                .and_then(|backlog| backlog.preemption_of(worker, &mut sample, config, self.now));
+            self.preempt_or_hand_off(worker, &mut sample, request, guard);
+            if backlog.is_some_and(|backlog| backlog.has_woken()) {
+                self.scan_again_at(makes_way_at(Level::Woken, worker, &sample, config));
+            }
             self.scan_again_at(sample.since.saturating_add(config.slice));
         }
         self.samples[worker.index] = sample;
@@ -207,9 +215,10 @@ impl<'a> Monitor<'a> {
         &mut self,
         worker: &Remote,
         sample: &mut WorkerSample,
-        should_preempt: bool,
+        request: Option<Request>,
         guard: &PreemptionOff,
     ) {
+        let should_preempt = request.is_some();
         let outcome = sample.requested_at.map(|_| worker.preempt.outcome());
         let pause =
             if outcome == Some(Outcome::InLibc) { SHORTEST_SCAN_PERIOD } else { self.period };
@@ -232,8 +241,8 @@ impl<'a> Monitor<'a> {
                 self.frequent_until = self.now + LONGEST_SCAN_PERIOD;
                 return self.scan_again_at(self.now + BLOCKED_AFTER);
             }
-            if wants_request && !sample.is_asleep {
-                self.scheduler.request_preemption(Request::Ordinary, worker, sample.run);
+            if let Some(request) = request.filter(|_| wants_request && !sample.is_asleep) {
+                self.scheduler.request_preemption(request, worker, sample.run);
                 sample.note_request(worker.os_thread(), self.now);
             }
         }

@@ -72,13 +72,18 @@ impl WorkerSample {
     /// alone, a brief thread would be expired whenever the kernel preempted its worker.
     pub(super) fn has_used_up(&mut self, slice: Nanos, os_thread: c_int, now: Nanos) -> bool {
         let is_over = now - self.since >= slice;
-        if !is_over && self.first_processor_time.is_some() {
-            return false;
+        if !is_over {
+            self.first_processor_time.get_or_insert_with(|| sys::processor_time(os_thread));
         }
+        is_over && self.has_computed_for(slice / 2, os_thread)
+    }
+
+    /// Whether the worker has had a processor for that long since the run was first seen.
+    pub(super) fn has_computed_for(&mut self, length: Nanos, os_thread: c_int) -> bool {
         let time = sys::processor_time(os_thread);
         let used = time.saturating_sub(*self.first_processor_time.get_or_insert(time));
         // Zero means that the kernel will not say.
-        is_over && (used >= slice / 2 || time == 0)
+        used >= length || time == 0
     }
 
     /// Finds out whether `os_thread` sleeps in the kernel.

@@ -5,7 +5,7 @@
 //! try their calls again.
 //!
 //! One sleeping worker, the poller's owner, sleeps in epoll. While there is none, busy workers poll
-//! between switches and the monitor polls at each scan.
+//! between switches and the monitor polls at each scan. While all compute, an event also wakes it.
 
 mod owner;
 
@@ -16,17 +16,18 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use libc::{c_int, epoll_event};
 use nix::errno::Errno;
 
-use self::owner::PollerOwner;
 use super::Scheduler;
 use super::current::with_current;
 use super::leave::park;
 use crate::sync::event_state::Waiter;
 use crate::sync::list::{Linked, Links, List};
 use crate::sync::{PreemptionOff, SpinLock};
-use crate::sys::Nanos;
-use crate::sys::epoll::Epoll;
+use crate::sys::epoll::{Epoll, Interrupter};
+use crate::sys::{AT_ONCE, Nanos};
 use crate::task::{Batch, Event, NoPreempt};
 use crate::tuning::{EVENTS_PER_POLL, POLLER_LISTS};
+
+pub(super) use self::owner::{MONITOR, PollerOwner};
 
 pub(super) type Events = [epoll_event; EVENTS_PER_POLL];
 pub(super) const NO_EVENTS: Events = [epoll_event { events: 0, u64: 0 }; EVENTS_PER_POLL];
@@ -70,6 +71,8 @@ pub(super) struct Poller {
     lists: Box<[SpinLock<Interests>]>,
     waiting: AtomicUsize,
     owner: PollerOwner,
+    /// How many events the workers have taken since the monitor last asked.
+    found: AtomicUsize,
 }
 
 /// Parks the calling green thread until one of `interests` may be ready (true) or `deadline` passes.
@@ -116,7 +119,9 @@ impl Scheduler {
             lists: (0..POLLER_LISTS).map(|_| SpinLock::new(Interests(List::new()))).collect(),
             waiting: AtomicUsize::new(0),
             owner: PollerOwner::new(),
+            found: AtomicUsize::new(0),
         };
+        self.monitor.sleeper().prepare_to_watch()?;
         Ok(self.poller.get_or_init(|| poller))
     }
 
@@ -157,7 +162,14 @@ impl Poller {
 
     /// Collects the threads whose descriptors are ready now.
     pub(super) fn poll(&self, events: &mut Events, guard: &PreemptionOff) -> Batch {
-        self.collect(self.epoll.ready(events), guard)
+        self.collect(self.count(self.epoll.ready(events)), guard)
+    }
+
+    /// The same, unless a worker sleeps in the poller. As the owner for that moment, it can also clear
+    /// an interruption that came too late for a worker, and would end every [`Poller::watch`].
+    pub(super) fn poll_for_monitor(&self, events: &mut Events, guard: &PreemptionOff) -> Batch {
+        let found = self.owner.sleep_as(MONITOR, || true, || self.epoll.wait(events, AT_ONCE));
+        self.collect(found.unwrap_or_default(), guard)
     }
 
     /// Has `worker` sleep in the poller until `deadline` or an event, and returns the threads that
@@ -171,7 +183,24 @@ impl Poller {
         guard: &PreemptionOff,
     ) -> Batch {
         let found = self.owner.sleep_as(worker, still_asleep, || self.epoll.wait(events, deadline));
-        self.collect(found.unwrap_or_default(), guard)
+        self.collect(self.count(found.unwrap_or_default()), guard)
+    }
+
+    /// Sleeps until `deadline`, an interruption, or there are events (true), and takes none of those.
+    pub(super) fn watch(&self, interrupter: &Interrupter, deadline: Nanos) -> bool {
+        self.epoll.watch(interrupter, deadline)
+    }
+
+    pub(super) fn take_found(&self) -> usize {
+        self.found.swap(0, Relaxed)
+    }
+
+    fn count<'a>(&self, events: &'a [epoll_event]) -> &'a [epoll_event] {
+        let count = events.iter().filter_map(Epoll::descriptor_of).count();
+        if count > 0 {
+            self.found.fetch_add(count, Relaxed);
+        }
+        events
     }
 
     fn collect(&self, events: &[epoll_event], guard: &PreemptionOff) -> Batch {

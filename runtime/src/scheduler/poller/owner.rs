@@ -9,6 +9,8 @@ use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::atomic::{AtomicUsize, fence};
 
 const NOBODY: usize = usize::MAX;
+/// In place of a worker's index.
+pub(crate) const MONITOR: usize = NOBODY - 1;
 
 pub(crate) struct PollerOwner(AtomicUsize);
 

@@ -25,6 +25,8 @@ const BLOCKED: u8 = 3;
 pub(crate) enum Request {
     /// Preempt the running thread.
     Ordinary,
+    /// The same, for the sake of a woken thread and before the slice is over.
+    ForWoken,
     /// Preempt the thread if it sleeps in a system call, since no spare can replace its worker.
     InSystemCall,
 }
@@ -114,8 +116,13 @@ impl PreemptState {
     /// For the signal's handler: the request, if it is for `run`.
     pub(crate) fn receive(&self, run: u64) -> Option<Request> {
         self.is_in_flight.store(false, Relaxed);
-        let request =
-            [Request::Ordinary, Request::InSystemCall][usize::from(self.request.load(Relaxed))];
+        self.request_for(run)
+    }
+
+    /// The last request, if it was for `run`.
+    pub(crate) fn request_for(&self, run: u64) -> Option<Request> {
+        use Request::{ForWoken, InSystemCall, Ordinary};
+        let request = [Ordinary, ForWoken, InSystemCall][usize::from(self.request.load(Relaxed))];
         self.is_for(run).then_some(request)
     }
 

@@ -11,7 +11,8 @@ use crate::task::{Batch, Runnable};
 #[repr(align(128))]
 pub(in crate::scheduler) struct GlobalQueue {
     levels: [LockedQueue; Level::ALL.len()],
-    /// Threads of normal priority that were spawned from outside and have not begun.
+    /// Threads of normal priority that were spawned from outside and have not begun. They count
+    /// as woken.
     pub(in crate::scheduler) spawned: LockedQueue,
 }
 
@@ -30,12 +31,13 @@ impl GlobalQueue {
 
     #[inline]
     pub(in crate::scheduler) fn waiting(&self, level: Level) -> usize {
-        self.of(level).len() + if level == Level::Normal { self.spawned.len() } else { 0 }
+        self.of(level).len() + if level == Level::Woken { self.spawned.len() } else { 0 }
     }
 
+    /// Whether any thread waits that goes before those in the workers' own queues.
     #[inline]
     pub(in crate::scheduler) fn has_urgent(&self) -> bool {
-        self.waiting(Level::Highest) | self.waiting(Level::High) != 0
+        self.waiting(Level::Highest) | self.waiting(Level::High) | self.waiting(Level::Woken) != 0
     }
 
     pub(in crate::scheduler) fn locked_queues(&self) -> impl Iterator<Item = &LockedQueue> {

@@ -21,18 +21,11 @@ pub(in crate::scheduler) struct Stealer {
     spawned: LockedQueue,
     /// Threads that were woken or have yielded.
     ring: Ring<Task, RING_SIZE>,
-    /// Threads that expect input soon, and let the others run before they read it.
-    postponed: LockedQueue,
 }
 
 impl Stealer {
     pub(in crate::scheduler) fn new() -> Stealer {
-        Stealer {
-            next: AtomicPtr::default(),
-            spawned: LockedQueue::new(),
-            ring: Ring::new(),
-            postponed: LockedQueue::new(),
-        }
+        Stealer { next: AtomicPtr::default(), spawned: LockedQueue::new(), ring: Ring::new() }
     }
 
     #[inline]
@@ -42,7 +35,7 @@ impl Stealer {
 
     #[inline]
     pub(in crate::scheduler) fn len(&self) -> usize {
-        usize::from(self.has_next()) + self.ring.len() + self.spawned.len() + self.postponed.len()
+        usize::from(self.has_next()) + self.ring.len() + self.spawned.len()
     }
 
     /// Whether more threads wait than the one that the worker is about to run anyway.
@@ -63,8 +56,14 @@ impl Stealer {
         self.ring.pop().map(|task| unsafe { Runnable::from_raw(task) })
     }
 
-    pub(in crate::scheduler) fn locked_queues(&self) -> [&LockedQueue; 2] {
-        [&self.spawned, &self.postponed]
+    #[inline]
+    pub(in crate::scheduler) fn spawned(&self) -> &LockedQueue {
+        &self.spawned
+    }
+
+    /// Tells the thread in the next slot from any other. Zero if there is none.
+    pub(in crate::scheduler) fn next_address(&self) -> usize {
+        self.next.load(Relaxed).addr()
     }
 
     /// Takes out all the threads.
@@ -72,9 +71,7 @@ impl Stealer {
         let mut all = Batch::new();
         let started = std::iter::from_fn(|| self.pop_ring()).take(RING_SIZE);
         self.take_next().into_iter().chain(started).for_each(|thread| all.push(thread));
-        for queue in self.locked_queues() {
-            queue.take(usize::MAX, guard).for_each(|thread| all.push(thread));
-        }
+        self.spawned.take(usize::MAX, guard).for_each(|thread| all.push(thread));
         all
     }
 }
@@ -134,12 +131,6 @@ impl<'a> LocalQueue<'a> {
         (RING_SIZE / 2).saturating_sub(self.shared.ring.len())
     }
 
-    /// How many threads the ring has ever taken in, and how many it has handed out.
-    #[inline]
-    pub(in crate::scheduler) fn ring_counts(&self) -> (usize, usize) {
-        (self.shared.ring.pushed(), self.shared.ring.taken())
-    }
-
     /// Queues threads that have not begun.
     #[inline]
     pub(in crate::scheduler) fn push_spawned(
@@ -148,16 +139,6 @@ impl<'a> LocalQueue<'a> {
         guard: &PreemptionOff,
     ) {
         self.shared.spawned.extend(threads, self.shared.ring.pushed(), guard);
-    }
-
-    #[inline]
-    pub(in crate::scheduler) fn spawned(&self) -> &LockedQueue {
-        &self.shared.spawned
-    }
-
-    #[inline]
-    pub(in crate::scheduler) fn postponed(&self) -> &LockedQueue {
-        &self.shared.postponed
     }
 
     /// The oldest thread of the ring and of those that have not begun, taken together.
@@ -174,18 +155,13 @@ impl<'a> LocalQueue<'a> {
 
     /// Takes about half of one kind of the victim's threads, and says whether there were any.
     pub(in crate::scheduler) fn steal_half(&self, victim: &Stealer, guard: &PreemptionOff) -> bool {
-        let move_half = |from: &LockedQueue, to: &LockedQueue| {
-            let stolen = from.take(from.len().div_ceil(2).min(BATCH), guard);
-            let any = !stolen.is_empty();
-            if any {
-                to.extend(stolen, self.shared.ring.pushed(), guard);
-            }
-            any
-        };
         // Threads that have not begun have nothing in the victim's cache, and in a fork-join
         // computation the oldest stand for the most work.
-        move_half(&victim.spawned, &self.shared.spawned)
-            || self.ring.steal_from(&victim.ring)
-            || move_half(&victim.postponed, &self.shared.postponed)
+        let stolen = victim.spawned.take(victim.spawned.len().div_ceil(2).min(BATCH), guard);
+        if stolen.is_empty() {
+            return self.ring.steal_from(&victim.ring);
+        }
+        self.push_spawned(stolen, guard);
+        true
     }
 }

@@ -14,8 +14,6 @@ pub(in crate::scheduler) struct LockedQueue {
     len: AtomicUsize,
     /// The `sequence` of the first thread, readable without the lock.
     first_sequence: AtomicUsize,
-    /// The first thread's address, likewise; stale once the queue is empty.
-    first: AtomicUsize,
     threads: SpinLock<List<Task>>,
 }
 
@@ -24,7 +22,6 @@ impl LockedQueue {
         LockedQueue {
             len: AtomicUsize::new(0),
             first_sequence: AtomicUsize::new(0),
-            first: AtomicUsize::new(0),
             threads: SpinLock::new(List::new()),
         }
     }
@@ -45,14 +42,8 @@ impl LockedQueue {
     }
 
     #[inline]
-    pub(in crate::scheduler) fn begins_with(&self, task: &Task) -> bool {
-        self.first.load(Relaxed) == ptr::from_ref(task).addr()
-    }
-
-    #[inline]
     fn publish_first(&self, task: &Task) {
         self.first_sequence.store(task.green.sequence.load(Relaxed), Relaxed);
-        self.first.store(ptr::from_ref(task).addr(), Relaxed);
     }
 
     #[inline]
@@ -79,29 +70,25 @@ impl LockedQueue {
 
     #[inline]
     pub(in crate::scheduler) fn pop(&self, guard: &PreemptionOff) -> Option<Runnable> {
-        self.pop_and_prefetch::<false>(guard)
+        self.pop_at(List::front, guard)
     }
 
-    /// With `PREFETCH`, also starts to fetch the stack of the thread that is first from then on.
+    pub(in crate::scheduler) fn pop_newest(&self, guard: &PreemptionOff) -> Option<Runnable> {
+        self.pop_at(List::back, guard)
+    }
+
     #[inline]
-    pub(in crate::scheduler) fn pop_and_prefetch<const PREFETCH: bool>(
+    fn pop_at(
         &self,
+        end: fn(&List<Task>) -> Option<NonNull<Task>>,
         guard: &PreemptionOff,
     ) -> Option<Runnable> {
         if self.is_empty() {
             return None;
         }
         let threads: &mut List<Task> = &mut self.threads.lock(guard);
-        let first = threads.front()?;
-        // SAFETY: the front is in this queue, which holds the `Runnable` of each of its threads.
-        unsafe {
-            let taken = self.unlink(threads, first);
-            threads
-                .front()
-                .filter(|_| PREFETCH)
-                .inspect(|second| second.as_ref().green.context().prefetch());
-            Some(taken)
-        }
+        // SAFETY: either end is in this queue.
+        end(threads).map(|task| unsafe { self.unlink(threads, task) })
     }
 
     /// Takes the oldest of the last few threads that are all `chosen`. `None` if there are none or

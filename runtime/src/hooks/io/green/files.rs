@@ -11,7 +11,6 @@ use libc::{c_int, c_long, iovec};
 
 use crate::hooks::io::descriptor::Descriptor;
 use crate::hooks::io::remainder::{Remainder, finish, is_partial, on_file, on_socket, total};
-use crate::hooks::io::request_reply;
 use crate::hooks::io::waiter::Direction::{self, In, Out};
 use crate::hooks::io::waiter::{WOULD_BLOCK, Waiter};
 use crate::scheduler::PreemptSignalBlock;
@@ -53,7 +52,6 @@ pub(in crate::hooks::io) unsafe fn read(source: Descriptor, buffers: &[iovec]) -
     if total(buffers) == 0 {
         return None;
     }
-    request_reply::before_read(source);
     // SAFETY: both calls read into the buffers, which are writable.
     Waiter::new(source, In).retry_until_ready(|| unsafe {
         source
@@ -116,11 +114,9 @@ pub(in crate::hooks::io) unsafe fn write(sink: Descriptor, buffers: &[iovec]) ->
     // SAFETY: every call here goes `Out`, and so only reads the buffers.
     unsafe {
         let result = waiter.retry_until_ready(|| {
-            sink.as_socket(|| on_socket(sink, Out, buffers, libc::MSG_DONTWAIT))
-                .inspect(|_| request_reply::note_write(sink))
-                .or_else(|| {
-                    sink.position().is_none().then(|| without_waiting(sink, Out, buffers))?
-                })
+            sink.as_socket(|| on_socket(sink, Out, buffers, libc::MSG_DONTWAIT)).or_else(|| {
+                sink.position().is_none().then(|| without_waiting(sink, Out, buffers))?
+            })
         })?;
         let must_go_on = is_partial(result, buffers);
         Some(if must_go_on { finish(&mut waiter, buffers, result, 0) } else { result })

@@ -20,7 +20,6 @@ pub(in crate::hooks::io) unsafe fn poll(
     count: nfds_t,
     timeout: c_int,
 ) -> Option<c_long> {
-    crate::hooks::io::request_reply::note_other_wait();
     let deadline = u64::try_from(timeout)
         .map_or(NEVER, |millis| deadline_after(Duration::from_millis(millis)));
     loop {

@@ -6,7 +6,6 @@ use libc::{c_int, c_long, iovec, msghdr};
 
 use crate::hooks::io::descriptor::Descriptor;
 use crate::hooks::io::remainder::{finish, is_partial};
-use crate::hooks::io::request_reply;
 use crate::hooks::io::waiter::{Direction, Waiter};
 
 /// A read with one of these never waits for data.
@@ -36,10 +35,6 @@ unsafe fn transfer<'a>(
     let at_once = if is_out { WRITES_AT_ONCE } else { READS_AT_ONCE };
     if flags & at_once != 0 || flags & PEEKS_AT_ALL == PEEKS_AT_ALL {
         return None;
-    }
-    match direction {
-        Direction::In => request_reply::before_read(socket),
-        Direction::Out => request_reply::note_write(socket),
     }
     let mut waiter = Waiter::new(socket, direction);
     let result =

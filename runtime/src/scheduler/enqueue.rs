@@ -106,11 +106,16 @@ pub(super) fn offer_work(worker: &Worker) {
     }
 }
 
-/// The same, for a worker that is about to run one of the threads itself.
-pub(super) fn share_backlog(worker: &Worker) {
-    if worker.queue().has_backlog() {
-        offer_work(worker);
+/// For a thread whose wait ended while it was leaving its worker. Nothing tells who woke it, so if
+/// others wait here it is treated as if an outside thread had.
+#[cold]
+pub(super) fn resume_early(worker: &Worker, thread: Runnable) {
+    if worker.queue().len() == 0 {
+        return requeue(worker, thread);
     }
+    let mut due = Batch::new();
+    due.push(thread);
+    accept_due(worker, due);
 }
 
 /// For a worker that has found threads whose timer or descriptor is due, and is about to pick.

@@ -40,7 +40,9 @@ impl Scheduler {
         } else if backlog > 0 && backlog.is_multiple_of(SPAWN_BACKLOG) && !can_switch() {
             sys::sleep_until(sys::now() + SPAWN_BACKLOG_WAIT);
         }
-        take_free_stack(class).map_or_else(|| FreeStack::make(class), FreeStack::clean)
+        // Every spawn in the process would wait for a thread that is preempted under the locks there.
+        let make = || Local::get().with_hint(|| FreeStack::make(class));
+        take_free_stack(class).map_or_else(make, FreeStack::clean)
     }
 
     /// Starts the thread of `task` in `main`.

@@ -268,9 +268,7 @@ pub(super) unsafe fn finish_switch(worker: &Worker) {
                 worker.metrics().count(Counter::Parks);
                 task.as_ref().green.quanta.store(0, Relaxed);
                 if let Some(thread) = event.as_ref().commit(task) {
-                    // It was woken as it left, so it need not wait for a whole round.
-                    enqueue::requeue_next(worker, thread);
-                    enqueue::share_backlog(worker);
+                    enqueue::resume_early(worker, thread);
                 }
             }
             None => {

@@ -226,3 +226,22 @@ fn a_longer_run_is_not_refused_for_the_number_of_brief_ones_before_it() {
     });
     assert!(late <= SAMPLES / 4, "{late} of {SAMPLES} were late");
 }
+
+#[test]
+fn a_thread_that_is_woken_before_it_has_left_its_worker_is_as_prompt() {
+    if !green_only() {
+        return;
+    }
+    let late = from_outside(long_slices(1), |runtime| {
+        let running = Load::start(runtime, load::barrier, 32);
+        let load = running.0;
+        // Every so many switches, a worker fires its timers as a thread leaves: this one's too.
+        let is_late = move |_: &usize| {
+            let before = load.units();
+            thread::sleep(Duration::from_nanos(1));
+            load.units() - before >= 4 * SLICE
+        };
+        runtime.run(|| (0..200).filter(is_late).count())
+    });
+    assert!(late <= 1, "{late} sleeps were late");
+}

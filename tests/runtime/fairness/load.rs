@@ -1,7 +1,7 @@
 //! Busy threads of several shapes, which count their work and end when they are told to.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, Barrier, mpsc};
+use std::sync::{Arc, Barrier, OnceLock, mpsc};
 use std::time::{Duration, Instant};
 
 use fescue::{Runtime, RuntimeBuilder, thread};
@@ -27,6 +27,8 @@ pub fn pause() {
 pub struct Load {
     units: AtomicUsize,
     is_stopped: AtomicBool,
+    /// The threads wait for this, so that they do not compete with the one that spawns them.
+    all_spawned: OnceLock<()>,
     /// Threads that were spawned and have not run yet.
     unstarted: AtomicUsize,
     epoch: Instant,
@@ -60,6 +62,7 @@ impl Load {
         let load: &'static Load = Box::leak(Box::new(Load {
             units: AtomicUsize::new(0),
             is_stopped: AtomicBool::new(false),
+            all_spawned: OnceLock::new(),
             unstarted: AtomicUsize::new(0),
             epoch: Instant::now(),
             deadline: AtomicU64::new(u64::MAX),
@@ -69,6 +72,7 @@ impl Load {
         runtime.spawn(move || {
             thread::without_preemption(|| {
                 (0..groups).for_each(|_| shape(load));
+                load.all_spawned.set(()).unwrap();
                 spawned.send(()).unwrap();
             });
         });
@@ -123,6 +127,7 @@ impl Load {
     fn spawn(&'static self, body: impl FnOnce() + Send + 'static) {
         self.unstarted.fetch_add(1, SeqCst);
         thread::spawn(move || {
+            self.all_spawned.wait();
             self.unstarted.fetch_sub(1, SeqCst);
             body();
         });

@@ -36,6 +36,9 @@ pub(crate) const FIRST_BURSTS_PER_QUANTUM: Nanos = 16;
 /// A thread's expected burst moves this fraction of the way to each new one. So short runs between
 /// long ones do not hide those, and one slow run is soon forgotten.
 pub(crate) const BURST_SMOOTHING: Nanos = 4;
+/// How often a worker that runs woken threads reads its processor time. That costs under 1% at the
+/// default slice, and a burst is overstated by at most this fraction of a quantum.
+pub(crate) const CHECKPOINTS_PER_QUANTUM: Nanos = 8;
 /// After this many slices of other normal threads, expired threads get one: a third of a worker.
 pub(crate) const SLICES_BEFORE_EXPIRED: u32 = 2;
 /// How many slices a chain gets in which threads finish. That is a fork-join computation, and each

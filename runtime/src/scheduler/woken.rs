@@ -16,7 +16,7 @@ use super::policy::{Choice, Outgoing};
 use super::worker::Worker;
 use crate::sys::{self, Nanos};
 use crate::task::{Local, Runnable};
-use crate::tuning::BATCH;
+use crate::tuning::{BATCH, CHECKPOINTS_PER_QUANTUM};
 
 /// A woken thread's run, and the runs of the threads that it goes on to wake or spawn.
 #[derive(Clone, Copy)]
@@ -43,6 +43,8 @@ pub(super) struct Budget {
     used: Cell<Nanos>,
     updated_at: Cell<Nanos>,
     paused_until: Cell<Nanos>,
+    /// A recent time, and the worker's processor time then.
+    checkpoint: Cell<(Nanos, Nanos)>,
     last_burst: Cell<Nanos>,
     /// The expected burst of a woken thread's child, which has no past of its own to go by.
     child_burst: Cell<Nanos>,
@@ -68,7 +70,7 @@ pub(super) fn end_run(worker: &Worker) -> Option<Chain> {
     let (scheduler, budget) = (worker.scheduler(), &worker.policy().woken);
     let chain = budget.chain.take()?;
     let (now, quantum) = (sys::now(), scheduler.config.quantum());
-    let burst = quantum.min(now - chain.began_at);
+    let burst = quantum.min(without_kernel_delay(worker, now - chain.began_at));
     budget.last_burst.set(burst);
     Local::get().with_task(|task| scheduler.note_burst(task, burst));
     if chain.is_in_child {
@@ -87,6 +89,20 @@ pub(super) fn end_run(worker: &Worker) -> Option<Chain> {
         is_in_child: false,
         ..chain
     })
+}
+
+/// A brief thread must not look heavy because the kernel has preempted its worker. The processor's
+/// clock takes a system call, so it is read only for long bursts, against a recent checkpoint.
+fn without_kernel_delay(worker: &Worker, burst: Nanos) -> Nanos {
+    if burst <= worker.scheduler().config.quantum() / CHECKPOINTS_PER_QUANTUM {
+        return burst;
+    }
+    let (_, before) = worker.policy().woken.checkpoint.get();
+    // Zero means that the kernel will not say.
+    match sys::processor_time(worker.remote().os_thread()) {
+        0 => burst,
+        time => burst.min(time.saturating_sub(before)),
+    }
 }
 
 /// A woken thread, if the budget allows.
@@ -161,6 +177,11 @@ fn begin_chain(worker: &Worker, now: Nanos) -> Option<Choice> {
     }
     let thread = pop(worker)?;
     budget.used.update(|used| used.saturating_sub(now - budget.updated_at.replace(now)));
+    if now - budget.checkpoint.get().0
+        > worker.scheduler().config.quantum() / CHECKPOINTS_PER_QUANTUM
+    {
+        budget.checkpoint.set((now, sys::processor_time(worker.remote().os_thread())));
+    }
     let older_spawned = (queue.len() > 0).then(|| queue.spawned().len());
     let interrupted = queue.next_address();
     let chain = Chain {

@@ -25,7 +25,7 @@ use std::process::ExitCode;
 use contestant::{Contestant, Peers};
 use results::{Row, Sample, WORKLOADS, Workload};
 
-const ROUNDS: usize = 7;
+const ROUNDS: usize = 5;
 const PEERS: Peers =
     Peers { names: &["std", "may", "tokio", "Go"], prefix: "on-", go_files: &["main.go"] };
 

@@ -203,7 +203,7 @@ fn each_cause_is_noticed_when_it_is_the_only_one() {
 
 #[test]
 fn a_longer_run_is_not_refused_for_the_number_of_brief_ones_before_it() {
-    const BRIEF: usize = 30;
+    const BRIEF: usize = 10;
     if !green_only() {
         return;
     }

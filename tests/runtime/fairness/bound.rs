@@ -217,7 +217,11 @@ fn a_longer_run_is_not_refused_for_the_number_of_brief_ones_before_it() {
             _ = sender.send(count);
         }));
         let is_late = |_: &usize| {
-            pause();
+            // Until the yielders run again, the last thread may not have parked, and its runs would merge.
+            let idle = load.units();
+            while load.units() == idle {
+                pause();
+            }
             threads.iter().for_each(|thread| thread.send(()).unwrap());
             let before = load.units();
             counts.recv().unwrap().saturating_sub(before) >= 2 * SLICE

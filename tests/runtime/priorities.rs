@@ -4,9 +4,12 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
+use fescue::inspect::counters;
 use fescue::thread::Priority::{High, Highest, Low, Lowest, Normal};
 use fescue::thread::{self, Builder};
-use testkit::{green_only, on_lone_worker, runtime, watchdog, without_slices, work_until};
+use testkit::{
+    green_only, isolated, on_lone_worker, runtime, watchdog, without_slices, work_until,
+};
 
 #[test]
 fn ready_threads_run_in_order_of_priority() {
@@ -90,30 +93,41 @@ fn a_priority_that_is_passed_over_gets_a_slice_about_every_50_ms() {
     if !green_only() {
         return;
     }
-    for starved in [Lowest, Low, Normal, High] {
-        on_lone_worker(|| {
-            let (asked, answered) = (AtomicUsize::new(1), AtomicUsize::new(0));
-            thread::current().set_priority(Highest);
-            let start = Instant::now();
-            let (waits, elapsed) = thread::scope(|s| {
-                let answer = || {
-                    while let question @ 1.. = asked.load(SeqCst) {
-                        answered.store(question, SeqCst);
-                    }
-                };
-                Builder::new().priority(starved).spawn_scoped(s, answer).unwrap();
-                let waits = [1, 2].map(|question| {
-                    asked.store(question, SeqCst);
-                    work_until(|| answered.load(SeqCst) == question)
+    // The count of blocked workers is the whole process's.
+    isolated(|| {
+        for starved in [Lowest, Low, Normal, High] {
+            on_lone_worker(|| {
+                let (asked, answered) = (AtomicUsize::new(1), AtomicUsize::new(0));
+                thread::current().set_priority(Highest);
+                let (start, hand_offs) = (Instant::now(), counters().blocked_workers);
+                let (waits, elapsed) = thread::scope(|s| {
+                    let answer = || {
+                        while let question @ 1.. = asked.load(SeqCst) {
+                            answered.store(question, SeqCst);
+                        }
+                    };
+                    Builder::new().priority(starved).spawn_scoped(s, answer).unwrap();
+                    let waits = [1, 2].map(|question| {
+                        asked.store(question, SeqCst);
+                        work_until(|| answered.load(SeqCst) == question)
+                    });
+                    asked.store(0, SeqCst);
+                    (waits, start.elapsed())
                 });
-                asked.store(0, SeqCst);
-                (waits, start.elapsed())
+                let [first, second] = waits.map(|wait| wait.expect("the thread starved"));
+                assert!(
+                    first.min(second) < MOST_WORK,
+                    "{starved:?} waited {waits:?} units of work"
+                );
+                // After a worker has blocked in the kernel, any level may run early: it may hold the lock.
+                let has_blocked = counters().blocked_workers != hand_offs;
+                assert!(
+                    elapsed >= 2 * PERIOD || has_blocked,
+                    "{starved:?} had two slices in {elapsed:?}"
+                );
             });
-            let [first, second] = waits.map(|wait| wait.expect("the thread starved"));
-            assert!(first.min(second) < MOST_WORK, "{starved:?} waited {waits:?} units of work");
-            assert!(elapsed >= 2 * PERIOD, "{starved:?} had two slices in {elapsed:?}");
-        });
-    }
+        }
+    });
 }
 
 #[test]

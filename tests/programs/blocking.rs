@@ -185,3 +185,30 @@ fn reaching_the_cap_on_spares_warns_once_and_queues_the_work() {
         assert_eq!(ending.stderr.matches("raise FESCUE_MAX_SPARES").count(), 1, "{ending:?}");
     });
 }
+
+#[test]
+fn threads_keep_their_order_while_one_worker_after_another_blocks() {
+    const THREADS: usize = 200;
+    if !green_only() {
+        return;
+    }
+    let begun = AtomicUsize::new(0);
+    on_runtime(runtime(1).preemption(false), || {
+        let (gate, places) = (Gate::shut(), Mutex::new(Vec::new()));
+        thread::scope(|s| {
+            for index in 0..THREADS {
+                let (begun, gate, places) = (&begun, &gate, &places);
+                let spawn = move || {
+                    places.lock().unwrap().push((index, begun.fetch_add(1, SeqCst)));
+                    gate.pass();
+                };
+                thread::without_preemption(|| s.spawn(spawn));
+            }
+            sleep_until(|| begun.load(SeqCst) == THREADS);
+            gate.open();
+        });
+        let mut late = places.into_inner().unwrap();
+        late.retain(|(index, place)| *place > index + THREADS / 2);
+        assert_eq!(late, []);
+    });
+}

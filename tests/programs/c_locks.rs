@@ -135,6 +135,40 @@ fn a_holder_of_low_priority_gets_past_urgent_waiters_with_no_spare() {
     });
 }
 
+/// `fprintf` holds the stream's lock while it pads, for many slices and all inside libc.
+#[test]
+fn a_holder_that_is_preempted_inside_libc_goes_before_a_crowd_of_waiters() {
+    const WAITERS: usize = 400;
+    if !testkit::green_only() {
+        return;
+    }
+    let stream = unsafe { libc::fopen(c"/dev/null".as_ptr(), c"w".as_ptr()) } as usize;
+    let (begun, is_held, waiting) =
+        (AtomicUsize::new(0), AtomicBool::new(false), AtomicUsize::new(0));
+    on_runtime(runtime(1).max_spares(0).slice(std::time::Duration::from_millis(1)), || {
+        let all_spawned = std::sync::Barrier::new(WAITERS + 1);
+        on_threads(WAITERS + 1, |index| {
+            all_spawned.wait();
+            if index > 0 {
+                begun.fetch_add(1, SeqCst);
+                while !is_held.load(SeqCst) {
+                    std::hint::spin_loop()
+                }
+                waiting.fetch_add(1, SeqCst);
+                return assert_eq!(unsafe { libc::fputc(0, stream as _) }, 0);
+            }
+            while begun.load(SeqCst) < WAITERS {
+                std::hint::spin_loop()
+            }
+            is_held.store(true, SeqCst);
+            unsafe { libc::fprintf(stream as _, c"%20000000d".as_ptr(), 0) };
+            let went_first = waiting.load(SeqCst);
+            assert!((1..WAITERS / 2).contains(&went_first), "{went_first} went first");
+        });
+    });
+    unsafe { libc::fclose(stream as _) };
+}
+
 /// Once it is told to, takes one C mutex for everything, and dawdles over large blocks.
 struct Allocator {
     is_locking: AtomicBool,

@@ -20,6 +20,10 @@ pub(super) fn deadline_of(time: &timespec, is_absolute: bool) -> Option<Nanos> {
     Some(if is_absolute { sys::nanos(time) } else { deadline_after(time) })
 }
 
+pub(super) fn park_until(deadline: Nanos) {
+    with_wait_reason(&SLEEP, 0, None, None, || block(&Event::new(), deadline));
+}
+
 /// Parks a green thread until `deadline` and returns zero, or else leaves the call to libc.
 fn sleep_or<R: From<u8>>(
     deadline: impl FnOnce() -> Option<Nanos>,
@@ -28,7 +32,7 @@ fn sleep_or<R: From<u8>>(
     if scheduler::can_switch()
         && let Some(deadline) = deadline()
     {
-        with_wait_reason(&SLEEP, 0, None, None, || block(&Event::new(), deadline));
+        park_until(deadline);
         return R::from(0);
     }
     let _blocked = PreemptSignalBlock::if_on_worker();

@@ -8,13 +8,12 @@
 
 use std::cell::Cell;
 
-use crate::park::block;
+use super::sleep::park_until;
 use crate::park::table::Starving;
 use crate::scheduler;
 use crate::sys::{self, Nanos};
+use crate::task::Local;
 use crate::task::step::is_exploring;
-use crate::task::wait_reason::{SLEEP, with_wait_reason};
-use crate::task::{Event, Local};
 use crate::tuning::{
     FUTILE_WAKES_PER_PAUSE, FUTILE_WAKES_PER_YIELD, WAKER_PAUSE, WAKER_YIELD_INTERVAL,
 };
@@ -67,8 +66,7 @@ fn give_way(Starving { task, is_severe }: Starving) {
         }
         NEXT_YIELD.set(now + WAKER_YIELD_INTERVAL);
         if !scheduler::yield_to(task) && is_severe {
-            let deadline = now + WAKER_PAUSE;
-            with_wait_reason(&SLEEP, 0, None, None, || block(&Event::new(), deadline));
+            park_until(now + WAKER_PAUSE);
         }
     } else if is_severe
         && task != OS_THREAD.task

@@ -173,9 +173,8 @@ impl Scheduler {
             return;
         }
         let own = Worker::current(guard).filter(|worker| ptr::eq(worker.scheduler(), self));
-        // A run that has begun since the last scan will probably end before a quantum is over.
         let may_make_way = |worker: &Remote| {
-            let is_long = || worker.run().number() == worker.scanned_run.load(Relaxed);
+            let is_long = || worker.run().number() <= worker.last_long_run.load(Relaxed);
             worker.run().is_outranked_by(level) || (level == Level::Woken && is_long())
         };
         if own.is_some_and(|worker| worker.remote().run().is_outranked_by(level.last_peer())) {
@@ -186,7 +185,7 @@ impl Scheduler {
     }
 
     /// Takes `task` out of whichever locked queue holds it.
-    fn withdraw(&self, task: &TaskRef, guard: &PreemptionOff) -> Option<Runnable> {
+    pub(super) fn withdraw(&self, task: &TaskRef, guard: &PreemptionOff) -> Option<Runnable> {
         if task.green.queue().is_null() {
             return None;
         }

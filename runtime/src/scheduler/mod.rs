@@ -16,7 +16,9 @@ mod enqueue;
 mod idle;
 mod leave;
 mod level;
+mod lock_holder;
 mod monitor;
+mod outside_spawns;
 mod policy;
 mod poller;
 mod pool;
@@ -40,10 +42,11 @@ use std::io;
 use std::ptr;
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use self::admission::Admitted;
 use self::idle::{Idle, Status, Wake};
+use self::lock_holder::LockHolders;
 use self::monitor::{Inbox, MonitorSleeper};
 use self::poller::Poller;
 use self::pool::PoolState;
@@ -86,10 +89,7 @@ pub(crate) struct Scheduler {
     timers: Box<[Timers]>,
     poller: OnceLock<Poller>,
     monitor: Inbox<MonitorSleeper>,
-    /// Set when a worker is found blocked: a preempted thread may hold the lock that it waits for.
-    holder_may_be_preempted: AtomicBool,
-    /// The level that was last served for that reason.
-    last_level_for_holder: AtomicUsize,
+    lock_holders: LockHolders,
     external: External,
     pool: PoolState,
 }
@@ -116,8 +116,7 @@ impl Scheduler {
             timers: (0..config.workers).map(|_| Timers::new()).collect(),
             poller: OnceLock::new(),
             monitor: Inbox::new(MonitorSleeper::default()),
-            holder_may_be_preempted: AtomicBool::new(false),
-            last_level_for_holder: AtomicUsize::new(0),
+            lock_holders: LockHolders::new(),
             external: External::default(),
             pool: PoolState::default(),
             config,

@@ -11,11 +11,12 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::level::Level;
+use super::outside_spawns::OutsideSpawns;
 use super::remote::flag;
 use super::slice::{self, Slices};
 use super::woken::{self, Budget};
 use super::worker::Worker;
-use super::{enqueue, steal};
+use super::{enqueue, lock_holder, steal};
 use crate::sys::{self, NEVER};
 use crate::task::{Batch, Runnable};
 use crate::tuning::SWITCHES_PER_POLL;
@@ -54,6 +55,7 @@ impl Outgoing {
 #[derive(Default)]
 pub(super) struct Policy {
     pub(super) woken: Budget,
+    pub(super) outside_spawns: OutsideSpawns,
     pub(super) slices: Slices,
     /// The worker's own queue and the global one are served alternately.
     global_is_next: Cell<bool>,
@@ -156,7 +158,10 @@ fn take_shared(worker: &Worker) -> Option<Runnable> {
         return global.pop(guard);
     }
     let share = scheduler.share_of(global).min(room);
-    global.take(share, guard).for_each(|thread| enqueue::push_back(worker, thread));
+    for thread in global.take(share, guard) {
+        thread.green.has_queued_globally.store(true, Relaxed);
+        enqueue::push_back(worker, thread);
+    }
     None
 }
 
@@ -194,7 +199,7 @@ fn take_global(worker: &Worker, levels: &[Level], last: Level) -> Option<Choice>
     })
 }
 
-fn take(worker: &Worker, level: Level) -> Option<Choice> {
+pub(super) fn take(worker: &Worker, level: Level) -> Option<Choice> {
     let thread = match level {
         Level::Woken => woken::take_out_of_order(worker),
         Level::Normal => take_normal(worker),
@@ -223,27 +228,15 @@ pub(super) fn poll(worker: &Worker) {
 #[cold]
 fn handle_flags(worker: &Worker, outgoing: Outgoing) -> Option<Choice> {
     let flags = worker.remote().take_flags();
-    worker.policy().woken.end_batch();
+    worker.policy().outside_spawns.end_batch();
     if flags & flag::BLOCKED != 0 && !worker.rejoin() {
         return None;
     }
     if flags & (flag::BLOCKED | flag::JUST_AWAKE) != 0
-        && worker.scheduler().holder_may_be_preempted.swap(false, Relaxed)
-        && let Some(choice) = take_possible_holder(worker)
+        && let Some(choice) = lock_holder::take(worker)
     {
         return Some(choice);
     }
     let starving = (flags & flag::SLICE != 0).then(|| slice::end(worker, outgoing))??;
     take(worker, starving)
-}
-
-/// A blocked worker may be waiting for a C lock whose holder is ready, at any level. So the workers
-/// that replace blocked ones serve the levels in rotation.
-fn take_possible_holder(worker: &Worker) -> Option<Choice> {
-    let last = &worker.scheduler().last_level_for_holder;
-    let mut levels =
-        Level::ALL.into_iter().cycle().skip(last.load(Relaxed) + 1).take(Level::ALL.len());
-    levels
-        .find_map(|level| take(worker, level))
-        .inspect(|choice| last.store(choice.level as usize, Relaxed))
 }

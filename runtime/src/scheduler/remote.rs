@@ -35,8 +35,9 @@ pub(super) struct Remote {
     pub(super) finished: WorkerCounter,
     /// Until then, woken threads do not preempt the worker.
     pub(super) protected_until: AtomicU64,
-    /// The number of the run that the monitor saw at its last scan.
-    pub(super) scanned_run: AtomicU64,
+    /// Runs up to this number may be long: the monitor has seen them, or they follow a preemption. A
+    /// later one will probably end before a quantum is over.
+    pub(super) last_long_run: AtomicU64,
     /// Whether it should wake another worker when it queues a thread, which costs it microseconds.
     /// A helper that got too little from it clears this, and the monitor sets it again.
     wants_help: AtomicBool,
@@ -73,7 +74,7 @@ impl Remote {
             spawned: WorkerCounter::default(),
             finished: WorkerCounter::default(),
             protected_until: AtomicU64::new(0),
-            scanned_run: AtomicU64::new(0),
+            last_long_run: AtomicU64::new(0),
             wants_help: AtomicBool::new(true),
             helps: AtomicUsize::new(NOBODY),
             preempt: PreemptState::new(),

@@ -219,6 +219,7 @@ fn dispatch(worker: &Worker, thread: Runnable, own_local: &Local) -> *const Cont
     unsafe {
         let green = &task.as_ref().green;
         green.change(State::Ready, State::Running);
+        green.has_queued_globally.store(false, Relaxed);
         let is_first_run = green.thread_pointer() == 0;
         if is_first_run {
             let block = green

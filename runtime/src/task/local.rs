@@ -51,6 +51,9 @@ pub(crate) struct Local {
     /// Whether the green thread is parked with a deadline.
     #[cfg(green)]
     pub(crate) has_timer: AtomicBool,
+    /// Whether the green thread's last preemption by a signal found it computing inside libc.
+    #[cfg(green)]
+    pub(crate) may_hold_libc_lock: AtomicBool,
     /// Null, or a `fn()` that the thread calls when it next leaves the runtime.
     pending: AtomicPtr<()>,
     /// The thread's record. An OS thread gets one when it first needs it.
@@ -75,6 +78,8 @@ thread_local! {
             has_prepared_park: AtomicBool::new(false),
             #[cfg(green)]
             has_timer: AtomicBool::new(false),
+            #[cfg(green)]
+            may_hold_libc_lock: AtomicBool::new(false),
             pending: AtomicPtr::new(ptr::null_mut()),
             task: AtomicPtr::new(ptr::null_mut()),
             #[cfg(green)]

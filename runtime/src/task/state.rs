@@ -50,6 +50,8 @@ pub(crate) struct Green {
     pub(crate) burst: AtomicU32,
     /// How many quanta it has been charged for, by preemptions, since it last parked.
     pub(crate) quanta: AtomicU8,
+    /// Whether it has been through the global queue since it last ran, and must not lose that place.
+    pub(crate) has_queued_globally: AtomicBool,
     state: AtomicU8,
     /// Set while an inspector reads the thread's stack.
     pub(crate) is_suspended: AtomicBool,
@@ -69,6 +71,7 @@ impl Green {
             stack: Cell::new(None),
             burst: AtomicU32::new(0),
             quanta: AtomicU8::new(0),
+            has_queued_globally: AtomicBool::new(false),
             state: AtomicU8::new(State::New as u8),
             is_suspended: AtomicBool::new(false),
             resume_later: MaybeUninit::uninit().into(),

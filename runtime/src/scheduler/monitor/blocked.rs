@@ -1,7 +1,5 @@
 //! Workers that are blocked in the kernel: replacing them, and seeing when they are back.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use libc::{c_int, c_long};
 
 use super::sample::WorkerSample;
@@ -31,7 +29,7 @@ pub(super) fn hand_off(scheduler: &Scheduler, worker: &Remote, guard: &Preemptio
     EXTERNAL.count_shared(Counter::BlockedWorkers);
     worker.set_flag(flag::BLOCKED);
     scheduler.global.push_all(worker.queue.drain(guard), guard);
-    scheduler.holder_may_be_preempted.store(true, Relaxed);
+    scheduler.lock_holders.note_blocked_worker();
     // Even with no work waiting, somebody has to take over the timers.
     scheduler.wake_idle_worker(guard);
 }
@@ -111,7 +109,7 @@ impl<'a> BlockedWorkers<'a> {
                 scheduler.request_preemption(Request::Ordinary, worker, run);
             }
         } else if may_force && self.should_preempt_in_call(worker.os_thread(), now) {
-            scheduler.holder_may_be_preempted.store(true, Relaxed);
+            scheduler.lock_holders.note_blocked_worker();
             scheduler.request_preemption(Request::InSystemCall, worker, run);
         }
     }

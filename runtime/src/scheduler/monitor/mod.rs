@@ -194,7 +194,7 @@ impl<'a> Monitor<'a> {
             let follows_preemption = run.number() == sample.run.number() + 1
                 && worker.preempt.outcome() == Outcome::Preempted;
             sample.restart(follows_preemption, self.now, self.interval() / 2);
-            worker.scanned_run.store(run.number(), Relaxed);
+            worker.last_long_run.fetch_max(run.number(), Relaxed);
         }
         sample.run = run;
         if run.level().is_some() {
@@ -242,6 +242,8 @@ impl<'a> Monitor<'a> {
                 return self.scan_again_at(self.now + BLOCKED_AFTER);
             }
             if let Some(request) = request.filter(|_| wants_request && !sample.is_asleep) {
+                // A woken thread may run, and then another that computes.
+                worker.last_long_run.store(sample.run.number() + 2, Relaxed);
                 self.scheduler.request_preemption(request, worker, sample.run);
                 sample.note_request(worker.os_thread(), self.now);
             }

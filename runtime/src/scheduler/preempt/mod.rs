@@ -6,15 +6,17 @@
 mod block;
 mod state;
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use libc::c_int;
 
-use super::Scheduler;
 use super::current::can_switch;
 use super::leave::{self, preempt_if_allowed};
 use super::remote::Remote;
 use super::run::Run;
 use super::switch::SwitchGuard;
 use super::worker::Worker;
+use super::{Scheduler, lock_holder};
 use crate::arch::{self, Interrupted, preemption_room};
 use crate::sys::signals;
 use crate::task::thread_stack::{self, ThreadStack};
@@ -66,6 +68,10 @@ pub(crate) unsafe fn on_preempt_request(mut interrupted: Interrupted<'_>) {
     if outcome == Outcome::Preempted {
         // `preempted` takes this guard over. Until then no other signal can inject a second call.
         std::mem::forget(NoPreempt::new());
+        // One that sleeps in a system call more likely waits for a lock than holds one.
+        let is_in_libc =
+            request != Request::InSystemCall && glibc().has_code_at(interrupted.instruction());
+        Local::get().may_hold_libc_lock.store(is_in_libc, Relaxed);
         // SAFETY: `has_room` has seen the room, and that this handler is on another stack.
         unsafe { interrupted.inject_call() };
     } else if outcome == Outcome::InLibc {
@@ -109,7 +115,13 @@ fn decide(
 pub(crate) fn prepare() {
     extern "C" fn preempted() {
         // SAFETY: only the handler makes a thread call this, after it has forgotten one guard.
-        leave::preempt(SwitchGuard::of(unsafe { NoPreempt::adopt() }));
+        let guard = unsafe { NoPreempt::adopt() };
+        let preempt = |guard| leave::preempt(SwitchGuard::of(guard));
+        if guard.local().may_hold_libc_lock.load(Relaxed) {
+            lock_holder::while_in_libc(guard, preempt);
+        } else {
+            preempt(guard);
+        }
     }
     arch::prepare_injection(preempted);
 }

@@ -3,6 +3,8 @@
 //! Only threads of normal priority are ever in a worker's own queues. All others wait here, so
 //! that the most urgent is always found at once.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::locked::LockedQueue;
 use crate::scheduler::level::Level;
 use crate::sync::PreemptionOff;
@@ -52,11 +54,18 @@ impl GlobalQueue {
         self.of(level).extend([thread], 0, guard);
     }
 
-    /// Queues each of `threads` at the level of its priority.
+    /// Takes over the threads of a worker's own queue. Those that came from here go back to the front,
+    /// or workers that keep blocking could pass over one for ever.
     pub(in crate::scheduler) fn push_all(&self, threads: Batch, guard: &PreemptionOff) {
+        let mut returned = Batch::new();
         for thread in threads {
-            let level = Level::of(&thread);
-            self.push(thread, level, guard);
+            match Level::of(&thread) {
+                Level::Normal if thread.green.has_queued_globally.load(Relaxed) => {
+                    returned.push(thread)
+                }
+                level => self.push(thread, level, guard),
+            }
         }
+        self.of(Level::Normal).prepend(returned, guard);
     }
 }

@@ -53,7 +53,27 @@ impl LockedQueue {
         sequence: usize,
         guard: &PreemptionOff,
     ) {
-        let threads: &mut List<Task> = &mut self.threads.lock(guard);
+        self.append_to(&mut self.threads.lock(guard), new, sequence);
+    }
+
+    /// Puts `new` ahead of the threads that wait already.
+    pub(in crate::scheduler) fn prepend(&self, new: Batch, guard: &PreemptionOff) {
+        if !new.is_empty() {
+            let threads: &mut List<Task> = &mut self.threads.lock(guard);
+            let waiting = threads.take();
+            self.append_to(threads, new, 0);
+            threads.append(waiting);
+        }
+    }
+
+    /// `threads` is this queue's list.
+    #[inline]
+    fn append_to(
+        &self,
+        threads: &mut List<Task>,
+        new: impl IntoIterator<Item = Runnable>,
+        sequence: usize,
+    ) {
         for thread in new {
             thread.green.sequence.store(sequence, Relaxed);
             if threads.is_empty() {

@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use crate::sys::{self, Nanos, processors};
-use crate::tuning::{DEFAULT_MAX_SPARES, DEFAULT_SLICE};
+use crate::tuning::DEFAULT_SLICE;
 
 /// Anything larger is a mistake, such as a negative number cast to a size.
 pub(crate) const LARGEST_STACK: u64 = 64 << 30;
@@ -58,7 +58,7 @@ pub(crate) struct Config {
     pub(crate) workers: usize,
     pub(crate) slice: Nanos,
     pub(crate) stack_size: usize,
-    pub(crate) max_spares: usize,
+    pub(crate) max_spares: Option<usize>,
     pub(crate) preemption: bool,
     /// Zero until the process's preemption signal has been chosen.
     pub(crate) signal: i32,
@@ -80,11 +80,12 @@ impl Options {
         // As in std, a value that is no number is ignored.
         let min_stack = || env::var("RUST_MIN_STACK").ok()?.parse().ok();
         Ok(Config {
-            workers: WORKERS.resolve(self.workers.map(widen), cores)? as usize,
-            slice: SLICE.resolve(self.slice.map(micros), DEFAULT_SLICE / 1_000)? * 1_000,
+            workers: WORKERS.resolve(self.workers.map(widen))?.unwrap_or(cores) as usize,
+            slice: SLICE
+                .resolve(self.slice.map(micros))?
+                .map_or(DEFAULT_SLICE, |micros| micros * 1_000),
             stack_size: check_stack_size(self.stack_size.or_else(min_stack).unwrap_or(STACK_SIZE))?,
-            max_spares: MAX_SPARES.resolve(self.max_spares.map(widen), DEFAULT_MAX_SPARES)?
-                as usize,
+            max_spares: MAX_SPARES.resolve(self.max_spares.map(widen))?.map(|cap| cap as usize),
             preemption: !self.cooperative,
             signal: 0,
         })
@@ -92,7 +93,7 @@ impl Options {
 }
 
 impl Setting {
-    fn resolve(&self, requested: Option<u64>, default: u64) -> io::Result<u64> {
+    fn resolve(&self, requested: Option<u64>) -> io::Result<Option<u64>> {
         let accepted = |value: &u64| self.accepts.contains(value);
         let accepts = || {
             format!(
@@ -103,7 +104,7 @@ impl Setting {
             )
         };
         match requested {
-            Some(value) if accepted(&value) => Ok(value),
+            Some(value) if accepted(&value) => Ok(Some(value)),
             Some(value) => Err(invalid(format!(
                 "RuntimeBuilder::{} was given {value} {}, but accepts {}",
                 self.method,
@@ -112,7 +113,7 @@ impl Setting {
             ))),
             None => {
                 let parse = |text: &str| text.parse().ok().filter(accepted);
-                Ok(variable(self.variable, accepts, parse)?.unwrap_or(default))
+                variable(self.variable, accepts, parse)
             }
         }
     }

@@ -66,7 +66,9 @@ impl RuntimeBuilder {
     }
 
     /// How many extra OS threads may stand in for workers that are blocked in the kernel, up to
-    /// 32,768. The default is `FESCUE_MAX_SPARES`, or else 512.
+    /// 32,768. The default is `FESCUE_MAX_SPARES`, or else as many as are needed and the system allows.
+    ///
+    /// The cap is hard, so a program hangs if more threads than that block on each other.
     pub fn max_spares(self, count: usize) -> RuntimeBuilder {
         RuntimeBuilder(Options { max_spares: Some(count), ..self.0 })
     }

@@ -15,8 +15,6 @@ const MILLISECOND: Nanos = 1_000_000;
 
 /// Short beside what a person or a network peer notices, and long beside a preemption's cost.
 pub(crate) const DEFAULT_SLICE: Nanos = MILLISECOND;
-/// Far below the usual limits on OS threads.
-pub(crate) const DEFAULT_MAX_SPARES: u64 = 512;
 
 // Run queues and the policy.
 
@@ -94,9 +92,46 @@ pub(crate) const UNPREEMPTIBLE_AFTER: Nanos = 5 * MILLISECOND;
 pub(crate) const SPAWNER_SLOW_AFTER: Nanos = 2 * MILLISECOND;
 /// No crowded machine explains this long, so other blocking calls are preempted too.
 pub(crate) const SPAWNER_STUCK_AFTER: Nanos = 200 * MILLISECOND;
+/// By now the program would hang, so any call is interrupted, although it then fails with `EINTR`.
+pub(crate) const SPAWNER_HUNG_AFTER: Nanos = 1_000 * MILLISECOND;
+/// How often the monitor scans while every worker is blocked for good and no spare is to be had.
+pub(crate) const IDLE_SCAN_PERIOD: Nanos = 64 * MILLISECOND;
 /// A thread inside libc may hold one of its locks, so its preemption is refused this often in one
 /// run. After that it is preempted anyway, or a loop around `memcpy` could keep its worker for ever.
 pub(crate) const REFUSALS_IN_LIBC: u8 = 2;
+
+// Spares.
+
+/// So many are started as soon as they are needed: far below the usual limits on OS threads, and
+/// more than a disk's queue holds. A power of two.
+pub(crate) const EAGER_SPARES: usize = 512;
+/// How long no blocked worker must have come back before those double, which a woken thread can
+/// afford to wait. Each further doubling takes four times as long.
+pub(crate) const STALL_BEFORE_DOUBLING: Nanos = 250 * MICROSECOND;
+/// How soon the system is asked again after it has refused an OS thread.
+pub(crate) const REFUSAL_RETRY: Nanos = 250 * MILLISECOND;
+/// How long a call puts off blocking a worker for which no spare comes. Thousands of busy threads
+/// each get a slice meanwhile.
+pub(crate) const LONGEST_WAIT_FOR_SPARE: Nanos = 5_000 * MILLISECOND;
+/// A hand-off is remembered for [`STARVATION_TIME`], which the monitor counts down in so many steps.
+pub(crate) const BLOCKING_MEMORY: u8 = 4;
+/// About the processor time of a hand-off and of starting a disk's work.
+pub(crate) const HAND_OFF_COST: Nanos = 50 * MICROSECOND;
+/// So many times the number of workers may be awake beyond the target, until the monitor's next scan,
+/// by coming back from calls. Most block again at once, and to sleep first would double their cost.
+pub(crate) const RETURN_SLACK: u32 = 4;
+/// A call that returns sooner has not waited for a device, and was not worth a hand-off.
+pub(crate) const BRIEF_CALL: Nanos = 15 * MICROSECOND;
+/// Slower than any copy from the cache, and faster than most devices.
+pub(crate) const BYTES_COPIED_PER_NANO: Nanos = 2;
+/// Extra workers are added while all use less of their processors than this, and dismissed while they
+/// use more than that. The rest is the monitor's and the kernel's.
+pub(crate) const GROW_BELOW_PERCENT: Nanos = 80;
+pub(crate) const SHRINK_ABOVE_PERCENT: Nanos = 92;
+/// Each step changes the number of awake workers by this fraction: tenfold in a dozen steps.
+pub(crate) const EXTRA_WORKER_STEPS: u32 = 5;
+/// Calls so long that this many leave processors unused are long enough for a hand-off each.
+pub(crate) const MOST_EXTRA_WORKERS: u32 = 256;
 /// How long a worker sleeps before a spare exits, and before the others trim free stacks.
 pub(crate) const KEEP_ALIVE: Nanos = 50 * MILLISECOND;
 
@@ -108,6 +143,12 @@ pub(crate) const TIMERS_FIRED_AT_ONCE: usize = 128;
 pub(crate) const EVENTS_PER_POLL: usize = RING_SIZE / 2;
 /// Descriptors are numbered densely, so up to this many have a list of waiters to themselves.
 pub(crate) const POLLER_LISTS: usize = 1 << 14;
+/// Contended files that share one of these slots wake all their waiters at each event. Only the
+/// slots in use take memory.
+pub(crate) const LEADER_SLOTS: usize = 1 << WAIT_TABLE_BITS;
+/// No event says that a traced child has stopped, so a wait for a child looks again after this long,
+/// and then after four times as long each time.
+pub(crate) const FIRST_CHILD_RECHECK: Nanos = 1_000 * MILLISECOND;
 /// Where no event says when to try a call again, the pauses double from about what a lost race
 /// needs to settle, to where a stalled thread costs next to nothing.
 pub(crate) const FIRST_IO_PAUSE: Nanos = 16 * MICROSECOND;

@@ -91,7 +91,8 @@ fn a_read_in_a_forked_child_blocks_without_parking() {
                 libc::alarm(100);
                 libc::_exit(read_byte(fd) as i32);
             }
-            libc::waitpid(child, &mut status, 0);
+            // Not `waitpid`, which would park.
+            libc::syscall(libc::SYS_wait4, child, &raw mut status, 0usize, 0usize);
             libc::WIFEXITED(status) && libc::WEXITSTATUS(status) == 1
         });
     });

@@ -15,7 +15,11 @@ use crate::scratch::{Scratch, c_path};
 use crate::spinning::{beside_spinners, on_threads, sleep_until};
 
 /// Has `count` threads `block`, and calls `release` once a timer finds that all have got there.
-fn block_and_release(count: usize, block: impl Fn(usize) + Sync, release: impl FnOnce() + Send) {
+pub fn block_and_release(
+    count: usize,
+    block: impl Fn(usize) + Sync,
+    release: impl FnOnce() + Send,
+) {
     let arrived = AtomicUsize::new(0);
     thread::scope(|s| {
         s.spawn(|| {
@@ -35,21 +39,21 @@ fn spares_stand_in(count: usize, block: impl Fn(usize) + Sync, release: impl FnO
 }
 
 /// A file lock that is held until it is opened.
-struct Gate(Scratch, File);
+pub struct Gate(Scratch, File);
 
 impl Gate {
-    fn shut() -> Gate {
+    pub fn shut() -> Gate {
         let scratch = Scratch::new();
         let holder = File::create(scratch.path("lock")).unwrap();
         holder.lock().unwrap();
         Gate(scratch, holder)
     }
 
-    fn pass(&self) {
+    pub fn pass(&self) {
         File::open(self.0.path("lock")).unwrap().lock_shared().unwrap();
     }
 
-    fn open(&self) {
+    pub fn open(&self) {
         self.1.unlock().unwrap();
     }
 }

@@ -97,16 +97,16 @@ fn a_preempted_holder_of_a_spin_lock_hangs_nobody() {
     );
 }
 
-/// Has ten threads wait for each other in the kernel.
-pub fn meet_in_c() {
+/// Has `count` threads wait for each other in the kernel.
+pub fn meet_in_c(count: usize) {
     let barrier: Shared<libc::pthread_barrier_t> = Shared::new(unsafe { std::mem::zeroed() });
-    unsafe { libc::pthread_barrier_init(barrier.get(), std::ptr::null(), 10) };
-    on_threads(10, |_| assert!(unsafe { libc::pthread_barrier_wait(barrier.get()) } <= 0));
+    unsafe { libc::pthread_barrier_init(barrier.get(), std::ptr::null(), count as u32) };
+    on_threads(count, |_| assert!(unsafe { libc::pthread_barrier_wait(barrier.get()) } <= 0));
 }
 
 #[test]
 fn waiters_that_are_taken_out_of_their_wait_starve_nobody() {
-    on_runtime(runtime(1).max_spares(0), meet_in_c);
+    on_runtime(runtime(1).max_spares(0), || meet_in_c(10));
 }
 
 #[test]
@@ -172,14 +172,17 @@ fn a_holder_that_is_preempted_inside_libc_goes_before_a_crowd_of_waiters() {
 /// Once it is told to, takes one C mutex for everything, and dawdles over large blocks.
 struct Allocator {
     is_locking: AtomicBool,
+    is_held_long: AtomicBool,
     mutex: Shared<libc::pthread_mutex_t>,
 }
 
 const LARGE: usize = 77_777;
+const HUGE: usize = 777_777;
 
 #[global_allocator]
 static ALLOCATOR: Allocator = Allocator {
     is_locking: AtomicBool::new(false),
+    is_held_long: AtomicBool::new(false),
     mutex: Shared::new(libc::PTHREAD_MUTEX_INITIALIZER),
 };
 
@@ -187,7 +190,14 @@ impl Allocator {
     fn take_lock(&self, layout: Layout) {
         if self.is_locking.load(SeqCst) {
             unsafe { libc::pthread_mutex_lock(self.mutex.get()) };
-            compute_for(if layout.size() == LARGE { 600 } else { 0 });
+            match layout.size() {
+                LARGE => compute_for(600),
+                HUGE => {
+                    self.is_held_long.store(true, SeqCst);
+                    compute_for(50_000);
+                }
+                _ => {}
+            }
             unsafe { libc::pthread_mutex_unlock(self.mutex.get()) };
         }
     }
@@ -220,5 +230,48 @@ fn a_preempted_holder_of_the_allocators_lock_hangs_nobody() {
                 });
             });
         }
+    });
+}
+
+/// The threads `wait` for the holder, in calls that are not futex waits, on a semaphore and a pipe.
+fn wait_for_holder_of_allocators_lock(case: &str, wait: fn(*mut libc::sem_t, i32)) {
+    const WAITERS: usize = 6;
+    testkit::Child::new(case).passes(|| {
+        let (semaphore, (reader, mut writer)) =
+            (Shared::new(unsafe { std::mem::zeroed() }), std::io::pipe().unwrap());
+        let begun = AtomicUsize::new(0);
+        ALLOCATOR.is_locking.store(true, SeqCst);
+        on_runtime(runtime(1), || {
+            thread::scope(|s| {
+                for _ in 0..WAITERS {
+                    s.spawn(|| {
+                        begun.fetch_add(1, SeqCst);
+                        sleep_until(|| ALLOCATOR.is_held_long.load(SeqCst));
+                        wait(semaphore.get(), std::os::fd::AsRawFd::as_raw_fd(&reader));
+                    });
+                }
+                sleep_until(|| begun.load(SeqCst) == WAITERS);
+                let held = black_box(Vec::<u8>::with_capacity(HUGE));
+                (0..WAITERS)
+                    .for_each(|_| assert_eq!(unsafe { libc::sem_post(semaphore.get()) }, 0));
+                std::io::Write::write_all(&mut writer, b"x").unwrap();
+                drop(held);
+            });
+        });
+    });
+}
+
+#[test]
+fn calls_that_cannot_be_interrupted_leave_a_worker_for_the_holder_of_the_allocators_lock() {
+    const NEVER: libc::timespec = libc::timespec { tv_sec: 1 << 33, tv_nsec: 0 };
+    wait_for_holder_of_allocators_lock("hooked", |semaphore, _| {
+        assert_eq!(unsafe { libc::sem_timedwait(semaphore, &NEVER) }, 0)
+    });
+    wait_for_holder_of_allocators_lock("blocking", |semaphore, _| {
+        assert_eq!(thread::blocking(|| unsafe { libc::sem_wait(semaphore) }), 0)
+    });
+    wait_for_holder_of_allocators_lock("raw", |_, fd| {
+        let mut entry = libc::pollfd { fd, events: libc::POLLIN, revents: 0 };
+        while unsafe { libc::syscall(libc::SYS_ppoll, &mut entry, 1, 0usize, 0usize) } != 1 {}
     });
 }

@@ -100,8 +100,8 @@ fn preemption_and_spares_work_without_proc() {
         assert!(std::fs::read("/proc/self/stat").is_err());
         assert_eq!(thread::spawn(thread::is_green).join().unwrap(), green_only());
         on_runtime(runtime(1).max_spares(0), take_turns);
-        on_runtime(runtime(1).preemption(false), meet_in_c);
-        on_runtime(runtime(1).max_spares(0), meet_in_c);
+        on_runtime(runtime(1).preemption(false), || meet_in_c(10));
+        on_runtime(runtime(1).max_spares(0), || meet_in_c(10));
     }
     on_a_machine_with(&[], test, || {
         let no_files = libc::rlimit { rlim_cur: 0, rlim_max: 0 };

@@ -283,7 +283,7 @@ fn time_without_a_processor_does_not_use_up_a_slice() {
     on_runtime(runtime(1).slice(Duration::from_millis(400)).max_spares(0), || {
         let other = thread::spawn(|| ());
         let nap = libc::timespec { tv_sec: 0, tv_nsec: 450_000_000 };
-        unsafe { libc::ppoll(std::ptr::null_mut(), 0, &nap, std::ptr::null()) };
+        unsafe { libc::sigtimedwait(&std::mem::zeroed(), std::ptr::null_mut(), &nap) };
         spin_for(Duration::from_millis(30));
         assert!(!other.is_finished());
     });

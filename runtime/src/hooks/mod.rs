@@ -8,6 +8,7 @@ mod registry;
 
 mod clock;
 mod futex;
+mod hand_off;
 mod io;
 mod sigaction;
 mod signal_sensitive;
@@ -30,6 +31,9 @@ fn all() -> impl Iterator<Item = &'static Hook> {
         clock::HOOKS,
         futex::HOOKS,
         io::HOOKS,
+        io::children::HOOKS,
+        io::multiplexing::HOOKS,
+        hand_off::HOOKS,
         sigaction::HOOKS,
         sleep::HOOKS,
         stack_bounds::HOOKS,

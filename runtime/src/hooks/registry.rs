@@ -21,7 +21,8 @@ impl Hook {
     pub(super) fn is_in_call_path(&self) -> bool {
         // SAFETY: the name is a C string.
         let first = unsafe { libc::dlsym(libc::RTLD_DEFAULT, self.next.name().as_ptr()) };
-        first.cast_const().cast() == (self.own)() && self.next.is_resolved()
+        let is_optional = self.next.name() == c"epoll_pwait2";
+        first.cast_const().cast() == (self.own)() && (self.next.is_resolved() || is_optional)
     }
 }
 
@@ -32,7 +33,7 @@ impl Hook {
 /// unwound through, since cancellation does that.
 macro_rules! hooks {
     ($($(#[$doc:meta])* fn $name:ident($($argument:ident: $type:ty),* $(,)?) -> $result:ty $body:block)*) => {
-        pub(super) static HOOKS: &[&$crate::hooks::registry::Hook] = &[$(&$name::HOOK),*];
+        pub(in crate::hooks) static HOOKS: &[&$crate::hooks::registry::Hook] = &[$(&$name::HOOK),*];
         $(
             $(#[$doc])*
             #[unsafe(no_mangle)]

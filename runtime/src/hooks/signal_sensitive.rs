@@ -5,8 +5,8 @@
 //! pending for a program that it kills, or, for `raise`, have their own signal merged with it.
 
 use libc::{
-    c_char, c_int, c_uint, c_void, clockid_t, epoll_event, fd_set, mmsghdr, nfds_t, off_t, pollfd,
-    sem_t, sembuf, siginfo_t, sigset_t, size_t, ssize_t, timespec, timeval,
+    c_char, c_int, c_uint, c_void, clockid_t, mmsghdr, off_t, sem_t, sembuf, siginfo_t, sigset_t,
+    size_t, ssize_t, timespec,
 };
 
 use crate::scheduler::PreemptSignalBlock;
@@ -26,31 +26,26 @@ macro_rules! with_signal_blocked {
 }
 
 with_signal_blocked! {
-    if_on_worker fn select(count: c_int, read: *mut fd_set, write: *mut fd_set, error: *mut fd_set, timeout: *mut timeval) -> c_int;
-    if_on_worker fn pselect(count: c_int, read: *mut fd_set, write: *mut fd_set, error: *mut fd_set, timeout: *const timespec, mask: *const sigset_t) -> c_int;
-    if_on_worker fn ppoll(entries: *mut pollfd, count: nfds_t, timeout: *const timespec, mask: *const sigset_t) -> c_int;
-    if_on_worker fn epoll_wait(epoll: c_int, events: *mut epoll_event, most: c_int, timeout: c_int) -> c_int;
-    if_on_worker fn epoll_pwait(epoll: c_int, events: *mut epoll_event, most: c_int, timeout: c_int, mask: *const sigset_t) -> c_int;
-    if_on_worker fn recvmmsg(socket: c_int, messages: *mut mmsghdr, count: c_uint, flags: c_int, timeout: *mut timespec) -> c_int;
-    if_on_worker fn sendmmsg(socket: c_int, messages: *mut mmsghdr, count: c_uint, flags: c_int) -> c_int;
-    if_on_worker fn sendfile(sink: c_int, source: c_int, offset: *mut off_t, length: size_t) -> ssize_t;
-    if_on_worker fn sendfile64(sink: c_int, source: c_int, offset: *mut off_t, length: size_t) -> ssize_t;
-    if_on_worker fn splice(source: c_int, from: *mut off_t, sink: c_int, to: *mut off_t, length: size_t, flags: c_uint) -> ssize_t;
-    if_on_worker fn pause() -> c_int;
-    if_on_worker fn sigsuspend(mask: *const sigset_t) -> c_int;
-    if_on_worker fn sigwaitinfo(set: *const sigset_t, info: *mut siginfo_t) -> c_int;
-    if_on_worker fn sigtimedwait(set: *const sigset_t, info: *mut siginfo_t, timeout: *const timespec) -> c_int;
-    if_on_worker fn sem_timedwait(semaphore: *mut sem_t, deadline: *const timespec) -> c_int;
-    if_on_worker fn sem_clockwait(semaphore: *mut sem_t, clock: clockid_t, deadline: *const timespec) -> c_int;
-    if_on_worker fn semop(set: c_int, operations: *mut sembuf, count: size_t) -> c_int;
-    if_on_worker fn msgsnd(queue: c_int, message: *const c_void, size: size_t, flags: c_int) -> c_int;
-    if_on_worker fn msgrcv(queue: c_int, message: *mut c_void, size: size_t, kind: libc::c_long, flags: c_int) -> ssize_t;
+    before_wait fn recvmmsg(socket: c_int, messages: *mut mmsghdr, count: c_uint, flags: c_int, timeout: *mut timespec) -> c_int;
+    before_wait fn sendmmsg(socket: c_int, messages: *mut mmsghdr, count: c_uint, flags: c_int) -> c_int;
+    before_wait fn sendfile(sink: c_int, source: c_int, offset: *mut off_t, length: size_t) -> ssize_t;
+    before_wait fn sendfile64(sink: c_int, source: c_int, offset: *mut off_t, length: size_t) -> ssize_t;
+    before_wait fn splice(source: c_int, from: *mut off_t, sink: c_int, to: *mut off_t, length: size_t, flags: c_uint) -> ssize_t;
+    before_wait fn pause() -> c_int;
+    before_wait fn sigsuspend(mask: *const sigset_t) -> c_int;
+    before_wait fn sigwaitinfo(set: *const sigset_t, info: *mut siginfo_t) -> c_int;
+    before_wait fn sigtimedwait(set: *const sigset_t, info: *mut siginfo_t, timeout: *const timespec) -> c_int;
+    before_wait fn sem_timedwait(semaphore: *mut sem_t, deadline: *const timespec) -> c_int;
+    before_wait fn sem_clockwait(semaphore: *mut sem_t, clock: clockid_t, deadline: *const timespec) -> c_int;
+    before_wait fn semop(set: c_int, operations: *mut sembuf, count: size_t) -> c_int;
+    before_wait fn msgsnd(queue: c_int, message: *const c_void, size: size_t, flags: c_int) -> c_int;
+    before_wait fn msgrcv(queue: c_int, message: *mut c_void, size: size_t, kind: libc::c_long, flags: c_int) -> ssize_t;
     before_exec fn execv(path: *const c_char, arguments: Strings) -> c_int;
     before_exec fn execve(path: *const c_char, arguments: Strings, environment: Strings) -> c_int;
     before_exec fn execvp(file: *const c_char, arguments: Strings) -> c_int;
     before_exec fn execvpe(file: *const c_char, arguments: Strings, environment: Strings) -> c_int;
     before_exec fn fexecve(descriptor: c_int, arguments: Strings, environment: Strings) -> c_int;
     before_exec fn execveat(directory: c_int, path: *const c_char, arguments: Strings, environment: Strings, flags: c_int) -> c_int;
-    if_on_worker fn sigwait(set: *const sigset_t, signal: *mut c_int) -> c_int;
+    before_wait fn sigwait(set: *const sigset_t, signal: *mut c_int) -> c_int;
     if_on_worker fn raise(signal: c_int) -> c_int;
 }

@@ -35,7 +35,7 @@ fn sleep_or<R: From<u8>>(
         park_until(deadline);
         return R::from(0);
     }
-    let _blocked = PreemptSignalBlock::if_on_worker();
+    let _blocked = PreemptSignalBlock::before_wait();
     in_libc()
 }
 

@@ -86,7 +86,7 @@ impl Metrics {
                 new.trace.reset(is_tracing());
                 new
             });
-            if !record.is_taken.swap(true, SeqCst) {
+            if !record.is_taken.load(Relaxed) && !record.is_taken.swap(true, SeqCst) {
                 return record;
             }
         }

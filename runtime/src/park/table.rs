@@ -58,6 +58,13 @@ impl Key {
         Key::hash(word.addr())
     }
 
+    /// For the threads that wait their turn to read the file with `identity`. No aligned address has
+    /// the second bit either.
+    #[cfg(green)]
+    pub(crate) fn of_file(identity: u64) -> Key {
+        Key::hash((identity as usize) << 2 | 2)
+    }
+
     #[inline]
     pub(crate) fn bucket(self) -> usize {
         self.0 >> (usize::BITS - WAIT_TABLE_BITS)

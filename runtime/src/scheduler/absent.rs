@@ -40,6 +40,10 @@ pub(crate) fn run_next(_: &TaskRef) {}
 
 pub(crate) fn run_next_of_scope(_: usize) {}
 
+pub(crate) fn blocking<R>(call: impl FnOnce() -> R) -> R {
+    call()
+}
+
 pub(crate) fn yield_now() {
     unreachable!("no thread can switch")
 }

@@ -12,7 +12,7 @@ use super::Scheduler;
 use super::level::Level;
 use crate::sys::Nanos;
 use crate::task::Task;
-use crate::tuning::{BURST_SMOOTHING, FIRST_BURSTS_PER_QUANTUM, QUANTA_PER_SLICE};
+use crate::tuning::{BURST_SMOOTHING, FIRST_BURSTS_PER_QUANTUM, HAND_OFF_COST, QUANTA_PER_SLICE};
 
 /// The bursts of all that were admitted since the queue was last empty, which is at least what waits
 /// there. An update that is lost in a race only admits a thread more.
@@ -64,6 +64,16 @@ impl Scheduler {
 
     fn set_burst(&self, task: &Task, burst: Nanos) {
         task.green.burst.store(burst.max(1).try_into().unwrap_or(u32::MAX), Relaxed);
+    }
+
+    /// For a thread that is back from a blocking call. Its next will take the kernel's time and a
+    /// hand-off, which no run shows, so a crowd of such threads must not look light.
+    pub(super) fn charge_hand_off(&self, task: &Task) {
+        self.set_burst(
+            task,
+            self.expected_burst(task).max(HAND_OFF_COST.min(self.config.quantum())),
+        );
+        task.green.quanta.store(0, Relaxed);
     }
 
     /// For a thread that is preempted, which shows that its runs are long. Counts one quantum of its

@@ -10,7 +10,6 @@ use std::ptr;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::compiler_fence;
 
-use super::idle::Status;
 use super::leave::preempt_if_allowed;
 use super::level::Level;
 use super::remote::{Remote, flag};
@@ -92,6 +91,7 @@ pub(super) fn expire(worker: &Worker, thread: Runnable) {
 pub(super) fn report_if_blocked(worker: &Worker) {
     compiler_fence(SeqCst);
     if worker.remote().flags() & flag::BLOCKED != 0 {
+        worker.scheduler().unconfirmed.insert(worker.remote().index);
         worker.scheduler().monitor.resume_scans();
     }
 }
@@ -141,6 +141,12 @@ impl Scheduler {
         self.find_worker_for(level, guard);
     }
 
+    /// The same, at the level that it is admitted to.
+    pub(super) fn inject_woken(&self, thread: Runnable, guard: &PreemptionOff) {
+        let level = self.admit(&thread, 0);
+        self.inject(thread, level, guard);
+    }
+
     /// Puts threads whose timer or descriptor is due in the global queue. Returns the most urgent
     /// level that it gave for another priority than the normal one.
     pub(super) fn push_due(&self, due: Batch, guard: &PreemptionOff) -> Option<Level> {
@@ -172,6 +178,10 @@ impl Scheduler {
         if self.wake_idle_worker(guard) || !self.config.preemption {
             return;
         }
+        if self.idle.has_room() {
+            // There is no spare, and the monitor may have to free a blocked worker.
+            self.monitor.resume_scans();
+        }
         let own = Worker::current(guard).filter(|worker| ptr::eq(worker.scheduler(), self));
         let may_make_way = |worker: &Remote| {
             let is_long = || worker.run().number() <= worker.last_long_run.load(Relaxed);
@@ -179,7 +189,7 @@ impl Scheduler {
         };
         if own.is_some_and(|worker| worker.remote().run().is_outranked_by(level.last_peer())) {
             Local::get().set_pending(preempt_if_allowed);
-        } else if self.workers_that_are(Status::Awake).any(may_make_way) {
+        } else if self.awake_workers().any(may_make_way) {
             self.monitor.scan_by(AT_ONCE);
         }
     }
@@ -189,7 +199,7 @@ impl Scheduler {
         if task.green.queue().is_null() {
             return None;
         }
-        let local = self.workers_that_are(Status::Awake).map(|worker| worker.queue.spawned());
+        let local = self.awake_workers().map(|worker| worker.queue.spawned());
         self.global
             .locked_queues()
             .chain(local)
@@ -253,11 +263,8 @@ fn resume_globally(thread: Runnable, guard: &NoPreempt) {
     }
 }
 
-fn inject_from_anywhere(thread: Runnable, guard: &PreemptionOff) {
-    pool::with_scheduler_of(thread, |scheduler, thread| {
-        let level = scheduler.admit(&thread, 0);
-        scheduler.inject(thread, level, guard);
-    });
+pub(super) fn inject_from_anywhere(thread: Runnable, guard: &PreemptionOff) {
+    pool::with_scheduler_of(thread, |scheduler, thread| scheduler.inject_woken(thread, guard));
 }
 
 /// The worker under a caller that may use its queue, which a signal handler may have interrupted.
@@ -314,9 +321,7 @@ pub(crate) fn on_priority_change(task: &TaskRef) {
                 scheduler.inject(thread, level, &guard);
             } else if task.green.is(State::Ready) && level != Level::Normal {
                 // It is in some worker's ring, from which no one thread can be withdrawn.
-                scheduler
-                    .workers_that_are(Status::Awake)
-                    .for_each(|worker| scheduler.rebalance(worker, &guard));
+                scheduler.awake_workers().for_each(|worker| scheduler.rebalance(worker, &guard));
             }
         });
     }

@@ -1,7 +1,8 @@
 //! Who is awake, asleep or blocked, and whom to wake for new work.
 //!
 //! At most `target` workers are awake. A spare is simply a worker beyond that number: one that is
-//! blocked does not count, so a sleeper can be woken in its place.
+//! blocked does not count, so a sleeper can be woken in its place. The target is the number of
+//! workers that was asked for, and more while those spend their time in short blocking calls.
 //!
 //! No work is left lying while all sleep. Whoever adds global work then calls
 //! [`Idle::choose_worker`];
@@ -10,8 +11,7 @@
 
 #![forbid(unsafe_code)]
 
-use std::collections::VecDeque;
-
+use super::worker_table::{WorkerSet, WorkerTable};
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::atomic::{
     AtomicU8, AtomicU32, AtomicU64, AtomicUsize, PreemptionOff, SpinLock, fence,
@@ -44,19 +44,23 @@ pub(crate) enum Wake {
 }
 
 struct Sleepers {
-    /// The one that slept last, and is warmest, is at the back. Never grows past its capacity.
-    stack: VecDeque<usize>,
+    /// The one that slept last is warmest, and is woken first. Then come the lowest indices, so that
+    /// spares which are not needed stay asleep and exit.
+    latest: Option<usize>,
     /// The sleeper that will wake by itself at `Idle::timer_deadline`.
     timer_owner: Option<usize>,
 }
 
 pub(crate) struct Idle {
     counts: AtomicU32,
-    target: u32,
+    workers: u32,
     sleepers: SpinLock<Sleepers>,
     // The rest changes only under that lock.
-    statuses: Box<[AtomicU8]>,
-    /// How many workers have each status.
+    target: AtomicU32,
+    statuses: WorkerTable<AtomicU8>,
+    awake: WorkerSet,
+    asleep: WorkerSet,
+    /// How many workers have each status. Those that are unused are counted down from zero.
     status_counts: [AtomicU32; 5],
     /// Every worker's index is below this.
     extent: AtomicUsize,
@@ -64,32 +68,73 @@ pub(crate) struct Idle {
 }
 
 impl Idle {
-    pub(crate) fn new(target: usize, capacity: usize) -> Idle {
-        assert!(target <= capacity && capacity < AWAKE as usize);
-        let stack: VecDeque<usize> = VecDeque::with_capacity(capacity);
+    pub(crate) fn new(workers: usize) -> Idle {
         Idle {
             counts: AtomicU32::new(0),
-            target: target as u32,
-            sleepers: SpinLock::new(Sleepers { stack, timer_owner: None }),
-            statuses: (0..capacity).map(|_| AtomicU8::new(Status::Unused as u8)).collect(),
-            status_counts: [capacity as u32, 0, 0, 0, 0].map(AtomicU32::new),
+            workers: workers as u32,
+            sleepers: SpinLock::new(Sleepers { latest: None, timer_owner: None }),
+            target: AtomicU32::new(workers as u32),
+            statuses: WorkerTable::default(),
+            awake: WorkerSet::default(),
+            asleep: WorkerSet::default(),
+            status_counts: [0; 5].map(AtomicU32::new),
             extent: AtomicUsize::new(0),
             timer_deadline: AtomicU64::new(NEVER),
         }
     }
 
+    /// Makes room for a worker with `index`. Allocates.
+    pub(crate) fn reserve(&self, index: usize) {
+        self.statuses.reserve(index);
+        self.awake.reserve(index);
+        self.asleep.reserve(index);
+    }
+
     #[inline]
     pub(crate) fn status(&self, worker: usize) -> Status {
         use Status::{Asleep, Awake, Blocked, Starting, Unused};
-        [Unused, Starting, Asleep, Awake, Blocked][usize::from(self.statuses[worker].load(Acquire))]
+        [Unused, Starting, Asleep, Awake, Blocked]
+            [usize::from(self.statuses.at(worker).load(Acquire))]
     }
 
-    fn set_status(&self, worker: usize, status: Status, _: &mut Sleepers) {
-        self.status_counts[self.status(worker) as usize].fetch_sub(1, Relaxed);
+    fn set_status(&self, worker: usize, status: Status, sleepers: &mut Sleepers) {
+        let set_of = |status: Status| match status {
+            Status::Awake => Some(&self.awake),
+            Status::Asleep => Some(&self.asleep),
+            _ => None,
+        };
+        let before = self.status(worker);
+        self.status_counts[before as usize].fetch_sub(1, Relaxed);
         self.status_counts[status as usize].fetch_add(1, Relaxed);
-        self.statuses[worker].store(status as u8, Release);
+        self.statuses.at(worker).store(status as u8, Release);
+        set_of(before).inspect(|set| set.remove(worker));
+        set_of(status).inspect(|set| set.insert(worker));
+        sleepers.latest.take_if(|latest| *latest == worker);
     }
 
+    #[inline]
+    pub(crate) fn awake_workers(&self) -> impl Iterator<Item = usize> + Clone {
+        self.awake.iter(self.extent())
+    }
+
+    /// How many workers there are, with any status but unused.
+    pub(crate) fn live(&self) -> usize {
+        self.count(Status::Unused).wrapping_neg() as usize
+    }
+
+    #[inline]
+    pub(crate) fn target(&self) -> u32 {
+        self.target.load(Relaxed)
+    }
+
+    /// After raising it the caller must wake a worker, and after lowering it, mark some as blocked.
+    pub(crate) fn set_target(&self, target: u32, guard: &PreemptionOff) {
+        assert!((self.workers..AWAKE).contains(&target));
+        let _sleepers = self.sleepers.lock(guard);
+        self.target.store(target, Relaxed);
+    }
+
+    #[inline]
     pub(crate) fn count(&self, status: Status) -> u32 {
         self.status_counts[status as usize].load(Relaxed)
     }
@@ -110,14 +155,19 @@ impl Idle {
     }
 
     pub(crate) fn has_room(&self) -> bool {
-        self.awake() < self.target
+        self.awake() < self.target()
+    }
+
+    /// If so, the monitor hands off those that are too many.
+    pub(crate) fn is_over_target(&self) -> bool {
+        self.awake() > self.target()
     }
 
     /// A guess, without a fence, at whether [`Idle::choose_worker`] would wake anybody.
     #[inline]
     pub(crate) fn might_have_idle_worker(&self) -> bool {
         let counts = self.counts.load(Relaxed);
-        counts.is_multiple_of(AWAKE) && counts / AWAKE < self.target
+        counts.is_multiple_of(AWAKE) && counts / AWAKE < self.target()
     }
 
     /// Finds a worker for work that has just been added.
@@ -125,7 +175,8 @@ impl Idle {
         fence(SeqCst);
         self.reason_not_to_wake().unwrap_or_else(|| {
             let sleepers: &mut Sleepers = &mut self.sleepers.lock(guard);
-            self.reason_not_to_wake().unwrap_or_else(|| match sleepers.stack.pop_back() {
+            let sleeper = sleepers.latest.or_else(|| self.asleep.iter(self.extent()).next());
+            self.reason_not_to_wake().unwrap_or_else(|| match sleeper {
                 Some(worker) => {
                     self.mark_awake(worker, sleepers);
                     Wake::Worker(worker)
@@ -140,7 +191,7 @@ impl Idle {
         if !counts.is_multiple_of(AWAKE) {
             Some(Wake::AlreadySearching)
         } else {
-            (counts / AWAKE == self.target).then_some(Wake::NoneIdle)
+            (counts / AWAKE >= self.target()).then_some(Wake::NoneIdle)
         }
     }
 
@@ -158,7 +209,7 @@ impl Idle {
 
     /// Refuses once half the workers search: more would only fight over the same work.
     pub(crate) fn start_searching(&self) -> bool {
-        let allowed = 2 * (self.counts.load(Relaxed) % AWAKE) < self.target;
+        let allowed = 2 * (self.counts.load(Relaxed) % AWAKE) < self.workers;
         if allowed {
             self.counts.fetch_add(SEARCHING, SeqCst);
         }
@@ -182,13 +233,12 @@ impl Idle {
         guard: &PreemptionOff,
     ) -> u64 {
         let sleepers: &mut Sleepers = &mut self.sleepers.lock(guard);
-        let was_awake = self.status(worker) == Status::Awake;
+        let before = self.status(worker);
+        let was_awake = before == Status::Awake;
         self.counts.fetch_sub(u32::from(was_awake) * AWAKE + u32::from(searching), SeqCst);
         self.set_status(worker, Status::Asleep, sleepers);
-        if was_awake {
-            sleepers.stack.push_back(worker);
-        } else {
-            sleepers.stack.push_front(worker);
+        if before != Status::Starting {
+            sleepers.latest = Some(worker);
         }
         fence(SeqCst);
         let earliest = earliest_timer();
@@ -205,25 +255,27 @@ impl Idle {
         let sleepers: &mut Sleepers = &mut self.sleepers.lock(guard);
         self.release_timers(worker, sleepers);
         if self.status(worker) == Status::Asleep && self.has_room() {
-            sleepers.stack.retain(|&other| other != worker);
             self.mark_awake(worker, sleepers);
         }
         self.status(worker) == Status::Awake
     }
 
-    /// Stops counting `worker`, so that another can be woken in its place.
+    /// Stops counting `worker`, so that another can be woken in its place. The caller must then look
+    /// for global work, as one that falls asleep does.
     pub(crate) fn mark_blocked(&self, worker: usize, guard: &PreemptionOff) {
         let sleepers: &mut Sleepers = &mut self.sleepers.lock(guard);
         if self.status(worker) == Status::Awake {
             self.counts.fetch_sub(AWAKE, SeqCst);
             self.set_status(worker, Status::Blocked, sleepers);
         }
+        fence(SeqCst);
     }
 
     /// Counts a blocked worker again. False means that its place is taken, and it must fall asleep.
-    pub(crate) fn unblock(&self, worker: usize, guard: &PreemptionOff) -> bool {
+    /// With it, the awake workers may be `slack` more than the target.
+    pub(crate) fn unblock(&self, worker: usize, slack: u32, guard: &PreemptionOff) -> bool {
         let sleepers: &mut Sleepers = &mut self.sleepers.lock(guard);
-        if self.status(worker) == Status::Blocked && self.has_room() {
+        if self.status(worker) == Status::Blocked && self.awake() < self.target() + slack {
             self.counts.fetch_add(AWAKE, SeqCst);
             self.set_status(worker, Status::Awake, sleepers);
         }
@@ -234,18 +286,18 @@ impl Idle {
     pub(crate) fn excess_workers(&self) -> i64 {
         let usable = [Status::Starting, Status::Asleep, Status::Awake];
         i64::from(usable.map(|status| self.count(status)).iter().sum::<u32>())
-            - i64::from(self.target + 1)
+            - i64::from(self.target() + 1)
     }
 
-    /// Gives out an index for a new worker, if one is needed and allowed.
-    pub(crate) fn claim_index(&self, guard: &PreemptionOff) -> Option<usize> {
+    /// Gives out an index for a new worker. Those up to the extent must have been reserved.
+    pub(crate) fn claim_index(&self, guard: &PreemptionOff) -> usize {
         let sleepers: &mut Sleepers = &mut self.sleepers.lock(guard);
-        let worker = (0..self.statuses.len())
-            .find(|&worker| self.status(worker) == Status::Unused)
-            .filter(|_| self.excess_workers() < 0)?;
+        let is_unused = |&worker: &usize| self.status(worker) == Status::Unused;
+        let gaps = if self.live() < self.extent() { 0..self.extent() } else { 0..0 };
+        let worker = gaps.into_iter().find(is_unused).unwrap_or(self.extent());
         self.set_status(worker, Status::Starting, sleepers);
         self.extent.fetch_max(worker + 1, Release);
-        Some(worker)
+        worker
     }
 
     /// Gives up the index of a worker that could not start, or of a sleeper that is not needed.
@@ -256,7 +308,6 @@ impl Idle {
             Status::Asleep if self.excess_workers() > 0 => {}
             _ => return false,
         }
-        sleepers.stack.retain(|&other| other != worker);
         self.release_timers(worker, sleepers);
         self.set_status(worker, Status::Unused, sleepers);
         let last = (0..self.extent()).rfind(|&w| self.status(w) != Status::Unused);

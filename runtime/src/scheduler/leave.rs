@@ -9,12 +9,13 @@ use super::current::can_switch;
 use super::level::Level;
 use super::policy::{self, Choice, Outgoing};
 use super::preempt::Request;
+use super::remote::flag;
 use super::switch::{Place, Reason, SwitchGuard};
 use super::worker::Worker;
 use super::{steal, timer};
 use crate::sys::{self, NEVER, Nanos};
 use crate::task::{Event, Local};
-use crate::tuning::FUTILE_YIELDS;
+use crate::tuning::{FUTILE_YIELDS, RETURN_SLACK};
 
 /// Parks the calling green thread until `event` is notified (true) or `deadline` passes.
 #[inline]
@@ -58,6 +59,26 @@ pub(crate) fn yield_now() {
         && !(level == Level::Normal && steal::steal_backlog(worker))
     {
         sys::yield_processor();
+    }
+}
+
+/// For a thread that has handed off its worker. It goes on if that has its place back and no other
+/// thread waits, and otherwise queues as a woken one.
+pub(super) fn return_from_call() {
+    let mut guard = SwitchGuard::new();
+    let (worker, level) = (guard.worker(), guard.own_level());
+    // A preemption may have moved the thread already.
+    if worker.remote().flags() & flag::BLOCKED == 0 {
+        return;
+    }
+    Local::get().with_task(|task| worker.scheduler().charge_hand_off(task));
+    let slack = worker.scheduler().config.workers as u32 * RETURN_SLACK;
+    worker.scheduler().idle.unblock(worker.remote().index, slack, worker.guard());
+    let next = policy::pick(worker, level.last_peer(), Outgoing::Waits);
+    if next.is_some() || worker.is_replaced() {
+        guard.switch(next, Reason::Yielded(Place::Woken));
+    } else {
+        renew_run(worker, level);
     }
 }
 

@@ -7,9 +7,11 @@
 //! | a wake-up | `enqueue`; from a timer, a descriptor or outside, also `admission` and `woken` |
 //! | the end of a slice | `slice` |
 //! | a preemption | `monitor`, `preempt`, then `leave` |
+//! | a call that blocks its worker | `blocking`, or `monitor` if nobody said so; then `pool` |
 //! | a worker with nothing to run | `worker`, `steal`, then `idle` |
 
 mod admission;
+mod blocking;
 mod current;
 mod defer;
 mod enqueue;
@@ -37,22 +39,24 @@ mod timer;
 mod trace;
 mod woken;
 mod worker;
+mod worker_table;
 
 use std::io;
 use std::ptr;
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize};
 
 use self::admission::Admitted;
-use self::idle::{Idle, Status, Wake};
+use self::idle::{Idle, Wake};
 use self::lock_holder::LockHolders;
 use self::monitor::{Inbox, MonitorSleeper};
-use self::poller::Poller;
+use self::poller::ListedPoller;
 use self::pool::PoolState;
 use self::queue::{GlobalQueue, LockedQueue};
 use self::remote::{NOBODY, Remote};
 use self::timer::Timers;
+use self::worker_table::{WorkerSet, WorkerTable};
 use crate::config::Config;
 use crate::stack::SizeClass;
 use crate::sync::PreemptionOff;
@@ -60,6 +64,7 @@ use crate::sys::{NEVER, Nanos};
 use crate::task::{Batch, Local, Task};
 use crate::tuning::BATCH;
 
+pub(crate) use self::blocking::{blocking, has_blocked_lately};
 pub(crate) use self::current::{
     can_be_preempted, can_switch, is_green, spinning_can_help, with_current, worker_count,
     worker_index,
@@ -67,7 +72,7 @@ pub(crate) use self::current::{
 pub(crate) use self::defer::defer;
 pub(crate) use self::enqueue::{notify, on_priority_change, run_next, run_next_of_scope};
 pub(crate) use self::leave::{park, yield_now, yield_to};
-pub(crate) use self::poller::{Interest, wait_for_io};
+pub(crate) use self::poller::{Interest, wait_for_io, without_nesting};
 pub(crate) use self::pool::{
     DeadlockCheck, Pool, is_runtime_thread, runtime_thread_count, start_background_thread,
     start_runtime_thread,
@@ -85,9 +90,13 @@ pub(crate) struct Scheduler {
     admitted: Admitted,
     idle: Idle,
     /// By worker index. Each outlives its worker, and serves the next one with that index.
-    remotes: Box<[OnceLock<Box<Remote>>]>,
+    remotes: WorkerTable<OnceLock<Box<Remote>>>,
+    /// Blocked workers that may still be running, or have threads in their queues.
+    unconfirmed: WorkerSet,
+    /// Set at a hand-off, and counted down by the monitor.
+    recent_blocking: AtomicU8,
     timers: Box<[Timers]>,
-    poller: OnceLock<Poller>,
+    poller: OnceLock<ListedPoller>,
     monitor: Inbox<MonitorSleeper>,
     lock_holders: LockHolders,
     external: External,
@@ -106,13 +115,14 @@ struct External {
 
 impl Scheduler {
     fn new(config: Config) -> io::Result<Scheduler> {
-        let capacity = config.workers + config.max_spares;
         Ok(Scheduler {
             default_stack: SizeClass::fitting(config.stack_size)?,
             global: GlobalQueue::new(),
             admitted: Admitted::default(),
-            idle: Idle::new(config.workers, capacity),
-            remotes: (0..capacity).map(|_| OnceLock::new()).collect(),
+            idle: Idle::new(config.workers),
+            remotes: WorkerTable::default(),
+            unconfirmed: WorkerSet::default(),
+            recent_blocking: AtomicU8::new(0),
             timers: (0..config.workers).map(|_| Timers::new()).collect(),
             poller: OnceLock::new(),
             monitor: Inbox::new(MonitorSleeper::default()),
@@ -129,13 +139,11 @@ impl Scheduler {
     }
 
     fn remote(&self, worker: usize) -> Option<&Remote> {
-        self.remotes[worker].get().map(Box::as_ref)
+        self.remotes.at(worker).get().map(Box::as_ref)
     }
 
-    fn workers_that_are(&self, status: Status) -> impl Iterator<Item = &Remote> {
-        (0..self.idle.extent())
-            .filter(move |&worker| self.idle.status(worker) == status)
-            .filter_map(|worker| self.remote(worker))
+    fn awake_workers(&self) -> impl Iterator<Item = &Remote> + Clone {
+        self.idle.awake_workers().filter_map(|worker| self.remote(worker))
     }
 
     /// Sees to it that a worker searches for work. False if all that may run are busy.
@@ -161,13 +169,13 @@ impl Scheduler {
 
     /// How many threads one worker takes from a global queue at a time.
     fn share_of(&self, queue: &LockedQueue) -> usize {
-        queue.len().div_ceil(self.config.workers).min(BATCH)
+        queue.len().div_ceil(self.idle.target() as usize).min(BATCH)
     }
 
     /// Whether there is work for one more worker.
     fn has_surplus_work(&self) -> bool {
         self.global.most_urgent().is_some()
-            || self.workers_that_are(Status::Awake).any(|worker| worker.queue.has_backlog())
+            || self.awake_workers().any(|worker| worker.queue.has_backlog())
     }
 
     fn earliest_timer(&self) -> Nanos {

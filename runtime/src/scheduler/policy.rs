@@ -208,6 +208,12 @@ pub(super) fn take(worker: &Worker, level: Level) -> Option<Choice> {
     thread.map(|thread| Choice::of(thread, level))
 }
 
+pub(super) fn fire_all_timers(worker: &Worker) {
+    if worker.scheduler().earliest_timer() != NEVER {
+        enqueue::accept_due(worker, worker.scheduler().fire_timers(sys::now(), worker.guard()));
+    }
+}
+
 fn fire_own_timers(worker: &Worker) {
     if worker.timers().earliest() != NEVER {
         let mut due = Batch::new();
@@ -232,11 +238,25 @@ fn handle_flags(worker: &Worker, outgoing: Outgoing) -> Option<Choice> {
     if flags & flag::BLOCKED != 0 && !worker.rejoin() {
         return None;
     }
-    if flags & (flag::BLOCKED | flag::JUST_AWAKE) != 0
-        && let Some(choice) = lock_holder::take(worker)
-    {
-        return Some(choice);
+    if flags & (flag::BLOCKED | flag::JUST_AWAKE) != 0 {
+        if let Some(choice) = lock_holder::take(worker) {
+            return Some(choice);
+        }
+        share_by_clock(worker);
     }
     let starving = (flags & flag::SLICE != 0).then(|| slice::end(worker, outgoing))??;
     take(worker, starving)
+}
+
+/// While threads keep blocking, no worker lasts long enough for its own count of quanta and slices
+/// to give each level its share. So one that takes over goes by the clock.
+fn share_by_clock(worker: &Worker) {
+    let scheduler = worker.scheduler();
+    if scheduler.recent_blocking.load(Relaxed) > 0 {
+        let now = sys::now();
+        // Among hundreds of such workers, the monitor may have to wait for a processor.
+        fire_all_timers(worker);
+        woken::pause_in_odd_quanta(worker, now);
+        worker.policy().slices.serve_expired_in_turn(now / scheduler.config.slice);
+    }
 }

@@ -7,9 +7,11 @@ use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicU64, AtomicUsize
 
 use libc::c_int;
 
+use super::monitor::WorkerSample;
 use super::preempt::PreemptState;
 use super::queue::Stealer;
 use super::run::Run;
+use crate::sync::SpinLock;
 use crate::sys;
 use crate::task::Event;
 
@@ -20,7 +22,7 @@ pub(super) const NOBODY: usize = usize::MAX;
 pub(super) mod flag {
     /// A slice's worth of time has passed.
     pub(in crate::scheduler) const SLICE: u32 = 1;
-    /// The worker was found blocked, and no longer counts as awake.
+    /// The worker has been handed off, and no longer counts as awake.
     pub(in crate::scheduler) const BLOCKED: u32 = 1 << 1;
     /// The worker has just woken, perhaps to replace a blocked one.
     pub(in crate::scheduler) const JUST_AWAKE: u32 = 1 << 2;
@@ -46,6 +48,10 @@ pub(super) struct Remote {
     pub(super) preempt: PreemptState,
     /// What the worker sleeps on, unless it sleeps in the poller.
     pub(super) wake: Event,
+    /// Its thread has said that it blocks, and will say when it is back.
+    pub(super) is_in_blocking_call: AtomicBool,
+    /// Only the monitor uses it.
+    pub(super) sample: SpinLock<WorkerSample>,
     os_thread: AtomicI32,
     pub(super) index: usize,
 }
@@ -79,6 +85,8 @@ impl Remote {
             helps: AtomicUsize::new(NOBODY),
             preempt: PreemptState::new(),
             wake: Event::new(),
+            is_in_blocking_call: AtomicBool::new(false),
+            sample: SpinLock::new(WorkerSample::BLANK),
             os_thread: AtomicI32::new(0),
             index,
         }

@@ -14,7 +14,10 @@ use crate::tuning::KEEP_ALIVE;
 /// `timer_deadline` it wakes by itself.
 pub(super) fn until_woken(worker: &Worker, mut timer_deadline: Nanos) -> bool {
     let (scheduler, guard, index) = (worker.scheduler(), worker.guard(), worker.remote().index);
-    let has_cleanup = scheduler.idle.excess_workers() > 0 || stack_pool::has_untrimmed_stacks();
+    // A raised target falls again without a word to the sleepers.
+    let is_raised = || scheduler.idle.target() as usize > scheduler.config.workers;
+    let has_cleanup =
+        scheduler.idle.excess_workers() > 0 || is_raised() || stack_pool::has_untrimmed_stacks();
     let mut cleanup_at = if has_cleanup { sys::now() + KEEP_ALIVE } else { NEVER };
     while is_asleep(worker) {
         let deadline = timer_deadline.min(cleanup_at);
@@ -36,7 +39,7 @@ pub(super) fn until_woken(worker: &Worker, mut timer_deadline: Nanos) -> bool {
         } else if stack_pool::has_untrimmed_stacks() {
             stack_pool::trim_some_stacks(guard);
         } else {
-            cleanup_at = NEVER;
+            cleanup_at = if is_raised() { sys::now() + KEEP_ALIVE } else { NEVER };
         }
     }
     !scheduler.pool.is_stopping()

@@ -46,6 +46,11 @@ impl Slices {
         self.expires_yielder.take()
     }
 
+    /// Has expired threads go first if slice `number`, counted by the clock, is theirs.
+    pub(super) fn serve_expired_in_turn(&self, number: u64) {
+        self.serves_expired.set(number.is_multiple_of(u64::from(SLICES_BEFORE_EXPIRED) + 1));
+    }
+
     pub(super) fn note_served(&self, level: Level) {
         self.passed_over[level as usize].set(None);
     }

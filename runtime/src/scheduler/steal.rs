@@ -6,7 +6,6 @@ use std::cell::Cell;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::enqueue;
-use super::idle::Status;
 use super::level::Level;
 use super::policy::{self, Choice, Outgoing};
 use super::remote::Remote;
@@ -15,7 +14,7 @@ use super::steal_backoff::StealBackoff;
 use super::worker::Worker;
 use crate::metrics::{self, Counter};
 use crate::sync::spin::spin_until;
-use crate::sys::{self, NEVER, Nanos, processors};
+use crate::sys::{self, Nanos, processors};
 use crate::tuning::{SEARCH_PAUSE, SEARCH_TIME, STEAL_DELAY};
 
 /// A worker's state as a thief.
@@ -61,9 +60,7 @@ fn poll_and_pick(worker: &Worker) -> Option<Choice> {
     if worker.is_replaced() {
         return None;
     }
-    if worker.scheduler().earliest_timer() != NEVER {
-        enqueue::accept_due(worker, worker.scheduler().fire_timers(sys::now(), worker.guard()));
-    }
+    policy::fire_all_timers(worker);
     if worker.queue().len() + worker.scheduler().global.waiting(Level::Woken) == 0 {
         policy::poll(worker);
     }
@@ -114,12 +111,10 @@ fn search(worker: &Worker) -> Option<Choice> {
 /// The other awake workers, in an order that differs from thief to thief and from run to run.
 fn victims<'a>(worker: &Worker<'a>) -> impl Iterator<Item = &'a Remote> + use<'a> {
     let (scheduler, own) = (worker.scheduler(), worker.remote().index);
-    let extent = scheduler.idle.extent();
-    let start = own + worker.remote().run().number() as usize;
-    (0..extent)
-        .map(move |offset| (start + offset) % extent)
-        .filter(move |&other| other != own && scheduler.idle.status(other) == Status::Awake)
-        .filter_map(|other| scheduler.remote(other))
+    let start = (own + worker.remote().run().number() as usize) % scheduler.idle.extent();
+    let others = scheduler.awake_workers().filter(move |other| other.index != own);
+    let later = others.clone().filter(move |other| other.index >= start);
+    later.chain(others.take_while(move |other| other.index < start))
 }
 
 /// Takes about half the threads of a worker that has several waiting.

@@ -33,6 +33,8 @@ pub(super) enum Reason<E> {
 #[derive(Clone, Copy)]
 pub(super) enum Place {
     NextSlot,
+    /// Wherever a thread would that was woken from outside.
+    Woken,
     /// Behind the threads of its priority that have not expired.
     Back,
     Expired,
@@ -253,6 +255,7 @@ pub(super) unsafe fn finish_switch(worker: &Worker) {
                 let thread = Runnable::new(task, State::Running);
                 match place {
                     Place::NextSlot => enqueue::requeue_next(worker, thread),
+                    Place::Woken => worker.scheduler().inject_woken(thread, worker.guard()),
                     Place::Expired => enqueue::expire(worker, thread),
                     Place::Back => enqueue::requeue(worker, thread),
                 }

@@ -100,6 +100,15 @@ fn without_kernel_delay(worker: &Worker, burst: Nanos) -> Nanos {
     }
 }
 
+/// Sets the pause by the clock, and not by what this worker has run.
+pub(super) fn pause_in_odd_quanta(worker: &Worker, now: Nanos) {
+    let quantum = worker.scheduler().config.quantum();
+    let number = now / quantum;
+    let until = if number.is_multiple_of(2) { 0 } else { (number + 1) * quantum };
+    worker.policy().woken.paused_until.set(until);
+    worker.remote().protected_until.store(until, Relaxed);
+}
+
 /// A woken thread, if the budget allows.
 pub(super) fn take(worker: &Worker, outgoing: Outgoing) -> Option<Choice> {
     if worker.scheduler().global.of(Level::Woken).is_empty()

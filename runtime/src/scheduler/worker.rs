@@ -4,7 +4,6 @@ use std::cell::{Cell, RefCell};
 use std::ptr;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::idle::Status;
 use super::policy::Policy;
 use super::poller::{Events, NO_EVENTS};
 use super::queue::LocalQueue;
@@ -127,7 +126,8 @@ impl<'a> Worker<'a> {
 
     /// For a worker that was found blocked, and runs again. False if it has been replaced.
     pub(super) fn rejoin(&self) -> bool {
-        let has_rejoined = self.scheduler.idle.unblock(self.remote.index, &self.guard);
+        self.scheduler.pool.note_return();
+        let has_rejoined = self.scheduler.idle.unblock(self.remote.index, 0, &self.guard);
         if has_rejoined {
             self.scheduler.monitor.resume_scans();
         } else {
@@ -145,9 +145,9 @@ impl<'a> Worker<'a> {
     }
 
     /// Makes the calling OS thread the worker of `remote`, until it exits or the scheduler stops.
-    pub(super) fn run(scheduler: &'a Scheduler, remote: &'a Remote) {
+    /// It never allocates.
+    pub(super) fn run(scheduler: &'a Scheduler, remote: &'a Remote, metrics: &'static Metrics) {
         remote.attach();
-        let metrics = Metrics::take();
         let guard = NoPreempt::new();
         let worker = Worker {
             scheduler,
@@ -209,7 +209,7 @@ impl<'a> Worker<'a> {
         let wants_help = |other: &&Remote| other.wants_help() && other.queue.has_backlog();
         if scheduler.global.most_urgent().is_some() {
             scheduler.wake_idle_worker(guard);
-        } else if let Some(other) = scheduler.workers_that_are(Status::Awake).find(wants_help) {
+        } else if let Some(other) = scheduler.awake_workers().find(wants_help) {
             scheduler.wake_helper(other.index, guard);
         }
         scheduler.pool.report_idle();

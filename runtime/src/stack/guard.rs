@@ -3,6 +3,8 @@
 use std::ffi::c_void;
 use std::io;
 use std::ptr::NonNull;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use nix::sys::mman::{ProtFlags, mprotect};
 
@@ -31,15 +33,17 @@ enum Method {
     Protection,
 }
 
+/// How many guards have been made with `mprotect`.
+static PROTECTED: AtomicUsize = AtomicUsize::new(0);
+
 pub(super) struct Guards {
     method: Method,
-    protected: usize,
     mapping_limit: usize,
 }
 
 impl Guards {
     pub(super) const fn new() -> Guards {
-        Guards { method: Method::Untried, protected: 0, mapping_limit: 0 }
+        Guards { method: Method::Untried, mapping_limit: 0 }
     }
 
     /// Makes the [`size`] bytes from `start` a guard.
@@ -59,7 +63,7 @@ impl Guards {
             }
             self.method = Method::Protection;
         }
-        let needed = 2 * (self.protected + 1) + RESERVED_MAPPINGS;
+        let needed = 2 * (PROTECTED.load(Relaxed) + 1) + RESERVED_MAPPINGS;
         if needed > self.mapping_limit {
             self.mapping_limit = mapping_limit();
         }
@@ -69,13 +73,28 @@ impl Guards {
                 "{} green threads have used up the mappings that vm.max_map_count allows, since \
                  each guard is a mapping before Linux 6.13; raise it with \
                  `sysctl -w vm.max_map_count=N`, at two mappings a thread",
-                self.protected
+                PROTECTED.load(Relaxed)
             );
             return Err(io::Error::new(io::ErrorKind::OutOfMemory, message));
         }
-        self.protected += 1;
+        PROTECTED.fetch_add(1, Relaxed);
         Ok(())
     }
+}
+
+/// Fails if `spares` workers and one more would leave too few mappings for the program.
+pub(super) fn check_mappings_for(spares: usize) -> io::Result<()> {
+    /// A stack, a signal stack, and a guard for each.
+    const FOR_EACH: usize = 4;
+    let limit = mapping_limit();
+    if 2 * PROTECTED.load(Relaxed) + FOR_EACH * spares + RESERVED_MAPPINGS < limit {
+        return Ok(());
+    }
+    let message = format!(
+        "cannot start an OS thread: vm.max_map_count is {limit}; raise it with \
+         `sysctl -w vm.max_map_count=N`, at four mappings a thread"
+    );
+    Err(io::Error::new(io::ErrorKind::OutOfMemory, message))
 }
 
 fn mapping_limit() -> usize {

@@ -11,9 +11,18 @@ use crate::arch::{CACHE_LINE, preemption_room};
 use crate::config::{LARGEST_STACK, check_stack_size};
 use crate::sys::memory::{discard_pages, page_size, whole_pages};
 use crate::tls::glibc;
-use crate::tuning::{CACHE_COLOURS, KEPT_WHEN_TRIMMED};
+use crate::tuning::{CACHE_COLOURS, KEPT_WHEN_TRIMMED, RESERVED_ADDRESS_SPACE, RESERVED_MAPPINGS};
 
 pub(crate) use signal_stack::SignalStack;
+
+/// Fails if one more than `spares` would take the last of what the program's own allocations need.
+pub(crate) fn check_room_for_spare(spares: usize) -> io::Result<()> {
+    // The first few may have what the stacks of green threads have left.
+    if spares >= RESERVED_MAPPINGS / 8 {
+        guard::check_mappings_for(spares)?;
+    }
+    slab::map(RESERVED_ADDRESS_SPACE / 4).map(drop)
+}
 
 /// A stack size, rounded up to a power of two so that stacks can be pooled.
 #[derive(Clone, Copy)]

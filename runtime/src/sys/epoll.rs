@@ -1,12 +1,12 @@
 //! An epoll instance whose wait another thread can interrupt.
 //!
-//! Waiting, reading and writing are hooked in libc, so those calls are made by instruction.
+//! Adding, waiting, reading and writing are hooked in libc, so those calls are made by instruction.
 
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::AsRawFd;
 
 use libc::{c_int, c_long, epoll_event};
 use nix::errno::Errno;
-use nix::sys::epoll::{self, EpollCreateFlags, EpollEvent, EpollFlags};
+use nix::sys::epoll::{self, EpollCreateFlags};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use super::clock::to_timespec;
@@ -26,22 +26,40 @@ impl Epoll {
     /// Changes `errno` if it fails.
     pub(crate) fn new() -> Result<Epoll, Errno> {
         let instance = epoll::Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
-        let interrupter = Interrupter::new()?;
-        instance.add(&interrupter.0, EpollEvent::new(EpollFlags::EPOLLIN, INTERRUPTION))?;
-        Ok(Epoll { instance, interrupter })
+        let epoll = Epoll { instance, interrupter: Interrupter::new()? };
+        let event = epoll_event { events: libc::EPOLLIN as u32, u64: INTERRUPTION };
+        epoll.control(libc::EPOLL_CTL_ADD, epoll.interrupter.0.as_raw_fd(), event)?;
+        Ok(epoll)
     }
 
     /// Asks for one event when `descriptor` is ready for any of `events`, which it may be already.
-    /// May change `errno`.
     pub(crate) fn arm_once(&self, descriptor: c_int, events: u32) -> Result<(), Errno> {
         let token = u64::try_from(descriptor).map_err(|_| Errno::EBADF)?;
-        let flags = EpollFlags::from_bits_retain(events as c_int) | EpollFlags::EPOLLONESHOT;
-        let mut event = EpollEvent::new(flags, token);
-        // SAFETY: it is not negative. If it is not open, the kernel refuses it.
-        let descriptor = unsafe { BorrowedFd::borrow_raw(descriptor) };
-        match self.instance.modify(descriptor, &mut event) {
-            Err(Errno::ENOENT) => self.instance.add(descriptor, event),
+        let event = epoll_event { events: events | libc::EPOLLONESHOT as u32, u64: token };
+        match self.control(libc::EPOLL_CTL_MOD, descriptor, event) {
+            Err(Errno::ENOENT) => self.control(libc::EPOLL_CTL_ADD, descriptor, event),
             result => result,
+        }
+    }
+
+    /// Says whether `descriptor` had ever been armed.
+    pub(crate) fn remove(&self, descriptor: c_int) -> bool {
+        self.control(libc::EPOLL_CTL_DEL, descriptor, epoll_event { events: 0, u64: 0 }).is_ok()
+    }
+
+    fn control(
+        &self,
+        operation: c_int,
+        descriptor: c_int,
+        event: epoll_event,
+    ) -> Result<(), Errno> {
+        let own = self.instance.0.as_raw_fd();
+        let arguments =
+            [own as usize, operation as usize, descriptor as usize, &raw const event as usize];
+        // SAFETY: the kernel only reads the event.
+        match unsafe { syscall(libc::SYS_epoll_ctl, arguments) } {
+            0 => Ok(()),
+            error => Err(Errno::from_raw(-error as c_int)),
         }
     }
 
@@ -131,6 +149,16 @@ impl Interrupter {
 
     pub(crate) fn raise(&self) {
         self.transfer_count(libc::SYS_write);
+    }
+
+    /// Waits until it is raised or one of `entries` is ready, and clears it. The first entry is its own.
+    pub(crate) fn wait_with(&self, entries: &mut [libc::pollfd]) -> Result<(), Errno> {
+        entries[0] = libc::pollfd { fd: self.0.as_raw_fd(), events: libc::POLLIN, revents: 0 };
+        // SAFETY: the kernel gets the slice with its own length.
+        let result =
+            unsafe { syscall(libc::SYS_ppoll, [entries.as_mut_ptr() as usize, entries.len()]) };
+        self.clear();
+        if result < 0 { Err(Errno::from_raw(-result as c_int)) } else { Ok(()) }
     }
 
     fn clear(&self) {

@@ -2,7 +2,7 @@
 //!
 //! Nothing here goes through one of the runtime's hooks: a call that is hooked is made by
 //! instruction or through the next definition, and the others through nix. Only `unwind`,
-//! `on_thread_exit` and the functions that build an error allocate.
+//! `on_thread_exit`, `OsThread` and the functions that build an error allocate.
 
 mod at_exit;
 #[cfg(target_os = "linux")]
@@ -17,6 +17,8 @@ mod futex;
 pub(crate) mod memory;
 #[cfg(green)]
 mod next;
+#[cfg(green)]
+mod os_thread;
 #[cfg(not(target_os = "linux"))]
 mod portable;
 pub(crate) mod process;
@@ -31,6 +33,8 @@ mod stderr;
 mod thread;
 #[cfg(target_os = "linux")]
 mod thread_exit;
+#[cfg(green)]
+mod thread_limit;
 #[cfg(green)]
 pub(crate) mod unwind;
 
@@ -52,6 +56,7 @@ pub(crate) use {
     clock::processor_time,
     errno::{failure, keeping_errno},
     next::NextDefinition,
+    os_thread::OsThread,
     stderr::write_to_stderr,
     thread::{
         barrier_on_all_threads, exit_os_thread, reduce_timer_slack, request_short_kernel_slice,
@@ -88,8 +93,14 @@ pub(crate) fn prepare() {
 
 /// Adds the remedy to the system's refusal to start an OS thread.
 pub(crate) fn explain_thread_error(error: std::io::Error) -> std::io::Error {
-    let remedy = "raise the limit on threads (`ulimit -u`), on address space (`ulimit -v`) \
-                  or on mappings (vm.max_map_count)";
+    #[cfg(green)]
+    let limit = thread_limit::reached_limit();
+    #[cfg(not(green))]
+    let limit: Option<String> = None;
+    let remedy = limit.as_deref().unwrap_or(
+        "raise the limit on threads (`ulimit -u`, or the control group's pids.max), on address space \
+         (`ulimit -v`) or on mappings (vm.max_map_count)",
+    );
     std::io::Error::new(error.kind(), format!("cannot start an OS thread: {error}; {remedy}"))
 }
 

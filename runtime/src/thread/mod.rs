@@ -130,6 +130,27 @@ pub fn exit() -> ! {
     std::panic::resume_unwind(Box::new(Exit))
 }
 
+/// Runs `f`, which is going to block in the kernel, and has a spare worker take over at once.
+///
+/// fescue notices any blocked worker within about a millisecond, and knows the common calls, so this
+/// is never needed. It saves other threads that wait, for a few microseconds of the caller's.
+///
+/// `f` runs on the calling thread, which has its OS thread to itself meanwhile: it is not preempted,
+/// and its other waits block too. So each thread in such a call costs an OS thread, and one that
+/// computes there competes with the workers. If [`max_spares`](crate::RuntimeBuilder::max_spares)
+/// or the system allows no more spares, and on an OS thread, this is a plain call of `f`.
+///
+/// ```
+/// use fescue::thread;
+///
+/// let lister = thread::spawn(|| thread::blocking(|| std::fs::read_dir(".").map(Iterator::count)));
+/// assert!(lister.join().unwrap()? > 0);
+/// # Ok::<(), std::io::Error>(())
+/// ```
+pub fn blocking<T>(f: impl FnOnce() -> T) -> T {
+    scheduler::blocking(f)
+}
+
 /// Runs `f`, and puts off the end of the calling thread's slice until it returns.
 ///
 /// This is a hint, and **excludes nobody**: other workers go on running, `f` may park, and if it

@@ -19,6 +19,8 @@ mod poller_owner;
 mod preempt_state;
 #[path = "../../src/scheduler/queue/ring.rs"]
 mod ring;
+#[path = "../../src/scheduler/worker_table.rs"]
+mod worker_table;
 
 mod events;
 mod monitor;

@@ -17,12 +17,12 @@ struct Pool {
 impl Pool {
     /// Worker 0 is asleep, and worker 1 is searching.
     fn new(target: usize) -> Rc<Pool> {
-        let idle = Idle::new(target, 2);
-        assert_eq!([(); 2].map(|()| idle.claim_index(&PreemptionOff)), [Some(0), Some(1)]);
-        for worker in [1, 0] {
-            idle.fall_asleep(worker, false, || NEVER, &PreemptionOff);
-        }
+        let idle = Idle::new(target);
+        idle.reserve(1);
+        assert_eq!([(); 2].map(|()| idle.claim_index(&PreemptionOff)), [0, 1]);
+        idle.fall_asleep(1, false, || NEVER, &PreemptionOff);
         assert_eq!(idle.choose_worker(&PreemptionOff), Wake::Worker(1));
+        idle.fall_asleep(0, false, || NEVER, &PreemptionOff);
         Rc::new(Pool { idle, work: AtomicBool::new(false), timer: AtomicU64::new(NEVER) })
     }
 
@@ -80,12 +80,25 @@ fn a_blocked_worker_and_its_spare_never_both_count() {
             pool.idle.mark_blocked(1, &PreemptionOff);
             pool.add_work();
         });
-        if !pool.idle.unblock(1, &PreemptionOff) {
+        if !pool.idle.unblock(1, 0, &PreemptionOff) {
             pool.sleep(1, false);
         }
         monitor.join().unwrap();
         let awake = (0..2).filter(|&worker| pool.idle.status(worker) == Status::Awake).count();
         assert_eq!((awake, pool.idle.awake()), (1, 1));
+    });
+}
+
+#[test]
+fn work_added_while_the_last_worker_hands_itself_off_wakes_a_spare() {
+    check(4, || {
+        let pool = Pool::new(1);
+        pool.idle.stop_searching();
+        let submitter = spawn(&pool, Pool::add_work);
+        pool.idle.mark_blocked(1, &PreemptionOff);
+        pool.wake_if_work();
+        submitter.join().unwrap();
+        assert_eq!(pool.idle.status(0), Status::Awake);
     });
 }
 

@@ -116,6 +116,23 @@ impl Descriptor {
         self.ask(|fd| nix::sys::stat::fstat(fd))
     }
 
+    /// Tells a socket or a pipe from every other, through any duplicate. Anything else may share its
+    /// inode with other files, and so goes by its number. Never zero, and below 2^62.
+    pub(super) fn identity(self) -> u64 {
+        // SAFETY: any bytes make an integer.
+        let (kind, number) =
+            if let Some([cookie]) = unsafe { self.read_option(libc::SO_COOKIE, [0u64]) } {
+                (1, cookie)
+            } else if let Some(pipe) =
+                self.status().filter(|status| status.st_mode & libc::S_IFMT == libc::S_IFIFO)
+            {
+                (2, pipe.st_ino ^ pipe.st_dev << 32)
+            } else {
+                (3, self.0 as u64)
+            };
+        (number << 4 >> 2) | kind
+    }
+
     fn guess(self) -> &'static AtomicBool {
         &WAS_SOCKET[self.0 as usize % GUESSES]
     }

@@ -1,4 +1,4 @@
-//! The hooks for sockets, pipes and `poll`.
+//! The hooks for sockets, pipes, files and children.
 //!
 //! A green thread tries its call in a form that cannot block, and parks until it is worth trying
 //! again. That is the call's green form. Whatever cannot be done that way with the kernel's own
@@ -11,8 +11,11 @@
 //! green form needs no more, since it gives the same memory to the kernel in the same direction,
 //! and keeps no pointer. `next` gets the arguments unchanged.
 
+pub(super) mod children;
 mod descriptor;
 mod green;
+mod leader;
+pub(super) mod multiplexing;
 mod remainder;
 mod waiter;
 
@@ -20,9 +23,7 @@ use std::io;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use libc::{
-    c_int, c_long, c_void, iovec, msghdr, nfds_t, pollfd, size_t, sockaddr, socklen_t, ssize_t,
-};
+use libc::{c_int, c_long, c_void, iovec, msghdr, size_t, sockaddr, socklen_t, ssize_t};
 
 use self::descriptor::Descriptor;
 use self::green::{files, sockets};
@@ -47,6 +48,12 @@ pub(crate) fn configure_io() -> io::Result<()> {
     Ok(())
 }
 
+#[inline]
+fn is_enabled() -> bool {
+    // An exploration's clock is virtual, and the poller's deadlines are real.
+    scheduler::can_switch() && !step::is_exploring() && ENABLED.load(Relaxed)
+}
+
 /// Makes a call in its `green` form if that is possible, and else in its `plain` one.
 #[inline(always)]
 fn dispatch(green: impl FnOnce() -> Option<c_long>, plain: impl FnOnce() -> ssize_t) -> ssize_t {
@@ -55,16 +62,13 @@ fn dispatch(green: impl FnOnce() -> Option<c_long>, plain: impl FnOnce() -> ssiz
 
 #[inline(never)]
 fn on_worker(green: impl FnOnce() -> Option<c_long>, plain: impl FnOnce() -> ssize_t) -> ssize_t {
-    // An exploration's clock is virtual, and the poller's deadlines are real.
-    if scheduler::can_switch()
-        && !step::is_exploring()
-        && ENABLED.load(Relaxed)
+    if is_enabled()
         && let Some(result) = green()
     {
         return if result < 0 { fail(-result as c_int) } else { result as ssize_t };
     }
     // The preemption signal would cut a write short, and fail a call that has a timeout.
-    let _blocked = PreemptSignalBlock::if_on_worker();
+    let _blocked = PreemptSignalBlock::before_wait();
     plain()
 }
 
@@ -179,13 +183,6 @@ hooks! {
         }
     }
 
-    fn poll(entries: *mut pollfd, count: nfds_t, timeout: c_int) -> c_int {
-        // SAFETY: see "Pointer arguments" at the top of this file.
-        unsafe {
-            dispatch(move || green::poll::poll(entries, count, timeout), move || poll::next(entries, count, timeout) as ssize_t) as c_int
-        }
-    }
-
     // C that is compiled with `_FORTIFY_SOURCE` calls these, and libc's own go round the hooks. An
     // overflow is left to libc to report.
 
@@ -210,11 +207,5 @@ hooks! {
                 __recvfrom_chk::next(fd, buffer, length, room, flags, from, size)
             }
         }
-    }
-
-    fn __poll_chk(entries: *mut pollfd, count: nfds_t, timeout: c_int, room: size_t) -> c_int {
-        let fits = count as usize <= room / size_of::<pollfd>();
-        // SAFETY: see "Pointer arguments" at the top of this file.
-        unsafe { if fits { poll(entries, count, timeout) } else { __poll_chk::next(entries, count, timeout, room) } }
     }
 }

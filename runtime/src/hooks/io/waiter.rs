@@ -8,8 +8,10 @@ use std::time::Duration;
 use libc::{c_int, c_long, c_short};
 
 use super::descriptor::Descriptor;
+use super::leader::{Leader, Role};
 use crate::park::block;
-use crate::scheduler::{self, Interest};
+use crate::scheduler::{self, Interest, PreemptSignalBlock};
+use crate::sys::clock::to_timespec;
 use crate::sys::{self, AT_ONCE, NEVER, Nanos, failure, keeping_errno};
 use crate::task::Event;
 use crate::task::step::deadline_after;
@@ -57,6 +59,9 @@ pub(super) struct Waiter {
     /// Whether it has waited since the call last got anywhere.
     has_waited: bool,
     pause: Nanos,
+    /// Whether other threads are thought to wait for the same input.
+    is_contended: bool,
+    leader: Option<Leader>,
 }
 
 impl Waiter {
@@ -64,7 +69,21 @@ impl Waiter {
     #[inline]
     pub(super) fn new(descriptor: Descriptor, direction: Direction) -> Waiter {
         let (limits, is_unix_socket) = (None, None);
-        Waiter { descriptor, direction, limits, is_unix_socket, has_waited: false, pause: 0 }
+        Waiter {
+            descriptor,
+            direction,
+            limits,
+            is_unix_socket,
+            has_waited: false,
+            pause: 0,
+            is_contended: false,
+            leader: None,
+        }
+    }
+
+    /// For a call in which many threads often wait at once. Any other has to find that out.
+    pub(super) fn contended(descriptor: Descriptor) -> Waiter {
+        Waiter { is_contended: true, ..Waiter::new(descriptor, Direction::In) }
     }
 
     fn limits(&mut self) -> Limits {
@@ -103,7 +122,7 @@ impl Waiter {
 
     /// Notes that some bytes have been moved.
     pub(super) fn note_progress(&mut self) {
-        (self.has_waited, self.pause) = (false, 0);
+        (self.has_waited, self.pause, self.leader) = (false, 0, None);
         // TCP's timeout is for the whole write, and a Unix socket's for each piece of it.
         if self.writes_to_unix_socket() {
             self.limits = Some(Limits::starting_now(self.limits().timeout));
@@ -141,7 +160,7 @@ impl Waiter {
         };
         if std::mem::replace(&mut self.has_waited, true) {
             match self.descriptor.ready_for(events) {
-                0 => self.pause = 0,
+                0 => (self.pause, self.is_contended) = (0, self.direction == Direction::In),
                 // A datagram socket that is shut down ends a blocking read, but fails any other.
                 ready if ready & libc::POLLRDHUP != 0 => return NextStep::Block,
                 // Ready, but not for this call: its error queue is not empty, say, or the datagram
@@ -150,6 +169,10 @@ impl Waiter {
             }
         }
         let mut deadline = self.limits().deadline;
+        if self.is_contended && !take_lead(&mut self.leader, self.descriptor, deadline) {
+            self.has_waited = false;
+            return NextStep::Retry;
+        }
         if self.writes_to_unix_socket() {
             // A full Unix socket reports no event when it is shut down in that direction alone.
             deadline = deadline.min(sys::now() + LONGEST_IO_PAUSE);
@@ -172,6 +195,25 @@ impl Waiter {
     }
 }
 
+/// Whether the caller should wait on the poller now. If not, it has waited behind other threads.
+pub(super) fn take_lead(
+    leader: &mut Option<Leader>,
+    descriptor: Descriptor,
+    deadline: Nanos,
+) -> bool {
+    if leader.is_none() {
+        match Leader::follow(descriptor.identity(), deadline) {
+            Role::First(first) => *leader = Some(first),
+            Role::Followed(next) => {
+                *leader = next;
+                return false;
+            }
+            Role::Alone => {}
+        }
+    }
+    true
+}
+
 /// `events` are `poll`'s, which epoll numbers alike.
 pub(super) fn interest(descriptor: c_int, events: c_short) -> Interest {
     Interest::new(descriptor, u32::from(events as u16))
@@ -182,4 +224,34 @@ pub(super) fn park(interests: &mut [Interest], deadline: Nanos) -> Result<bool, 
     keeping_errno(|| {
         with_wait_reason(&IO, 0, None, None, || scheduler::wait_for_io(interests, deadline))
     })
+}
+
+/// Repeats a `call` that says how many descriptors are ready, until some are or `deadline` has passed.
+///
+/// `call` gets the address of a `timespec`, or zero for no timeout. `park` is told whether the thread
+/// has waited before. If it returns `None`, the call blocks the worker instead.
+pub(super) fn until_ready(
+    deadline: Nanos,
+    mut call: impl FnMut(usize) -> c_long,
+    mut park: impl FnMut(bool) -> Option<bool>,
+) -> c_long {
+    let mut has_waited = false;
+    loop {
+        let mut timeout = to_timespec(0);
+        let ready = call(&raw mut timeout as usize);
+        // The preemption signal fails even a call that does not wait.
+        if ready == failure(libc::EINTR) {
+            continue;
+        } else if ready != 0 || deadline == AT_ONCE || (deadline != NEVER && sys::now() >= deadline)
+        {
+            return ready;
+        }
+        if keeping_errno(|| park(std::mem::replace(&mut has_waited, true))).is_none() {
+            return scheduler::blocking(|| {
+                let _blocked = PreemptSignalBlock::if_on_worker();
+                timeout = to_timespec(deadline.saturating_sub(sys::now()));
+                call(if deadline == NEVER { 0 } else { &raw mut timeout as usize })
+            });
+        }
+    }
 }

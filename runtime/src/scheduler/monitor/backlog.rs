@@ -5,7 +5,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::sample::WorkerSample;
 use crate::config::Config;
 use crate::scheduler::Scheduler;
-use crate::scheduler::idle::Status;
 use crate::scheduler::level::Level;
 use crate::scheduler::preempt::Request;
 use crate::scheduler::remote::Remote;
@@ -23,17 +22,12 @@ pub(super) struct Backlog {
 }
 
 impl Backlog {
-    /// Wakes a worker for whatever waits, and describes it if there is none to be had. `samples`
-    /// are from the last scan.
-    pub(super) fn find(
-        scheduler: &Scheduler,
-        samples: &[WorkerSample],
-        guard: &PreemptionOff,
-    ) -> Option<Backlog> {
-        let awake = || scheduler.workers_that_are(Status::Awake);
+    /// Wakes a worker for whatever waits, and describes it if there is none to be had.
+    pub(super) fn find(scheduler: &Scheduler, guard: &PreemptionOff) -> Option<Backlog> {
+        let awake = || scheduler.awake_workers();
         let is_for_all = scheduler.has_surplus_work();
         let keeps_one_waiting =
-            |worker: &Remote| worker.queue.len() > 0 && worker.run() == samples[worker.index].run;
+            |worker: &Remote| worker.queue.len() > 0 && worker.run() == worker.sample(guard).run;
         let most_urgent = scheduler.global.most_urgent();
         ((is_for_all || awake().any(keeps_one_waiting)) && !scheduler.wake_idle_worker(guard)).then(
             || Backlog {

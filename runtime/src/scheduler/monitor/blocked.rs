@@ -1,16 +1,20 @@
 //! Workers that are blocked in the kernel: replacing them, and seeing when they are back.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use libc::{c_int, c_long};
 
-use super::sample::WorkerSample;
 use crate::metrics::{Counter, EXTERNAL};
 use crate::scheduler::Scheduler;
 use crate::scheduler::idle::Status;
 use crate::scheduler::preempt::Request;
-use crate::scheduler::remote::{Remote, flag};
+use crate::scheduler::remote::Remote;
 use crate::sync::PreemptionOff;
 use crate::sys::{Nanos, procfs};
-use crate::tuning::{SPAWNER_SLOW_AFTER, SPAWNER_STUCK_AFTER};
+use crate::tuning::{
+    BATCH, BLOCKING_MEMORY, SPAWNER_HUNG_AFTER, SPAWNER_SLOW_AFTER, SPAWNER_STUCK_AFTER,
+    STARVATION_TIME,
+};
 
 /// Calls that the kernel restarts after a signal, with no effect that the caller could see.
 const RESTARTED: [c_long; 7] = [
@@ -23,12 +27,11 @@ const RESTARTED: [c_long; 7] = [
     libc::SYS_accept4,
 ];
 
-/// Has another worker take the place of `worker`, and its threads.
-pub(super) fn hand_off(scheduler: &Scheduler, worker: &Remote, guard: &PreemptionOff) {
-    scheduler.idle.mark_blocked(worker.index, guard);
+/// Has another worker take the place of `worker`, which was found blocked.
+pub(super) fn replace(scheduler: &Scheduler, worker: &Remote, guard: &PreemptionOff) {
     EXTERNAL.count_shared(Counter::BlockedWorkers);
-    worker.set_flag(flag::BLOCKED);
-    scheduler.global.push_all(worker.queue.drain(guard), guard);
+    scheduler.hand_off(worker, guard);
+    scheduler.unconfirmed.insert(worker.index);
     scheduler.lock_holders.note_blocked_worker();
     // Even with no work waiting, somebody has to take over the timers.
     scheduler.wake_idle_worker(guard);
@@ -42,73 +45,115 @@ pub(super) struct BlockedWorkers<'a> {
     /// Once confirmed as blocked, workers are probed round robin, one a period.
     last_probed: usize,
     next_probe: Nanos,
+    /// How many of those probes in a row have found nothing to be done, with no worker awake.
+    futile_probes: usize,
+    next_tick: Nanos,
 }
 
 impl<'a> BlockedWorkers<'a> {
     pub(super) fn new(scheduler: &'a Scheduler, period: Nanos) -> BlockedWorkers<'a> {
-        BlockedWorkers { scheduler, period, starved_since: None, last_probed: 0, next_probe: 0 }
+        BlockedWorkers {
+            scheduler,
+            period,
+            starved_since: None,
+            last_probed: 0,
+            next_probe: 0,
+            futile_probes: 0,
+            next_tick: 0,
+        }
     }
 
-    /// Returns whether none of them needs another scan. `has_backlog` says that threads wait while
-    /// no worker is free.
-    pub(super) fn scan(
-        &mut self,
-        samples: &mut [WorkerSample],
-        has_backlog: bool,
-        now: Nanos,
-        guard: &PreemptionOff,
-    ) -> bool {
-        let scheduler = self.scheduler;
-        let is_starved = has_backlog && scheduler.idle.has_room();
+    /// Whether there is no spare to be had, and no worker could be taken out of its call either.
+    pub(super) fn are_beyond_help(&self) -> bool {
+        self.scheduler.is_out_of_spares() && self.futile_probes > 2 * self.scheduler.idle.live()
+    }
+
+    /// `has_backlog` says that threads wait while no worker is free.
+    pub(super) fn scan(&mut self, has_backlog: bool, now: Nanos, guard: &PreemptionOff) {
+        let (scheduler, idle) = (self.scheduler, &self.scheduler.idle);
+        let is_starved = has_backlog && idle.has_room();
+        if idle.awake() > 0 || is_starved != self.starved_since.is_some() {
+            self.futile_probes = 0;
+        }
         self.starved_since = is_starved.then(|| self.starved_since.unwrap_or(now));
-        let should_warn = is_starved && !scheduler.pool.has_warned();
-        if scheduler.idle.excess_workers() < 0 && (should_warn || !self.is_at_cap()) {
+        if is_starved && scheduler.is_out_of_spares() && !scheduler.pool.has_warned() {
             scheduler.pool.wake_spawner();
         }
-        let blocked = || scheduler.workers_that_are(Status::Blocked);
-        let mut chosen = None;
-        if now >= self.next_probe {
-            let indices = || blocked().map(|worker| worker.index);
-            chosen = indices().find(|&index| index > self.last_probed).or(indices().next());
-            (self.last_probed, self.next_probe) = (chosen.unwrap_or(0), now + self.period);
+        scheduler.request_spare();
+        self.tick(now);
+        if now >= self.next_probe && idle.count(Status::Blocked) > 0 {
+            (self.next_probe, self.futile_probes) = (now + self.period, self.futile_probes + 1);
+            if let Some(worker) = self.next_in_turn() {
+                self.probe(worker, true, now, guard);
+            }
         }
-        let mut all_confirmed = true;
-        for worker in blocked() {
-            let (sample, is_chosen) = (&mut samples[worker.index], chosen == Some(worker.index));
-            if is_chosen || (!sample.is_confirmed_blocked && now >= sample.next_probe) {
-                self.probe(worker, sample, is_chosen, now, guard);
+        for worker in
+            scheduler.unconfirmed.iter(idle.extent()).filter_map(|index| scheduler.remote(index))
+        {
+            // Before the look at its queue, since the worker adds to that and then lists itself.
+            scheduler.unconfirmed.remove(worker.index);
+            let sample = worker.sample(guard);
+            if self.needs_probes(worker) && !sample.is_confirmed_blocked {
+                if now >= sample.next_probe {
+                    self.probe(worker, false, now, guard);
+                } else {
+                    scheduler.unconfirmed.insert(worker.index);
+                }
             }
             // It may have queued a thread just before its flag was set.
-            if worker.queue.len() > 0 {
+            if worker.queue.len() > 0 && idle.status(worker.index) == Status::Blocked {
                 scheduler.rebalance(worker, guard);
             }
-            all_confirmed &= sample.is_confirmed_blocked;
         }
-        all_confirmed
     }
 
-    fn is_at_cap(&self) -> bool {
-        self.scheduler.idle.count(Status::Unused) == 0
+    /// Forgets old hand-offs. While there are new ones, no worker lasts long enough to see that a
+    /// priority starves, so the levels are served in rotation now and then.
+    fn tick(&mut self, now: Nanos) {
+        let recent = &self.scheduler.recent_blocking;
+        if now >= self.next_tick && recent.load(Relaxed) > 0 {
+            self.next_tick = now + STARVATION_TIME / Nanos::from(BLOCKING_MEMORY);
+            if recent.fetch_sub(1, Relaxed) == BLOCKING_MEMORY {
+                self.scheduler.lock_holders.note_blocked_worker();
+            }
+        }
     }
 
-    fn probe(
-        &self,
-        worker: &Remote,
-        sample: &mut WorkerSample,
-        may_force: bool,
-        now: Nanos,
-        guard: &PreemptionOff,
-    ) {
-        let (scheduler, run) = (self.scheduler, worker.run());
+    fn needs_probes(&self, worker: &Remote) -> bool {
+        self.scheduler.idle.status(worker.index) == Status::Blocked
+            && !worker.is_in_blocking_call.load(Relaxed)
+    }
+
+    /// Looks at only a few of what may be thousands.
+    fn next_in_turn(&mut self) -> Option<&'a Remote> {
+        let (scheduler, extent, last) =
+            (self.scheduler, self.scheduler.idle.extent(), self.last_probed);
+        let is_blocked = |&index: &usize| scheduler.idle.status(index) == Status::Blocked;
+        for index in (1..=extent).map(|step| (last + step) % extent).filter(is_blocked).take(BATCH)
+        {
+            self.last_probed = index;
+            if let Some(worker) = scheduler.remote(index).filter(|worker| self.needs_probes(worker))
+            {
+                return Some(worker);
+            }
+        }
+        None
+    }
+
+    fn probe(&mut self, worker: &Remote, may_force: bool, now: Nanos, guard: &PreemptionOff) {
+        let (scheduler, run, mut sample) = (self.scheduler, worker.run(), worker.sample(guard));
         sample.probe(worker.os_thread(), now, true);
         sample.next_probe = now + self.period;
         sample.is_confirmed_blocked = sample.is_asleep;
+        worker.set_sample(sample, guard);
         if !sample.is_asleep {
-            if !scheduler.idle.unblock(worker.index, guard) {
+            if !scheduler.idle.unblock(worker.index, 0, guard) {
                 // The worker has been replaced, so its thread must queue like any other.
                 scheduler.request_preemption(Request::Ordinary, worker, run);
+                scheduler.unconfirmed.insert(worker.index);
             }
         } else if may_force && self.should_preempt_in_call(worker.os_thread(), now) {
+            self.futile_probes = 0;
             scheduler.lock_holders.note_blocked_worker();
             scheduler.request_preemption(Request::InSystemCall, worker, run);
         }
@@ -117,11 +162,16 @@ impl<'a> BlockedWorkers<'a> {
     /// Whether work waits for a spare that is not coming, and `os_thread` should be taken out of its
     /// call instead: the holder of the C lock that it, or the spawner, waits for may be preempted.
     fn should_preempt_in_call(&self, os_thread: c_int, now: Nanos) -> bool {
-        let Some(starved_for) = self.starved_since.map(|since| now - since) else { return false };
-        let spawner_is_stuck = !self.is_at_cap() && starved_for > SPAWNER_STUCK_AFTER;
-        let may_interrupt =
-            |call| call == libc::SYS_futex || (spawner_is_stuck && RESTARTED.contains(&call));
-        (self.is_at_cap() || starved_for > SPAWNER_SLOW_AFTER)
+        let Some(since) = self.starved_since else { return false };
+        let is_out_of_spares = self.scheduler.is_out_of_spares();
+        let due_since = since.max(self.scheduler.next_spare_at());
+        let late_by = if is_out_of_spares { 0 } else { now.saturating_sub(due_since) };
+        let may_interrupt = |call| {
+            call == libc::SYS_futex
+                || (late_by > SPAWNER_STUCK_AFTER && RESTARTED.contains(&call))
+                || late_by > SPAWNER_HUNG_AFTER
+        };
+        (is_out_of_spares || late_by > SPAWNER_SLOW_AFTER)
             && procfs::system_call(os_thread).is_none_or(may_interrupt)
     }
 }

@@ -8,6 +8,7 @@
 
 mod backlog;
 mod blocked;
+mod extra_workers;
 mod inbox;
 mod sample;
 mod sleeper;
@@ -16,7 +17,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use self::backlog::{Backlog, makes_way_at};
 use self::blocked::BlockedWorkers;
-use self::sample::WorkerSample;
+use self::extra_workers::ExtraWorkers;
 use super::idle::Status;
 use super::level::Level;
 use super::poller::{NO_EVENTS, Poller};
@@ -27,26 +28,18 @@ use crate::sync::PreemptionOff;
 use crate::sys::{self, NEVER, Nanos};
 use crate::task::NoPreempt;
 use crate::tuning::{
-    BLOCKED_AFTER, HELP_RETRY_PERIOD, LONGEST_SCAN_PERIOD, SHORTEST_SCAN_PERIOD,
+    BLOCKED_AFTER, HELP_RETRY_PERIOD, IDLE_SCAN_PERIOD, LONGEST_SCAN_PERIOD, SHORTEST_SCAN_PERIOD,
     UNPREEMPTIBLE_AFTER,
 };
 
 pub(super) use self::inbox::Inbox;
+pub(super) use self::sample::WorkerSample;
 pub(super) use self::sleeper::MonitorSleeper;
-
-/// The monitor's memory, which its creator allocates for it.
-pub(super) struct Samples(Vec<WorkerSample>);
-
-impl Samples {
-    pub(super) fn new(scheduler: &Scheduler) -> Samples {
-        Samples(vec![WorkerSample::BLANK; scheduler.remotes.len()])
-    }
-}
 
 pub(super) struct Monitor<'a> {
     scheduler: &'a Scheduler,
-    samples: Vec<WorkerSample>,
     blocked: BlockedWorkers<'a>,
+    extra: ExtraWorkers,
     period: Nanos,
     /// When the last scan began.
     now: Nanos,
@@ -60,12 +53,12 @@ pub(super) struct Monitor<'a> {
 }
 
 impl<'a> Monitor<'a> {
-    pub(super) fn new(scheduler: &'a Scheduler, Samples(samples): Samples) -> Monitor<'a> {
+    pub(super) fn new(scheduler: &'a Scheduler) -> Monitor<'a> {
         let period = scheduler.config.slice.min(LONGEST_SCAN_PERIOD);
         let blocked = BlockedWorkers::new(scheduler, period);
         Monitor {
             scheduler,
-            samples,
+            extra: ExtraWorkers::default(),
             blocked,
             period,
             now: 0,
@@ -83,26 +76,34 @@ impl<'a> Monitor<'a> {
         let mut has_events = false;
         while !scheduler.pool.is_stopping() {
             defer::run_deferred();
-            let all_confirmed = self.scan(has_events, &NoPreempt::new());
-            let is_quiet = || {
-                scheduler.idle.awake() == 0
-                    && scheduler.idle.count(Status::Asleep) > 0
-                    && scheduler
-                        .workers_that_are(Status::Blocked)
-                        .all(|worker| worker.queue.len() == 0)
-            };
+            self.scan(has_events, &NoPreempt::new());
             let earliest = sys::now() + SHORTEST_SCAN_PERIOD;
             let next_scan = self.next_scan.max(earliest);
-            let deadline = if all_confirmed && is_quiet() { NEVER } else { next_scan };
+            let deadline = if self.idle_until().is_some() { NEVER } else { next_scan };
             scheduler.pool.report_activity();
             let deadline = scheduler.monitor.publish(deadline, || {
-                self.own_timer().max(earliest).min(if is_quiet() { NEVER } else { next_scan })
+                self.own_timer().max(earliest).min(self.idle_until().unwrap_or(next_scan))
             });
-            let poller = scheduler.poller.get().filter(|_| self.watches_poller);
+            let poller = scheduler.poller().filter(|_| self.watches_poller);
             has_events = scheduler.monitor.sleeper().sleep(deadline, poller);
             if has_events && sys::now() < earliest {
                 sys::sleep_until(earliest);
             }
+        }
+    }
+
+    /// When to scan again, if no worker needs watching.
+    fn idle_until(&self) -> Option<Nanos> {
+        let (scheduler, idle) = (self.scheduler, &self.scheduler.idle);
+        if idle.awake() > 0
+            || idle.target() as usize > scheduler.config.workers
+            || scheduler.unconfirmed.iter(idle.extent()).next().is_some()
+        {
+            None
+        } else if idle.count(Status::Asleep) > 0 {
+            Some(NEVER)
+        } else {
+            self.blocked.are_beyond_help().then_some(self.now + IDLE_SCAN_PERIOD)
         }
     }
 
@@ -112,14 +113,13 @@ impl<'a> Monitor<'a> {
         if earliest < self.scheduler.idle.timer_deadline() { earliest } else { NEVER }
     }
 
-    /// Returns whether no blocked worker needs another scan.
-    fn scan(&mut self, has_events: bool, guard: &PreemptionOff) -> bool {
+    fn scan(&mut self, has_events: bool, guard: &PreemptionOff) {
         let scheduler = self.scheduler;
         let last_scan = std::mem::replace(&mut self.now, sys::now());
-        let found_by_workers = scheduler.poller.get().map_or(0, Poller::take_found);
+        let found_by_workers = scheduler.poller().map_or(0, Poller::take_found);
         self.next_scan = self.now + self.interval();
         scheduler.push_due(scheduler.fire_timers(self.now, guard), guard);
-        if let Some(poller) = scheduler.poller.get()
+        if let Some(poller) = scheduler.poller()
             && (has_events || scheduler.unowned_poller().is_some())
         {
             scheduler.push_due(poller.poll_for_monitor(&mut { NO_EVENTS }, guard), guard);
@@ -128,38 +128,36 @@ impl<'a> Monitor<'a> {
         }
         if self.now >= self.next_slice {
             self.next_slice = self.now + scheduler.config.slice;
-            self.flag_busy_workers(flag::SLICE);
+            let unflagged = scheduler.awake_workers().filter(|one| one.flags() & flag::SLICE == 0);
+            unflagged.for_each(|worker| worker.set_flag(flag::SLICE));
         }
         if self.now >= self.next_help {
             self.next_help = self.now + HELP_RETRY_PERIOD;
-            scheduler
-                .workers_that_are(Status::Awake)
-                .for_each(|worker| worker.set_wants_help(true));
+            scheduler.awake_workers().for_each(|worker| worker.set_wants_help(true));
         }
-        let mut backlog = Backlog::find(scheduler, &self.samples, guard);
-        for worker in scheduler.workers_that_are(Status::Awake) {
+        let mut backlog = Backlog::find(scheduler, guard);
+        for worker in scheduler.awake_workers() {
             self.scan_awake(worker, backlog.as_mut(), guard);
         }
         let has_woken = backlog.is_some_and(|backlog| backlog.has_woken());
         let may_make_way = |worker: &Remote| worker.run().level() >= Some(Level::Woken);
-        if has_woken
-            && scheduler.config.preemption
-            && scheduler.workers_that_are(Status::Awake).any(may_make_way)
-        {
+        if has_woken && scheduler.config.preemption && scheduler.awake_workers().any(may_make_way) {
             self.scan_again_at(self.now + scheduler.config.quantum());
         }
         // Waking for each event would only take time from workers that keep finding them by themselves.
         let workers_keep_up = scheduler.config.quantum().saturating_mul(found_by_workers as Nanos)
             >= self.now - last_scan;
-        self.watches_poller =
-            !has_woken && !scheduler.idle.has_room() && (!workers_keep_up || self.all_compute());
-        self.blocked.scan(&mut self.samples, backlog.is_some(), self.now, guard)
+        self.watches_poller = !has_woken
+            && !scheduler.idle.has_room()
+            && (!workers_keep_up || self.all_compute(guard));
+        self.extra.adjust(scheduler, backlog.is_some(), self.now, guard);
+        self.blocked.scan(backlog.is_some(), self.now, guard);
     }
 
     /// Whether every awake worker has been in one run for a quantum.
-    fn all_compute(&self) -> bool {
-        self.scheduler.workers_that_are(Status::Awake).all(|worker| {
-            makes_way_at(Level::Woken, worker, &self.samples[worker.index], &self.scheduler.config)
+    fn all_compute(&self, guard: &PreemptionOff) -> bool {
+        self.scheduler.awake_workers().all(|worker| {
+            makes_way_at(Level::Woken, worker, &worker.sample(guard), &self.scheduler.config)
                 <= self.now
         })
     }
@@ -174,14 +172,6 @@ impl<'a> Monitor<'a> {
         }
     }
 
-    fn flag_busy_workers(&self, flag: u32) {
-        for status in [Status::Awake, Status::Blocked] {
-            let unflagged =
-                self.scheduler.workers_that_are(status).filter(|worker| worker.flags() & flag == 0);
-            unflagged.for_each(|worker| worker.set_flag(flag));
-        }
-    }
-
     fn scan_awake(
         &mut self,
         worker: &Remote,
@@ -189,7 +179,7 @@ impl<'a> Monitor<'a> {
         guard: &PreemptionOff,
     ) {
         let (config, run) = (&self.scheduler.config, worker.run());
-        let mut sample = self.samples[worker.index];
+        let mut sample = worker.sample(guard);
         if run != sample.run {
             let follows_preemption = run.number() == sample.run.number() + 1
                 && worker.preempt.outcome() == Outcome::Preempted;
@@ -207,7 +197,7 @@ impl<'a> Monitor<'a> {
             }
             self.scan_again_at(sample.since.saturating_add(config.slice));
         }
-        self.samples[worker.index] = sample;
+        worker.set_sample(sample, guard);
     }
 
     /// Signals the worker, has it replaced, or leaves it be.
@@ -237,7 +227,7 @@ impl<'a> Monitor<'a> {
             if ((was_asleep && sample.is_asleep) || is_unpreemptible) && worker.run() == sample.run
             {
                 sample.overdue_from = None;
-                blocked::hand_off(self.scheduler, worker, guard);
+                blocked::replace(self.scheduler, worker, guard);
                 self.frequent_until = self.now + LONGEST_SCAN_PERIOD;
                 return self.scan_again_at(self.now + BLOCKED_AFTER);
             }

@@ -2,12 +2,14 @@
 
 use libc::c_int;
 
+use crate::scheduler::remote::Remote;
 use crate::scheduler::run::Run;
+use crate::sync::PreemptionOff;
 use crate::sys::{self, Nanos, procfs};
 use crate::tuning::SCAN_OVERHEAD;
 
 #[derive(Clone, Copy)]
-pub(super) struct WorkerSample {
+pub(in crate::scheduler) struct WorkerSample {
     pub(super) run: Run,
     /// The run began no later than this.
     pub(super) since: Nanos,
@@ -25,10 +27,22 @@ pub(super) struct WorkerSample {
     pub(super) is_confirmed_blocked: bool,
     pub(super) processor_time: Nanos,
     probed_at: Nanos,
+    /// The worker's processor time when the use of all workers was last added up.
+    pub(super) counted_time: Nanos,
+}
+
+impl Remote {
+    pub(super) fn sample(&self, guard: &PreemptionOff) -> WorkerSample {
+        *self.sample.lock(guard)
+    }
+
+    pub(super) fn set_sample(&self, sample: WorkerSample, guard: &PreemptionOff) {
+        *self.sample.lock(guard) = sample;
+    }
 }
 
 impl WorkerSample {
-    pub(super) const BLANK: WorkerSample = WorkerSample {
+    pub(in crate::scheduler) const BLANK: WorkerSample = WorkerSample {
         run: Run::FIRST,
         since: 0,
         first_processor_time: None,
@@ -39,6 +53,7 @@ impl WorkerSample {
         is_confirmed_blocked: false,
         processor_time: 0,
         probed_at: 0,
+        counted_time: 0,
     };
 
     /// Begins to watch a new run. One that follows a preemption of ours began then; of any other we know
@@ -49,7 +64,7 @@ impl WorkerSample {
         now: Nanos,
         first_probe_after: Nanos,
     ) {
-        let WorkerSample { processor_time, probed_at, requested_at, .. } = *self;
+        let WorkerSample { processor_time, probed_at, requested_at, counted_time, .. } = *self;
         let requested_at = requested_at.filter(|_| follows_preemption);
         let since = requested_at.unwrap_or(now);
         *self = WorkerSample {
@@ -58,6 +73,7 @@ impl WorkerSample {
             next_probe: since + first_probe_after,
             processor_time,
             probed_at,
+            counted_time,
             ..WorkerSample::BLANK
         };
     }

@@ -7,8 +7,11 @@
 //! One sleeping worker, the poller's owner, sleeps in epoll. While there is none, busy workers poll
 //! between switches and the monitor polls at each scan. While all compute, an event also wakes it.
 
+mod nesting;
+mod overflow;
 mod owner;
 
+use std::cell::Cell;
 use std::ptr::NonNull;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -27,6 +30,8 @@ use crate::sys::{AT_ONCE, Nanos};
 use crate::task::{Batch, Event, NoPreempt};
 use crate::tuning::{EVENTS_PER_POLL, POLLER_LISTS};
 
+pub(super) use self::nesting::ListedPoller;
+pub(crate) use self::nesting::without_nesting;
 pub(super) use self::owner::{MONITOR, PollerOwner};
 
 pub(super) type Events = [epoll_event; EVENTS_PER_POLL];
@@ -39,12 +44,33 @@ pub(crate) struct Interest {
     links: Links<Interest>,
     /// What the thread waits on, while this is listed.
     waiter: Option<NonNull<Event>>,
+    /// The descriptor is known to be an epoll instance.
+    is_epoll: bool,
+    /// It is listed for the overflow thread, and not in the poller.
+    has_overflowed: Cell<bool>,
 }
 
 impl Interest {
     /// `events` are epoll's, which for the most part are also `poll`'s. Errors and hang-ups always count.
     pub(crate) fn new(descriptor: c_int, events: u32) -> Interest {
-        Interest { descriptor, events, links: Links::new(), waiter: None }
+        let (links, has_overflowed) = (Links::new(), Cell::new(false));
+        Interest { descriptor, events, links, waiter: None, is_epoll: false, has_overflowed }
+    }
+
+    /// In an epoll instance having events.
+    pub(crate) fn in_epoll(descriptor: c_int) -> Interest {
+        nesting::note_epoll(descriptor);
+        Interest { is_epoll: true, ..Interest::new(descriptor, libc::EPOLLIN as u32) }
+    }
+
+    /// # Safety
+    /// It must be listed, and the caller must hold that list's lock.
+    unsafe fn end_wait(&self, ready: &mut Batch) {
+        // SAFETY: the thread needs the caller's lock before it lets its event go.
+        let waiter = self.waiter.map(|event| unsafe { event.as_ref() }.set());
+        if let Some(Waiter::Green(thread)) = waiter {
+            ready.push(thread);
+        }
     }
 }
 
@@ -64,6 +90,12 @@ impl Interests {
         let all = self.0.iter().map(|interest| unsafe { interest.as_ref() });
         all.filter(move |interest| interest.descriptor == descriptor)
     }
+
+    /// Ends the waits on `descriptor`, and adds the threads that had parked to `ready`.
+    fn end_waits(&self, descriptor: c_int, ready: &mut Batch) {
+        // SAFETY: they are listed, and the list is borrowed.
+        self.in_descriptor(descriptor).for_each(|interest| unsafe { interest.end_wait(ready) });
+    }
 }
 
 pub(super) struct Poller {
@@ -73,7 +105,13 @@ pub(super) struct Poller {
     owner: PollerOwner,
     /// How many events the workers have taken since the monitor last asked.
     found: AtomicUsize,
+    links: Links<Poller>,
 }
+
+// SAFETY: the links belong to the list of all pollers, which has a lock. The rest is `Sync`.
+unsafe impl Sync for Poller {}
+// SAFETY: it is listed only while it stays on the heap.
+unsafe impl Send for Poller {}
 
 /// Parks the calling green thread until one of `interests` may be ready (true) or `deadline` passes.
 /// May change `errno`.
@@ -89,19 +127,16 @@ pub(crate) fn wait_for_io(interests: &mut [Interest], deadline: Nanos) -> Result
         poller.waiting.fetch_add(1, SeqCst);
         let mut listed = 0;
         let armed = interests.iter().try_for_each(|interest| {
-            listed += 1;
             // SAFETY: it is ours alone, and so unlisted. Nothing here unwinds, so it is removed
             // below, before it or the event goes.
-            unsafe { poller.add(interest) }
+            unsafe { poller.add(interest) }.map(|()| listed += 1)
         });
         if armed.is_ok() && !event.is_notified() {
             park(&event, deadline);
         }
         for interest in &interests[..listed] {
-            // SAFETY: `add` put it in this list.
-            unsafe {
-                poller.list(interest.descriptor).lock(&NoPreempt::new()).0.remove(interest.into())
-            };
+            // SAFETY: it was added above.
+            unsafe { poller.remove(interest) };
         }
         poller.waiting.fetch_sub(1, Relaxed);
         armed.map(|()| event.is_notified())
@@ -111,7 +146,7 @@ pub(crate) fn wait_for_io(interests: &mut [Interest], deadline: Nanos) -> Result
 impl Scheduler {
     /// A runtime that never waits for I/O opens no descriptors.
     fn start_poller(&self) -> Result<&Poller, Errno> {
-        if let Some(poller) = self.poller.get() {
+        if let Some(poller) = self.poller() {
             return Ok(poller);
         }
         let poller = Poller {
@@ -120,23 +155,28 @@ impl Scheduler {
             waiting: AtomicUsize::new(0),
             owner: PollerOwner::new(),
             found: AtomicUsize::new(0),
+            links: Links::new(),
         };
         self.monitor.sleeper().prepare_to_watch()?;
-        Ok(self.poller.get_or_init(|| poller))
+        let listed = ListedPoller::new(poller);
+        Ok(self.poller.get_or_init(|| listed).get())
+    }
+
+    #[inline]
+    pub(super) fn poller(&self) -> Option<&Poller> {
+        self.poller.get().map(ListedPoller::get)
     }
 
     /// The poller, if threads wait on it and no worker sleeps in it.
     #[inline]
     pub(super) fn unowned_poller(&self) -> Option<&Poller> {
-        self.poller
-            .get()
-            .filter(|poller| poller.waiting.load(SeqCst) > 0 && !poller.owner.is_taken())
+        self.poller().filter(|poller| poller.waiting.load(SeqCst) > 0 && !poller.owner.is_taken())
     }
 
     /// Ends the sleep of `worker`, which has been marked as awake, if it sleeps in the poller.
     pub(super) fn interrupt_poller(&self, worker: usize) {
-        if PollerOwner::must_interrupt(worker, || self.poller.get().map(|poller| &poller.owner)) {
-            self.poller.get().inspect(|poller| poller.epoll.interrupt());
+        if PollerOwner::must_interrupt(worker, || self.poller().map(|poller| &poller.owner)) {
+            self.poller().inspect(|poller| poller.epoll.interrupt());
         }
     }
 }
@@ -146,18 +186,44 @@ impl Poller {
         &self.lists[descriptor as usize % POLLER_LISTS]
     }
 
-    /// Lists `interest`, even if it then fails to arm the descriptor.
+    /// Lists `interest` and arms its descriptor, or does neither.
     ///
     /// # Safety
     /// It must be unlisted, and stay in place with its event until it is removed.
     unsafe fn add(&self, interest: &Interest) -> Result<(), Errno> {
-        let guard = NoPreempt::new();
-        let mut list = self.list(interest.descriptor).lock(&guard);
-        // SAFETY: it is in no list, and stays in place while it is in this one.
-        unsafe { list.0.push_back(interest.into()) };
-        let events = list.in_descriptor(interest.descriptor).fold(0, |all, one| all | one.events);
-        // Under the lock, or a narrower set of events could overwrite a wider.
-        self.epoll.arm_once(interest.descriptor, events)
+        let armed = {
+            let guard = NoPreempt::new();
+            let mut list = self.list(interest.descriptor).lock(&guard);
+            let events = list
+                .in_descriptor(interest.descriptor)
+                .fold(interest.events, |all, one| all | one.events);
+            // Under the lock, or a narrower set of events could overwrite a wider.
+            let armed = if interest.is_epoll && nesting::is_suspended() {
+                Err(Errno::ELOOP)
+            } else {
+                self.epoll.arm_once(interest.descriptor, events)
+            };
+            // SAFETY: it is in no list, and stays in place while it is in this one.
+            armed.map(|()| unsafe { list.0.push_back(interest.into()) })
+        };
+        match armed {
+            // SAFETY: it is still in no list, and the caller vouches for the rest.
+            Err(Errno::EINVAL | Errno::ELOOP) => unsafe { overflow::add(interest) },
+            result => result,
+        }
+    }
+
+    /// # Safety
+    /// `interest` must have been added, and not removed since.
+    unsafe fn remove(&self, interest: &Interest) {
+        // SAFETY: `add` has put it in that list.
+        unsafe {
+            if interest.has_overflowed.take() {
+                overflow::remove(interest);
+            } else {
+                self.list(interest.descriptor).lock(&NoPreempt::new()).0.remove(interest.into());
+            }
+        }
     }
 
     /// Collects the threads whose descriptors are ready now.
@@ -206,13 +272,7 @@ impl Poller {
     fn collect(&self, events: &[epoll_event], guard: &PreemptionOff) -> Batch {
         let mut ready = Batch::new();
         for descriptor in events.iter().filter_map(Epoll::descriptor_of) {
-            let list = self.list(descriptor).lock(guard);
-            for event in list.in_descriptor(descriptor).filter_map(|interest| interest.waiter) {
-                // SAFETY: the thread needs the lock that we hold before it lets its event go.
-                if let Waiter::Green(thread) = unsafe { event.as_ref() }.set() {
-                    ready.push(thread);
-                }
-            }
+            self.list(descriptor).lock(guard).end_waits(descriptor, &mut ready);
         }
         ready
     }

@@ -2,19 +2,20 @@
 
 mod deadlock_timer;
 mod runtime_thread;
+mod spare_limit;
 mod spawner;
 mod teardown;
 
 use std::io;
 use std::ptr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, fence};
+use std::sync::atomic::{AtomicBool, AtomicU64, fence};
 use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 
 use self::spawner::Spawner;
 use super::current::with_current;
-use super::monitor::{Monitor, Samples};
+use super::monitor::Monitor;
 use super::{Scheduler, defer};
 use crate::config::Config;
 use crate::sys::{self, NEVER, Nanos, process, signals};
@@ -33,6 +34,10 @@ pub(super) struct PoolState {
     spawner: Event,
     /// Whether a shortage of workers has been reported.
     has_warned: AtomicBool,
+    /// When a blocked worker last came back.
+    last_return: AtomicU64,
+    /// When the system last refused an OS thread. Zero once it has given one.
+    refused_at: AtomicU64,
     /// Whether the runtime has been idle since its last deadlock check began.
     is_checked: AtomicBool,
     /// Set when the owner waits, on `worker_is_idle`, for the last thread to finish.
@@ -44,6 +49,10 @@ pub(super) struct PoolState {
 impl PoolState {
     pub(super) fn wake_spawner(&self) {
         self.spawner.wake_os_thread();
+    }
+
+    pub(super) fn note_return(&self) {
+        self.last_return.store(sys::now(), Relaxed);
     }
 
     pub(super) fn has_warned(&self) -> bool {
@@ -80,12 +89,11 @@ impl Pool {
     pub(crate) fn start(config: Config, check: Option<DeadlockCheck>) -> io::Result<Pool> {
         process::refuse_in_forked_child()?;
         let scheduler = Arc::new(Scheduler::new(config)?);
-        let samples = Samples::new(&scheduler);
         let spawner = Arc::new(Spawner::new(Arc::clone(&scheduler)));
         let mut pool = Pool { spawner: Arc::clone(&spawner), os_threads: Vec::new() };
         // The spawner adds the other workers, so that a first `spawn` need not wait for them.
         spawner.start_worker()?;
-        let monitor = move || Monitor::new(&scheduler, samples).run();
+        let monitor = move || Monitor::new(&scheduler).run();
         pool.os_threads.push(start_runtime_thread("fescue-monitor".into(), signals::ALL, monitor)?);
         pool.os_threads.push(start_runtime_thread(
             "fescue-spawner".into(),
@@ -114,6 +122,7 @@ impl Pool {
         scheduler.pool.is_closing.store(true, SeqCst);
         fence(SeqCst);
         loop {
+            // Those of workers that have exited count too.
             let workers = || scheduler.remotes.iter().filter_map(OnceLock::get);
             // In this order, a thread that is counted as finished is also counted as spawned.
             let finished: u64 = workers().map(|worker| worker.finished.get()).sum();

@@ -8,7 +8,8 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
 
 use crate::scheduler::current::is_green;
-use crate::sys::{self, signals};
+use crate::sys::{self, OsThread, signals};
+use crate::tls::glibc;
 use crate::tuning::RUNTIME_THREAD_STACK;
 
 static COUNT: AtomicUsize = AtomicUsize::new(0);
@@ -41,19 +42,36 @@ pub(crate) fn start_runtime_thread(
     mask: u64,
     main: impl FnOnce() + Send + 'static,
 ) -> io::Result<std::thread::JoinHandle<()>> {
-    let stack_size = RUNTIME_THREAD_STACK + signals::room_for_frames();
-    let started = std::thread::Builder::new().name(name).stack_size(stack_size).spawn(move || {
-        signals::set_mask(mask);
-        sys::reduce_timer_slack();
-        IS_RUNTIME_THREAD.set(true);
-        COUNT.fetch_add(1, SeqCst);
-        // Unwinding would free what green threads still use.
-        if std::panic::catch_unwind(std::panic::AssertUnwindSafe(main)).is_err() {
-            std::process::abort();
-        }
-        COUNT.fetch_sub(1, SeqCst);
-    });
-    started.map_err(sys::explain_thread_error)
+    let builder = std::thread::Builder::new().name(name).stack_size(stack_size());
+    builder.spawn(move || run(mask, main)).map_err(sys::explain_thread_error)
+}
+
+/// The same, but not through std. Its new threads take the loader's lock, which a preempted thread may
+/// hold for as long as a library's constructor runs.
+pub(super) fn start_worker_thread(
+    index: usize,
+    mask: u64,
+    main: impl FnOnce() + Send + 'static,
+) -> io::Result<OsThread> {
+    let size = stack_size() + glibc().room_for_block();
+    OsThread::start(&format!("fescue-{index}"), size, move || run(mask, main))
+        .map_err(sys::explain_thread_error)
+}
+
+fn stack_size() -> usize {
+    RUNTIME_THREAD_STACK + signals::room_for_frames()
+}
+
+fn run(mask: u64, main: impl FnOnce()) {
+    signals::set_mask(mask);
+    sys::reduce_timer_slack();
+    IS_RUNTIME_THREAD.set(true);
+    COUNT.fetch_add(1, SeqCst);
+    // Unwinding would free what green threads still use.
+    if std::panic::catch_unwind(std::panic::AssertUnwindSafe(main)).is_err() {
+        std::process::abort();
+    }
+    COUNT.fetch_sub(1, SeqCst);
 }
 
 pub(super) fn join(os_thread: std::thread::JoinHandle<()>) {

@@ -9,16 +9,16 @@
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::thread::JoinHandle;
 
 use super::deadlock_timer::{DeadlockCheck, DeadlockTimer};
-use super::runtime_thread::{self, start_runtime_thread};
+use super::runtime_thread::start_worker_thread;
+use crate::metrics::Metrics;
 use crate::scheduler::Scheduler;
 use crate::scheduler::idle::Status;
 use crate::scheduler::remote::Remote;
 use crate::scheduler::worker::Worker;
-use crate::stack::SignalStack;
-use crate::sys::{self, signals};
+use crate::stack::{self, SignalStack};
+use crate::sys::{self, OsThread, signals};
 use crate::task::NoPreempt;
 
 pub(super) struct Spawner {
@@ -26,7 +26,7 @@ pub(super) struct Spawner {
     /// The signals that workers block: those that the runtime's creator did, as for any new thread.
     worker_mask: u64,
     /// Each with its index.
-    workers: Mutex<Vec<(usize, JoinHandle<()>)>>,
+    workers: Mutex<Vec<(usize, OsThread)>>,
 }
 
 impl Spawner {
@@ -38,17 +38,27 @@ impl Spawner {
     pub(super) fn run(&self, check: Option<DeadlockCheck>) {
         let (scheduler, mut deadlock_timer) = (&*self.scheduler, DeadlockTimer::new(check));
         while !scheduler.pool.is_stopping() {
-            self.join_workers(|worker| scheduler.idle.status(worker) == Status::Unused);
-            let trouble = match self.start_worker() {
-                Ok(true) => continue,
-                Ok(false) => self.shortage(),
-                Err(error) => Some(format!("a worker is missing, so threads may wait: {error}")),
+            if self.workers().len() > scheduler.idle.live() {
+                self.join_workers(|worker| scheduler.idle.status(worker) == Status::Unused);
+            }
+            let trouble = if scheduler.idle.excess_workers() < 0 && scheduler.may_start_spare() {
+                let started = self.start_worker();
+                scheduler
+                    .pool
+                    .refused_at
+                    .store(if started.is_ok() { 0 } else { sys::now() }, Relaxed);
+                let Err(error) = started else { continue };
+                Some(format!(
+                    "threads may wait until calls that block in the kernel return: {error}"
+                ))
+            } else {
+                self.shortage()
             };
             if let Some(trouble) = trouble
                 && !scheduler.pool.has_warned.swap(true, Relaxed)
             {
-                tracing::warn!("{trouble}");
                 sys::write_to_stderr(format!("fescue: {trouble}\n").as_bytes());
+                tracing::warn!("{trouble}");
             }
             scheduler
                 .pool
@@ -61,17 +71,17 @@ impl Spawner {
     pub(super) fn join_workers(&self, will_exit: impl Fn(usize) -> bool) {
         self.workers()
             .extract_if(.., |(worker, _)| will_exit(*worker))
-            .for_each(|(_, handle)| runtime_thread::join(handle));
+            .for_each(|(_, handle)| handle.join());
     }
 
-    fn workers(&self) -> MutexGuard<'_, Vec<(usize, JoinHandle<()>)>> {
+    fn workers(&self) -> MutexGuard<'_, Vec<(usize, OsThread)>> {
         self.workers.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn shortage(&self) -> Option<String> {
-        let (idle, max_spares) = (&self.scheduler.idle, self.scheduler.config.max_spares);
+        let (idle, max_spares) = (&self.scheduler.idle, self.scheduler.config.max_spares?);
         let is_short = idle.count(Status::Blocked) as usize > max_spares
-            && idle.count(Status::Unused) == 0
+            && self.scheduler.is_at_cap()
             && self.scheduler.has_surplus_work();
         is_short.then(|| {
             format!(
@@ -81,25 +91,31 @@ impl Spawner {
         })
     }
 
-    /// Starts a worker if one is needed and allowed, and says whether it did.
-    pub(super) fn start_worker(&self) -> io::Result<bool> {
-        let Some(index) = self.scheduler.idle.claim_index(&NoPreempt::new()) else {
-            return Ok(false);
-        };
+    pub(super) fn start_worker(&self) -> io::Result<()> {
+        let scheduler = Arc::clone(&self.scheduler);
+        if scheduler.idle.live() > scheduler.config.workers {
+            stack::check_room_for_spare(scheduler.spares())?;
+        }
+        let stack = SignalStack::new()?;
+        // Only the spawner raises the extent.
+        let extent = scheduler.idle.extent();
+        scheduler.idle.reserve(extent);
+        scheduler.unconfirmed.reserve(extent);
+        scheduler.remotes.reserve(extent);
+        let index = scheduler.idle.claim_index(&NoPreempt::new());
         // The last worker with this index may have released it only just now.
         self.join_workers(|worker| worker == index);
-        let scheduler = Arc::clone(&self.scheduler);
-        scheduler.remotes[index].get_or_init(|| Box::new(Remote::new(index)));
-        let started = SignalStack::new().and_then(|stack| {
-            let main = move || {
-                let remote = scheduler.remote(index).expect("it was made above");
-                stack.use_during(|| Worker::run(&scheduler, remote));
-            };
-            start_runtime_thread(format!("fescue-{index}"), self.worker_mask, main)
-        });
-        let handle = started
-            .inspect_err(|_| _ = self.scheduler.idle.release_index(index, &NoPreempt::new()))?;
+        scheduler.remotes.at(index).get_or_init(|| Box::new(Remote::new(index)));
+        let metrics = Metrics::take();
+        let main = move || {
+            let remote = scheduler.remote(index).expect("it was made above");
+            stack.use_during(|| Worker::run(&scheduler, remote, metrics));
+        };
+        let handle = start_worker_thread(index, self.worker_mask, main).inspect_err(|_| {
+            metrics.give_back();
+            self.scheduler.idle.release_index(index, &NoPreempt::new());
+        })?;
         self.workers().push((index, handle));
-        Ok(true)
+        Ok(())
     }
 }

@@ -9,7 +9,7 @@ use std::ptr::NonNull;
 use libc::{c_int, c_long, ino_t, sockaddr, socklen_t};
 
 use crate::hooks::io::descriptor::Descriptor;
-use crate::hooks::io::waiter::{Direction, WOULD_BLOCK, Waiter};
+use crate::hooks::io::waiter::{WOULD_BLOCK, Waiter};
 use crate::scheduler::PreemptSignalBlock;
 use crate::sync::SpinLock;
 use crate::sync::list::{Linked, Links, List};
@@ -65,7 +65,7 @@ pub(in crate::hooks::io) unsafe fn accept(
     size: *mut socklen_t,
     flags: c_int,
 ) -> Option<c_long> {
-    let mut waiter = Waiter::new(listener, Direction::In);
+    let mut waiter = Waiter::contended(listener);
     if flags & !(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK) != 0 || !waiter.is_blocking_socket() {
         return None;
     }

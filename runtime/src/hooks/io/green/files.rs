@@ -9,11 +9,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use libc::{c_int, c_long, iovec};
 
+use crate::hooks::hand_off::{is_slow, timed};
 use crate::hooks::io::descriptor::Descriptor;
 use crate::hooks::io::remainder::{Remainder, finish, is_partial, on_file, on_socket, total};
 use crate::hooks::io::waiter::Direction::{self, In, Out};
 use crate::hooks::io::waiter::{WOULD_BLOCK, Waiter};
-use crate::scheduler::PreemptSignalBlock;
+use crate::scheduler::{self, PreemptSignalBlock, blocking};
 
 /// The cache holds whole sectors at the least, so a read that stops within one has met the end.
 const SECTOR: u64 = 512;
@@ -64,15 +65,33 @@ pub(in crate::hooks::io) unsafe fn read(source: Descriptor, buffers: &[iovec]) -
 /// The buffers must be writable.
 unsafe fn read_unknown(source: Descriptor, buffers: &[iovec]) -> Option<c_long> {
     // SAFETY: the buffers are writable, as `In` needs.
-    let result = unsafe { without_waiting(source, In, buffers) }?;
-    if result == WOULD_BLOCK || (result == 0 && ENDS_MAY_BE_FALSE.load(Relaxed)) {
-        return (source.position().is_none() || !is_storage(source)).then_some(result);
+    let attempt = || unsafe { without_waiting(source, In, buffers) };
+    let from_device = || {
+        let _blocked = PreemptSignalBlock::if_on_worker();
+        // SAFETY: as above.
+        timed(source.0, total(buffers), || unsafe { on_file(source, In, buffers, 0) })
+    };
+    let result = if !scheduler::has_blocked_lately() {
+        attempt()?
+    } else if is_slow(source.0) && is_storage(source) {
+        // With `O_DIRECT`, even the attempt would wait.
+        return Some(blocking(from_device));
+    } else {
+        timed(source.0, total(buffers), attempt)?
+    };
+    let is_miss = result == WOULD_BLOCK || (result == 0 && ENDS_MAY_BE_FALSE.load(Relaxed));
+    if is_miss && source.position().is_some() && is_storage(source) {
+        return (result == WOULD_BLOCK).then(|| blocking(from_device));
     }
-    let was_cut_short = is_partial(result, buffers)
-        && source.position().is_some_and(|position| position.is_multiple_of(SECTOR))
-        && is_storage(source);
+    let stopped_at = is_partial(result, buffers).then(|| source.position()).flatten();
+    let Some(position) = stopped_at.filter(|at| at.is_multiple_of(SECTOR) && is_storage(source))
+    else {
+        return Some(result);
+    };
     // SAFETY: these are the same writable buffers.
-    Some(if was_cut_short { unsafe { read_rest(source, buffers, result) } } else { result })
+    let rest = || unsafe { read_rest(source, buffers, result) };
+    let has_more = source.status().is_some_and(|status| position < status.st_size as u64);
+    Some(if has_more { blocking(rest) } else { rest() })
 }
 
 /// Whether a read of `source` fills its buffers, unless it meets the end.

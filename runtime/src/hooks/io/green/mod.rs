@@ -4,7 +4,9 @@
 //! call.
 
 pub(super) mod accept;
+pub(super) mod child;
 pub(super) mod connect;
+pub(super) mod epoll;
 pub(super) mod files;
 pub(super) mod poll;
 pub(super) mod sockets;

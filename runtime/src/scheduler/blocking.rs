@@ -1,0 +1,140 @@
+//! Hand-offs: a blocked worker stops counting as awake, and another takes over its threads.
+//!
+//! A thread that knows that it is about to block hands its own worker off. The monitor does it for
+//! any other.
+
+#![forbid(unsafe_code)]
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::current::{can_switch, with_current, with_worker};
+use super::idle::Status;
+use super::preempt::PreemptSignalBlock;
+use super::remote::{Remote, flag};
+use super::{Scheduler, leave, woken};
+use crate::metrics::Counter;
+use crate::sync::PreemptionOff;
+use crate::sys::{self, Nanos};
+use crate::task::step::is_exploring;
+use crate::task::wait_reason::{SLEEP, with_wait_reason};
+use crate::task::{Event, Local};
+use crate::tuning::{
+    BLOCKING_MEMORY, FIRST_IO_PAUSE, LONGEST_IO_PAUSE, LONGEST_SCAN_PERIOD, LONGEST_WAIT_FOR_SPARE,
+    SPAWNER_SLOW_AFTER,
+};
+
+impl Scheduler {
+    /// Stops counting `worker`, and moves its threads to the global queue. It wakes nobody.
+    pub(super) fn hand_off(&self, worker: &Remote, guard: &PreemptionOff) {
+        self.idle.mark_blocked(worker.index, guard);
+        worker.set_flag(flag::BLOCKED);
+        self.global.push_all(worker.queue.drain(guard), guard);
+        self.note_blocking();
+    }
+
+    pub(super) fn note_blocking(&self) {
+        if self.recent_blocking.load(Relaxed) != BLOCKING_MEMORY {
+            self.recent_blocking.store(BLOCKING_MEMORY, Relaxed);
+        }
+    }
+
+    fn has_sleeper(&self) -> bool {
+        self.idle.count(Status::Asleep) > 0
+    }
+}
+
+/// Whether calls have blocked the workers of the caller's runtime within the last moments.
+#[inline]
+pub(crate) fn has_blocked_lately() -> bool {
+    with_current(|scheduler| scheduler.is_some_and(|own| own.recent_blocking.load(Relaxed) > 0))
+}
+
+/// Makes `call` with the caller's worker handed off, and the caller pinned to it. Where no other
+/// worker could take over, it is an ordinary call.
+pub(crate) fn blocking<R>(call: impl FnOnce() -> R) -> R {
+    let _handed_off = HandedOff::new();
+    call()
+}
+
+struct HandedOff(Option<PreemptSignalBlock>);
+
+impl HandedOff {
+    fn new() -> Option<HandedOff> {
+        wait_for_spare();
+        let has_stand_in = |own: &Scheduler| own.has_sleeper() || !own.is_out_of_spares();
+        if !may_leave() || !with_current(|own| own.is_some_and(has_stand_in)) {
+            return None;
+        }
+        let pinned = PreemptSignalBlock::if_on_worker();
+        with_worker(|worker| {
+            let (scheduler, guard) = (worker.scheduler(), worker.guard());
+            // The time in the call is no part of a woken thread's burst.
+            woken::end_run(worker);
+            worker.metrics().count(Counter::BlockedWorkers);
+            worker.remote().is_in_blocking_call.store(true, Relaxed);
+            scheduler.hand_off(worker.remote(), guard);
+            if scheduler.has_surplus_work() || scheduler.unowned_poller().is_some() {
+                scheduler.wake_idle_worker(guard);
+            }
+            scheduler.request_spare();
+        });
+        Some(HandedOff(pinned))
+    }
+}
+
+impl Drop for HandedOff {
+    fn drop(&mut self) {
+        with_worker(|worker| worker.remote().is_in_blocking_call.store(false, Relaxed));
+        drop(self.0.take());
+        // Not so in a child that the call has forked.
+        if can_switch() {
+            sys::keeping_errno(leave::return_from_call);
+        }
+    }
+}
+
+fn may_leave() -> bool {
+    can_switch() && !Local::get().has_hint() && !is_exploring()
+}
+
+/// For a thread that is about to make a call which may block, and from which it cannot be preempted.
+///
+/// Starting a spare takes the allocator's lock, whose holder may be preempted, and would then need
+/// the very worker that is about to block. So the call waits until there is a spare.
+#[inline]
+pub(super) fn wait_for_spare() {
+    with_current(|scheduler| {
+        if let Some(scheduler) = scheduler.filter(|own| !own.has_sleeper()) {
+            wait_for_spare_slowly(scheduler);
+        }
+    });
+}
+
+#[cold]
+fn wait_for_spare_slowly(scheduler: &Scheduler) {
+    if !scheduler.config.preemption || scheduler.is_out_of_spares() || !may_leave() {
+        return;
+    }
+    let (mut due_since, mut pause): (Nanos, Nanos) = (sys::now(), FIRST_IO_PAUSE);
+    while !scheduler.has_sleeper() && !scheduler.is_out_of_spares() {
+        let now = sys::now();
+        due_since = due_since.max(scheduler.next_spare_at().min(now));
+        let late_by = now - due_since;
+        let others_wait = || {
+            scheduler.has_surplus_work() || with_worker(|worker| worker.queue().len()) != Some(0)
+        };
+        scheduler.request_spare();
+        if now < scheduler.next_spare_at() && scheduler.idle.awake() > 1 {
+            // None is on its way, and this is not the last worker.
+            return;
+        } else if late_by < SPAWNER_SLOW_AFTER {
+            sys::sleep_until(now + pause.min(LONGEST_SCAN_PERIOD));
+        } else if late_by < LONGEST_WAIT_FOR_SPARE && others_wait() {
+            with_wait_reason(&SLEEP, 0, None, None, || leave::park(&Event::new(), now + pause));
+        } else {
+            // The caller may hold that lock itself.
+            return;
+        }
+        pause = (2 * pause).min(LONGEST_IO_PAUSE);
+    }
+}

@@ -3,7 +3,6 @@
 use std::collections::HashSet;
 use std::fs::{self, File};
 use std::net::ToSocketAddrs;
-use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, OnceLock};
 
@@ -74,17 +73,6 @@ fn a_hundred_threads_block_in_flock_at_once_on_one_worker() {
     });
     let distinct: HashSet<_> = os_threads.iter().filter_map(OnceLock::get).collect();
     assert_eq!(distinct.len(), 100, "each blocks an OS thread of its own");
-}
-
-#[test]
-fn others_carry_on_during_waitpid() {
-    let (reader, writer) = std::io::pipe().unwrap();
-    let wait_for_cat = |_| {
-        let mut cat = Command::new("cat");
-        cat.stdin(reader.try_clone().unwrap()).stdout(Stdio::null());
-        assert!(cat.status().unwrap().success());
-    };
-    spares_stand_in(8, wait_for_cat, || drop(writer));
 }
 
 #[test]

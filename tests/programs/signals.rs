@@ -204,10 +204,9 @@ fn a_preemption_that_merges_with_a_pending_alarm_costs_neither_the_alarm_nor_lat
             thread::spawn(|| ());
             compute_for(20_000);
             unblock(SIGALRM);
-            let mut timeout = libc::timeval { tv_sec: 0, tv_usec: 0 };
             assert_eq!(
-                unsafe { libc::select(0, null_mut(), null_mut(), null_mut(), &mut timeout) },
-                0
+                unsafe { libc::sigtimedwait(&only(SIGUSR1), null_mut(), &std::mem::zeroed()) },
+                -1
             );
             take_turns();
         });
@@ -466,6 +465,17 @@ fn preemption_never_interrupts_select() {
     is_never_interrupted(|| unsafe {
         let mut timeout = libc::timeval { tv_sec: 0, tv_usec: 60 };
         libc::select(0, null_mut(), null_mut(), null_mut(), &mut timeout)
+    });
+}
+
+#[test]
+fn preemption_never_interrupts_a_call_that_blocks_its_worker() {
+    is_never_interrupted(|| {
+        unsafe { libc::sigtimedwait(&only(SIGUSR1), null_mut(), &MOMENT) };
+        io::Error::last_os_error().raw_os_error().unwrap() - libc::EAGAIN
+    });
+    is_never_interrupted(|| {
+        thread::blocking(|| unsafe { libc::syscall(libc::SYS_nanosleep, &MOMENT, 0usize) as c_int })
     });
 }
 

@@ -61,15 +61,8 @@ fn a_loop_around_the_runtime_is_preempted() {
 
 #[test]
 fn a_loop_around_a_call_that_holds_off_the_signal_is_preempted() {
-    let mut_null = std::ptr::null_mut;
     token_goes_round(|| unsafe {
-        libc::select(
-            0,
-            mut_null(),
-            mut_null(),
-            mut_null(),
-            &mut libc::timeval { tv_sec: 0, tv_usec: 0 },
-        );
+        libc::sigtimedwait(&std::mem::zeroed(), std::ptr::null_mut(), &std::mem::zeroed());
     });
 }
 

@@ -17,7 +17,7 @@ pub struct Counters {
     pub steals: u64,
     /// Those of the switches in which the thread began to wait.
     pub parks: u64,
-    /// Times that a worker was found blocked in the kernel, so that a spare could stand in.
+    /// Times that a worker was found blocked in the kernel, or was about to block, so that a spare could stand in.
     pub blocked_workers: u64,
 }
 

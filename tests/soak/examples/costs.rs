@@ -4,7 +4,6 @@
 mod allocator;
 
 use std::hint::black_box;
-use std::ptr::null_mut;
 use std::sync::Barrier;
 use std::time::{Duration, Instant};
 
@@ -13,11 +12,12 @@ use fescue::thread::{self};
 
 const PARKED: usize = 5_000;
 
-/// Keeps the worker asleep in the kernel.
+/// Keeps the worker asleep in the kernel, in a call that is not hooked.
 fn block_for(micros: i64) {
-    let mut timeout = libc::timeval { tv_sec: 0, tv_usec: micros };
-    // SAFETY: it is given no sets, and a timeout that is ours.
-    unsafe { libc::select(0, null_mut(), null_mut(), null_mut(), &mut timeout) };
+    let mut left =
+        libc::timespec { tv_sec: micros / 1_000_000, tv_nsec: micros % 1_000_000 * 1_000 };
+    // SAFETY: both pointers are to our own time.
+    while unsafe { libc::syscall(libc::SYS_nanosleep, &raw mut left, &raw mut left) } != 0 {}
 }
 
 fn resident_kib() -> usize {
@@ -39,17 +39,22 @@ fn memory_per_thread() {
 }
 
 fn wait_behind_a_blocked_worker() {
+    wait_behind("an unknown call", || block_for(10_000));
+    wait_behind("thread::blocking", || thread::blocking(|| block_for(10_000)));
+}
+
+fn wait_behind(what: &str, block: fn()) {
     let wait_once = |_: usize| -> Duration {
         // Leaves the worker that was replaced last time, or the spare would run the next at once.
         thread::yield_now();
         let next = thread::spawn(Instant::now);
         let start = Instant::now();
-        block_for(10_000);
+        block();
         next.join().unwrap().saturating_duration_since(start)
     };
     let mut waits: Vec<Duration> = (0..200).map(wait_once).collect();
     waits.sort();
-    println!("the wait behind a blocked worker: {:?} median, {:?} at 90%", waits[100], waits[180]);
+    println!("the wait behind {what}: {:?} median, {:?} at 90%", waits[100], waits[180]);
 }
 
 fn a_hundred_block() {

@@ -1,7 +1,8 @@
 //! Calls that wait in the kernel, or would, give their usual answers.
 
 use std::io::{self, Read, Write};
-use std::os::unix::net::UnixStream;
+use std::os::fd::AsRawFd;
+use std::os::unix::net::{UnixDatagram, UnixStream};
 use std::process::Command;
 use std::ptr::null_mut;
 
@@ -47,6 +48,51 @@ fn select(rng: &mut Rng) {
     });
 }
 
+/// Threads sleep in the kernel, with and without saying so.
+fn blocking_calls(rng: &mut Rng) {
+    run_group(rng, 4, Waiting::Asleep, |_, rng| {
+        for _ in 0..4 {
+            rng.perturb();
+            let mut left = libc::timespec { tv_sec: 0, tv_nsec: rng.below(600_000) as i64 };
+            // SAFETY: both pointers are to our own time.
+            let mut sleep =
+                || unsafe { libc::syscall(libc::SYS_nanosleep, &raw mut left, &raw mut left) };
+            if rng.below(2) == 0 {
+                assert_eq!(fescue::thread::blocking(sleep), 0, "{}", io::Error::last_os_error());
+            } else {
+                while sleep() != 0 {}
+            }
+        }
+    });
+}
+
+/// Threads take one datagram each from one socket, some after a wait in an epoll instance of their own.
+fn shared_socket(rng: &mut Rng) {
+    const THREADS: usize = 4;
+    let (near, far) = UnixDatagram::pair().unwrap();
+    run_group(rng, THREADS, Waiting::Asleep, |_, rng| {
+        rng.perturb();
+        if rng.below(2) == 0 {
+            let mut event = libc::epoll_event { events: libc::EPOLLIN as u32, u64: 0 };
+            // SAFETY: the instance is ours, and there is room for one event.
+            unsafe {
+                let epoll = libc::epoll_create1(libc::EPOLL_CLOEXEC);
+                assert_eq!(
+                    libc::epoll_ctl(epoll, libc::EPOLL_CTL_ADD, near.as_raw_fd(), &mut event),
+                    0
+                );
+                assert!(libc::epoll_wait(epoll, &mut event, 1, 1) >= 0);
+                libc::close(epoll);
+            }
+        }
+        fescue::thread::scope(|s| {
+            s.spawn(|| assert_eq!(near.recv(&mut [0; 2]).unwrap(), 1));
+            rng.perturb();
+            far.send(b"x").unwrap();
+        });
+    });
+}
+
 fn child_process(rng: &mut Rng) {
     let code = rng.below(100) as i32;
     let mut shell = Command::new("sh");
@@ -66,6 +112,8 @@ pub const SCENARIOS: &[Scenario] = &[
     ("a pipe", pipe),
     ("a socket", socket),
     ("select", select),
+    ("blocking calls", blocking_calls),
+    ("a shared socket", shared_socket),
     ("a child process", child_process),
     ("the join of an OS thread", os_thread),
 ];

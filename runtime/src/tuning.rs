@@ -148,7 +148,13 @@ pub(crate) const POLLER_LISTS: usize = 1 << 14;
 pub(crate) const LEADER_SLOTS: usize = 1 << WAIT_TABLE_BITS;
 /// No event says that a traced child has stopped, so a wait for a child looks again after this long,
 /// and then after four times as long each time.
-pub(crate) const FIRST_CHILD_RECHECK: Nanos = 1_000 * MILLISECOND;
+pub(crate) const FIRST_CHILD_RECHECK: Nanos = MILLISECOND;
+/// Waits for children take at most one in so many of the descriptors that the process may have.
+pub(crate) const DESCRIPTORS_PER_PIDFD: u64 = 8;
+/// A wait that gets none ends late by at most this fraction of its length, or by the longest pause.
+/// Thousands of such waits then take about 1% of a processor.
+pub(crate) const CHILD_POLL_FRACTION: Nanos = 8;
+pub(crate) const LONGEST_CHILD_POLL: Nanos = 1_000 * MILLISECOND;
 /// Where no event says when to try a call again, the pauses double from about what a lost race
 /// needs to settle, to where a stalled thread costs next to nothing.
 pub(crate) const FIRST_IO_PAUSE: Nanos = 16 * MICROSECOND;

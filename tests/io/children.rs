@@ -149,7 +149,7 @@ fn waiting_for_children_leaves_the_program_descriptors() {
     const CHILDREN: usize = 80;
     isolated(|| {
         crate::sockets::limit_descriptors(64);
-        on_workers(1, || {
+        on_lone_worker(|| {
             let (reader, writer) = std::io::pipe().unwrap();
             let cat = |_| {
                 Mutex::new(Command::new("cat").stdin(reader.try_clone().unwrap()).spawn().unwrap())
@@ -161,10 +161,10 @@ fn waiting_for_children_leaves_the_program_descriptors() {
                     std::thread::sleep(MOMENT);
                 }
                 std::thread::sleep(MOMENT);
-                ([(); 8].map(|()| std::fs::File::open("/")).map(|file| file.is_ok()), drop(writer))
+                ([(); 40].map(|()| std::fs::File::open("/")).map(|file| file.is_ok()), drop(writer))
                     .0
             });
-            assert_eq!((ended, opened), (vec![true; CHILDREN], [true; 8]));
+            assert_eq!((ended, opened), (vec![true; CHILDREN], [true; 40]));
         });
     });
 }

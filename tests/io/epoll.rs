@@ -151,6 +151,24 @@ fn instances_nest_as_deep_as_on_os_threads_under_one_that_a_thread_waits_for() {
 }
 
 #[test]
+fn a_refused_addition_leaves_a_runtime_whole_whose_descriptors_were_once_instances() {
+    isolated(|| {
+        on_lone_worker(|| {
+            [(); 8].map(|()| Epoll::new()).iter().for_each(|epoll| drop(epoll.wait(1)))
+        });
+        let (runtime, (near, far)) =
+            (testkit::runtime(1).max_spares(0).build().unwrap(), unix_pair());
+        let reader = runtime.spawn(move || read_text(&near));
+        let epoll = runtime.run(|| (std::thread::sleep(MOMENT), Epoll::new()).1);
+        assert_eq!(epoll.add(&epoll.0, EPOLLIN), Err(libc::EINVAL));
+        // Each has to wake the worker out of the poller.
+        (0..3).for_each(|_| (std::thread::sleep(MOMENT), runtime.run(|| ())).1);
+        send(&far, b"x", 0).unwrap();
+        assert_eq!(reader.join().unwrap(), text("x"));
+    });
+}
+
+#[test]
 fn two_thousand_tokio_runtimes_wait_on_a_few_os_threads() {
     const RUNTIMES: usize = 2000;
     if !green_only() {

@@ -2,6 +2,7 @@
 
 use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::sync::Barrier;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use fescue::inspect::counters;
 use fescue::thread;
@@ -104,4 +105,27 @@ fn every_connection_is_accepted_by_threads_of_several_runtimes_and_priorities() 
     let serve =
         |workers: usize| on_workers(workers + 1, || run_with_partner(10, accept, connect).0);
     assert_eq!(run_with_partner(2, serve, || ()).0, [[EACH; 10]; 2]);
+}
+
+#[test]
+fn an_acceptor_does_not_wait_behind_one_whose_runtime_is_stuck() {
+    if !green_only() {
+        return;
+    }
+    let ((listener, address), is_accepted) = (listener(), AtomicBool::new(false));
+    let accept = || drop(listener.accept());
+    let connect = || drop(TcpStream::connect(address).unwrap());
+    let elsewhere = || on_lone_worker(|| (until(accept, connect), is_accepted.store(true, SeqCst)));
+    let keep_the_worker = || {
+        std::thread::scope(|s| {
+            s.spawn(elsewhere);
+            while !is_accepted.load(SeqCst) {
+                std::hint::spin_loop();
+            }
+        });
+        connect();
+    };
+    testkit::on_runtime(testkit::runtime(1).max_spares(0).preemption(false), || {
+        until(accept, keep_the_worker)
+    });
 }

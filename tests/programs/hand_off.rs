@@ -134,26 +134,14 @@ fn is_on_disk(file: &File) -> bool {
 }
 
 #[test]
-fn reads_of_a_partly_cached_file_are_whole_while_workers_block() {
-    let (scratch, data) =
-        (Scratch::new(), (0..1 << 20).map(|index| (index % 251) as u8).collect::<Vec<u8>>());
-    std::fs::write(scratch.path("data"), &data).unwrap();
-    File::open(scratch.path("data")).unwrap().sync_all().unwrap();
-    on_workers(2, || {
-        on_threads(16, |index| {
-            let (mut file, mut buffer) =
-                (File::open(scratch.path("data")).unwrap(), vec![0; 2 << 20]);
-            unsafe {
-                libc::posix_fadvise(
-                    file.as_raw_fd(),
-                    index as i64 * 65_536,
-                    0,
-                    libc::POSIX_FADV_DONTNEED,
-                )
-            };
-            assert_eq!(file.read(&mut buffer).unwrap(), data.len());
-            assert!(buffer[..data.len()] == data);
-            assert_eq!(file.read(&mut buffer).unwrap(), 0);
+fn files_are_read_where_a_sandbox_refuses_preadv2_and_workers_block() {
+    isolated(|| {
+        testkit::refuse(libc::SYS_preadv2, 1, libc::ENOSYS);
+        on_workers(1, || {
+            thread::blocking(|| ());
+            assert!(
+                std::fs::read_to_string(env!("CARGO_MANIFEST_PATH")).unwrap().contains("[package]")
+            );
         });
     });
 }
@@ -184,29 +172,38 @@ fn short_calls_that_are_not_hooked_overlap_and_the_extra_workers_go_again() {
     });
 }
 
+const CROWD: usize = 300;
+
+/// Has a crowd keep making short calls, on too few spares for all, while `other` runs. Returns how many.
+fn calls_during(other: fn()) -> usize {
+    let (calls, is_done) = (AtomicUsize::new(0), AtomicBool::new(false));
+    on_runtime(fescue::Runtime::builder().workers(1).max_spares(100), || {
+        thread::scope(|s| {
+            for _ in 0..CROWD {
+                s.spawn(|| {
+                    while !is_done.load(SeqCst) {
+                        thread::blocking(|| sleep_unhooked(200));
+                        calls.fetch_add(1, SeqCst);
+                    }
+                });
+            }
+            sleep_until(|| calls.load(SeqCst) > 2 * CROWD);
+            let before = calls.load(SeqCst);
+            other();
+            is_done.store(true, SeqCst);
+            calls.load(SeqCst) - before
+        })
+    })
+}
+
 /// Threads that come back from calls count as woken, and no worker lasts for a slice.
 #[test]
 fn a_crowd_that_keeps_blocking_starves_no_level() {
-    for settings in [runtime(1), runtime(2), runtime(1).max_spares(3)] {
-        let finished = AtomicUsize::new(0);
-        let others: [fn(); 4] = [
-            || (0..500).for_each(|_| work_unit()),
-            || (0..200).for_each(|_| thread::yield_now()),
-            || (0..20).for_each(|_| thread::sleep(std::time::Duration::from_micros(100))),
-            || {
-                thread::current().set_priority(Priority::Lowest);
-                (0..3).for_each(|_| thread::yield_now());
-            },
-        ];
-        on_runtime(settings, || {
-            on_threads(100, |index| match others.get(99 - index) {
-                Some(other) => (other(), _ = finished.fetch_add(1, SeqCst)).0,
-                None => {
-                    while finished.load(SeqCst) < others.len() {
-                        thread::blocking(work_unit);
-                    }
-                }
-            });
-        });
-    }
+    calls_during(|| (0..5000).for_each(|_| work_unit()));
+    let yielder = calls_during(|| (0..20).for_each(|_| thread::yield_now()));
+    calls_during(|| {
+        thread::current().set_priority(Priority::Lowest);
+        (0..5).for_each(|_| thread::yield_now());
+    });
+    assert!(yielder < 20 * 10 * CROWD, "{yielder} calls went before 20 yields");
 }

@@ -1,5 +1,6 @@
 //! By default there are as many spares as it takes, and starting one waits for no preempted thread.
 
+use std::os::unix::process::CommandExt;
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
@@ -86,10 +87,12 @@ fn spares_start_while_a_preempted_thread_runs_a_librarys_constructor() {
                 assert!(!unsafe { libc::dlopen(library.as_ptr(), libc::RTLD_NOW) }.is_null())
             });
             sleep_until(|| FLAGS[0].load(SeqCst) == 1);
+            let inside = AtomicUsize::new(0);
             block_and_release(
                 20,
-                |_| thread::blocking(|| read_unhooked(&reader)),
+                |_| thread::blocking(|| (inside.fetch_add(1, SeqCst), read_unhooked(&reader)).1),
                 || {
+                    sleep_until(|| inside.load(SeqCst) == 20);
                     FLAGS[1].store(1, SeqCst);
                     write_bytes(&writer, 20);
                 },
@@ -152,5 +155,40 @@ fn when_the_system_refuses_a_thread_one_message_names_the_limit_and_the_program_
         set_limit(libc::RLIMIT_NPROC, 1);
         // The limit does not hold for root.
         assert!(unsafe { libc::getuid() != 0 || libc::setuid(65_534) == 0 });
+    });
+}
+
+#[test]
+fn a_spare_outlasts_a_child_that_is_to_die_with_it() {
+    isolated(|| {
+        let (outside, (reader, writer)) = (os_threads(), std::io::pipe().unwrap());
+        on_workers(1, || {
+            let start = || {
+                let mut cat = std::process::Command::new("cat");
+                let die_with_parent = || {
+                    unsafe { libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL) };
+                    Ok(())
+                };
+                unsafe { cat.stdin(reader.try_clone().unwrap()).pre_exec(die_with_parent) };
+                cat
+            };
+            let (gate, started) = (Gate::shut(), AtomicUsize::new(0));
+            // Eight spares start a child each, and twenty start none.
+            let run = |index: usize| {
+                let child = thread::blocking(|| {
+                    let child = (index < 8).then(|| start().spawn().unwrap());
+                    started.fetch_add(1, SeqCst);
+                    gate.pass();
+                    child
+                });
+                assert!(child.is_none_or(|mut child| child.wait().unwrap().success()));
+            };
+            block_and_release(28, run, || {
+                sleep_until(|| started.load(SeqCst) == 28);
+                gate.open();
+                sleep_until(|| os_threads() <= outside + 5 + 8);
+                drop(writer);
+            });
+        });
     });
 }

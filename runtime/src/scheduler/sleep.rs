@@ -19,6 +19,7 @@ pub(super) fn until_woken(worker: &Worker, mut timer_deadline: Nanos) -> bool {
     let has_cleanup =
         scheduler.idle.excess_workers() > 0 || is_raised() || stack_pool::has_untrimmed_stacks();
     let mut cleanup_at = if has_cleanup { sys::now() + KEEP_ALIVE } else { NEVER };
+    let mut patience = KEEP_ALIVE;
     while is_asleep(worker) {
         let deadline = timer_deadline.min(cleanup_at);
         let ready = block(worker, deadline);
@@ -29,7 +30,7 @@ pub(super) fn until_woken(worker: &Worker, mut timer_deadline: Nanos) -> bool {
         } else if timer_deadline <= cleanup_at {
             scheduler.idle.wake_up(index, guard);
             timer_deadline = NEVER;
-        } else if scheduler.idle.release_index(index, guard) {
+        } else if may_exit(worker) && scheduler.idle.release_index(index, guard) {
             if timer_deadline != NEVER || scheduler.unowned_poller().is_some() {
                 // Another worker has to watch for those now.
                 scheduler.wake_idle_worker(guard);
@@ -39,10 +40,17 @@ pub(super) fn until_woken(worker: &Worker, mut timer_deadline: Nanos) -> bool {
         } else if stack_pool::has_untrimmed_stacks() {
             stack_pool::trim_some_stacks(guard);
         } else {
-            cleanup_at = if is_raised() { sys::now() + KEEP_ALIVE } else { NEVER };
+            let may_exit_later = is_raised() || scheduler.idle.excess_workers() > 0;
+            patience = patience.saturating_mul(2);
+            cleanup_at = if may_exit_later { sys::now().saturating_add(patience) } else { NEVER };
         }
     }
     !scheduler.pool.is_stopping()
+}
+
+/// A child may have asked for a signal when the OS thread that started it ends.
+fn may_exit(worker: &Worker) -> bool {
+    worker.scheduler().idle.excess_workers() > 0 && !sys::has_children()
 }
 
 fn is_asleep(worker: &Worker) -> bool {

@@ -42,9 +42,12 @@ impl Epoll {
         }
     }
 
-    /// Says whether `descriptor` had ever been armed.
+    /// Says whether `descriptor` had ever been armed. Any number will do: the interrupter stays.
     pub(crate) fn remove(&self, descriptor: c_int) -> bool {
-        self.control(libc::EPOLL_CTL_DEL, descriptor, epoll_event { events: 0, u64: 0 }).is_ok()
+        descriptor != self.interrupter.0.as_raw_fd()
+            && self
+                .control(libc::EPOLL_CTL_DEL, descriptor, epoll_event { events: 0, u64: 0 })
+                .is_ok()
     }
 
     fn control(

@@ -59,8 +59,8 @@ pub(crate) use {
     os_thread::OsThread,
     stderr::write_to_stderr,
     thread::{
-        barrier_on_all_threads, exit_os_thread, reduce_timer_slack, request_short_kernel_slice,
-        thread_id,
+        barrier_on_all_threads, exit_os_thread, has_children, reduce_timer_slack,
+        request_short_kernel_slice, thread_id,
     },
 };
 

@@ -33,6 +33,13 @@ pub(crate) fn request_short_kernel_slice() {
     }
 }
 
+/// Whether a process that the calling OS thread started has yet to be reaped.
+pub(crate) fn has_children() -> bool {
+    let options = libc::WEXITED | libc::WNOHANG | libc::WNOWAIT | libc::__WNOTHREAD | libc::__WALL;
+    // SAFETY: the call is given no pointers, and leaves every child as it is.
+    unsafe { syscall(libc::SYS_waitid, [libc::P_ALL as usize, 0, 0, options as usize]) == 0 }
+}
+
 pub(crate) fn exit_os_thread() -> ! {
     loop {
         // SAFETY: the thread's memory stays as it is, so nothing that borrows from it dangles.

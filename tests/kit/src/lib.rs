@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use fescue_runtime::{Runtime, RuntimeBuilder, backend, thread};
 
-pub use old_kernel::pretend_old_kernel;
+pub use old_kernel::{pretend_old_kernel, refuse};
 pub use process::{Child, Ending, isolated, os_threads, status_kib};
 
 /// Far more than any test needs, even on a crowded machine.

@@ -117,7 +117,7 @@ impl Descriptor {
     }
 
     /// Tells a socket or a pipe from every other, through any duplicate. Anything else may share its
-    /// inode with other files, and so goes by its number. Never zero, and below 2^62.
+    /// inode with other files, and so goes by its number. The lowest two bits say which it is.
     pub(super) fn identity(self) -> u64 {
         // SAFETY: any bytes make an integer.
         let (kind, number) =

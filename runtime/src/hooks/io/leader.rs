@@ -1,13 +1,15 @@
-//! Of many threads that wait to take something from one file, only the *leader* waits on the poller.
+//! Of a runtime's threads that wait to take something from one file, only the *leader* waits on the poller.
 //! The others follow: each leader wakes one as it leaves. So an event wakes two threads and not all,
 //! through whichever duplicates they wait.
 
 #![forbid(unsafe_code)]
 
+use std::ptr;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use crate::park::table::{self, Key, Outcome};
+use crate::scheduler::with_current;
 use crate::sys::Nanos;
 use crate::task::wait_reason::{IO, with_wait_reason};
 use crate::task::{Local, Task};
@@ -43,12 +45,15 @@ pub(super) enum Role {
 }
 
 impl Leader {
-    /// `file` is an identity, which is never zero.
+    /// `file` is below 2^62, and its lowest two bits are not both zero.
     pub(super) fn follow(file: u64, deadline: Nanos) -> Role {
         // Others must not wait for a thread of low priority, nor one of high priority for them.
         if Local::get().with_task(Task::has_normal_priority) != Some(true) {
             return Role::Alone;
         }
+        // A leader in another runtime may not get to run.
+        let runtime = with_current(|own| own.map_or(0, |own| ptr::from_ref(own).addr()));
+        let file = file ^ ((runtime as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) << 4 >> 2);
         let (slot, key, mut has_waited) = (slot_of(file), Key::of_file(file), false);
         loop {
             let departures = slot.departures.load(SeqCst);

@@ -1,16 +1,21 @@
 //! The green form of waiting for a child. A pidfd says when one given child has exited; any other
 //! wait is left to a spare.
 
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
 use libc::{c_int, c_long, pid_t};
+use nix::sys::resource::{Resource, getrlimit};
 
 use crate::arch::syscall;
 use crate::hooks::io::descriptor::Descriptor;
 use crate::hooks::io::waiter::{interest, park};
+use crate::hooks::sleep::park_until;
 use crate::scheduler::{self, PreemptSignalBlock};
 use crate::sys::{self, keeping_errno};
-use crate::tuning::FIRST_CHILD_RECHECK;
-
-use nix::sys::resource::{Resource, getrlimit};
+use crate::tuning::{
+    CHILD_POLL_FRACTION, DESCRIPTORS_PER_PIDFD, FIRST_CHILD_RECHECK, LONGEST_CHILD_POLL,
+};
 
 /// Whose exit a call waits for.
 #[derive(Clone, Copy)]
@@ -21,24 +26,30 @@ pub(in crate::hooks::io) enum Awaited {
     Other,
 }
 
+/// How many pidfds the runtime has open.
+static PIDFDS: AtomicU64 = AtomicU64::new(0);
+
 /// A pidfd of our own.
 struct Pidfd(Descriptor);
 
 impl Pidfd {
-    /// `None` also if the program is running short of descriptors, since the call takes none by itself.
+    /// `None` also if the program may need the descriptor, since the kernel's wait takes none.
     fn open(child: pid_t) -> Option<Pidfd> {
+        let (limit, _) = keeping_errno(|| getrlimit(Resource::RLIMIT_NOFILE)).ok()?;
+        let share = limit / DESCRIPTORS_PER_PIDFD;
+        PIDFDS.fetch_update(Relaxed, Relaxed, |count| (count < share).then_some(count + 1)).ok()?;
         // SAFETY: the call takes no pointers.
         let opened = unsafe { syscall(libc::SYS_pidfd_open, [child as usize]) };
-        let own = (opened >= 0).then(|| Pidfd(Descriptor(opened as c_int)))?;
-        let (limit, _) = keeping_errno(|| getrlimit(Resource::RLIMIT_NOFILE)).ok()?;
-        (opened as u64 <= limit / 4 * 3).then_some(own)
+        let own = Pidfd(Descriptor(opened as c_int));
+        (0..limit - share).contains(&(opened as u64)).then_some(own)
     }
 }
 
 impl Drop for Pidfd {
     fn drop(&mut self) {
-        // SAFETY: the descriptor is ours.
+        // SAFETY: the descriptor is ours, or negative.
         unsafe { self.0.call(libc::SYS_close, []) };
+        PIDFDS.fetch_sub(1, Relaxed);
     }
 }
 
@@ -50,9 +61,7 @@ pub(in crate::hooks::io) fn wait(
 ) -> Option<c_long> {
     let attempt = || call(libc::WNOHANG);
     let parked = attempt().or_else(|| match awaited {
-        Awaited::Id(child) => {
-            Pidfd::open(child).and_then(|own| park_for(own.0, attempt)).or_else(attempt)
-        }
+        Awaited::Id(child) => park_for_id(child, attempt),
         Awaited::Pidfd(pidfd) => pidfd.is_blocking().then(|| park_for(pidfd, attempt))?,
         Awaited::Other => None,
     });
@@ -62,6 +71,23 @@ pub(in crate::hooks::io) fn wait(
             call(0)
         })
     })
+}
+
+/// While it can have no pidfd, it looks again after a fraction of the time that it has waited.
+fn park_for_id(child: pid_t, attempt: impl Fn() -> Option<c_long>) -> Option<c_long> {
+    let began = sys::now();
+    loop {
+        if let Some(own) = Pidfd::open(child) {
+            return park_for(own.0, attempt);
+        }
+        let now = sys::now();
+        let pause =
+            ((now - began) / CHILD_POLL_FRACTION).clamp(FIRST_CHILD_RECHECK, LONGEST_CHILD_POLL);
+        park_until(now + pause);
+        if let Some(result) = attempt() {
+            return Some(result);
+        }
+    }
 }
 
 /// `None` if only the blocking call can tell.

@@ -68,8 +68,10 @@ unsafe fn read_unknown(source: Descriptor, buffers: &[iovec]) -> Option<c_long> 
     let attempt = || unsafe { without_waiting(source, In, buffers) };
     let from_device = || {
         let _blocked = PreemptSignalBlock::if_on_worker();
-        // SAFETY: as above.
-        timed(source.0, total(buffers), || unsafe { on_file(source, In, buffers, 0) })
+        // SAFETY: as above. Not `preadv2`, which a sandbox may refuse.
+        let read =
+            || unsafe { source.call(libc::SYS_readv, [buffers.as_ptr() as usize, buffers.len()]) };
+        timed(source.0, total(buffers), read)
     };
     let result = if !scheduler::has_blocked_lately() {
         attempt()?

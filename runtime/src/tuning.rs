@@ -147,14 +147,18 @@ pub(crate) const POLLER_LISTS: usize = 1 << 14;
 /// slots in use take memory.
 pub(crate) const LEADER_SLOTS: usize = 1 << WAIT_TABLE_BITS;
 /// No event says that a traced child has stopped, so a wait for a child looks again after this long,
-/// and then after four times as long each time.
-pub(crate) const FIRST_CHILD_RECHECK: Nanos = MILLISECOND;
+/// and then after sixteen times as long each time.
+pub(crate) const FIRST_CHILD_RECHECK: Nanos = 1 << 20;
 /// Waits for children take at most one in so many of the descriptors that the process may have.
 pub(crate) const DESCRIPTORS_PER_PIDFD: u64 = 8;
 /// A wait that gets none ends late by at most this fraction of its length, or by the longest pause.
-/// Thousands of such waits then take about 1% of a processor.
-pub(crate) const CHILD_POLL_FRACTION: Nanos = 8;
-pub(crate) const LONGEST_CHILD_POLL: Nanos = 1_000 * MILLISECOND;
+/// Thousands of long waits then take about 1% of a processor.
+pub(crate) const CHILD_POLL_FRACTION: Nanos = 4;
+pub(crate) const LONGEST_CHILD_POLL: Nanos = 1 << 30;
+/// Starting a process is nearly all computation, so more at once would be no faster.
+pub(crate) const STARTS_PER_PROCESSOR: u32 = 4;
+/// If none of those has ended for this long, they are waiting for something, and others go ahead.
+pub(crate) const STARTS_STALLED_AFTER: Nanos = 500 * MILLISECOND;
 /// Where no event says when to try a call again, the pauses double from about what a lost race
 /// needs to settle, to where a stalled thread costs next to nothing.
 pub(crate) const FIRST_IO_PAUSE: Nanos = 16 * MICROSECOND;

@@ -1,8 +1,10 @@
 //! Waiting for a child parks.
 
+use std::ffi::CString;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{ChildStdin, Command, Stdio};
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use testkit::{isolated, on_workers};
 
@@ -166,5 +168,77 @@ fn waiting_for_children_leaves_the_program_descriptors() {
             });
             assert_eq!((ended, opened), (vec![true; CHILDREN], [true; 40]));
         });
+    });
+}
+
+#[test]
+fn a_crowd_starts_children_and_waits_for_them_on_a_few_os_threads() {
+    const CHILDREN: usize = 500;
+    if !testkit::green_only() {
+        return;
+    }
+    isolated(|| {
+        crate::sockets::limit_descriptors(2000);
+        let most = 12 + 4 * std::thread::available_parallelism().unwrap().get() as u64;
+        on_workers(2, || {
+            let ((reader, writer), started) = (std::io::pipe().unwrap(), AtomicUsize::new(0));
+            let input = || reader.try_clone().unwrap();
+            let run = |_| {
+                let mut child = Command::new("cat").stdin(input()).spawn().unwrap();
+                started.fetch_add(1, SeqCst);
+                child.wait().unwrap().success()
+            };
+            let (ended, peak) = run_with_partner(CHILDREN, run, || {
+                let mut peak = 0;
+                while started.load(SeqCst) < CHILDREN {
+                    std::thread::sleep(MOMENT);
+                    peak = peak.max(testkit::os_threads());
+                }
+                (peak, drop(writer)).0
+            });
+            assert!(ended == [true; CHILDREN] && peak < most, "{peak} OS threads");
+        });
+    });
+}
+
+/// Each start ends only when all have begun.
+#[test]
+fn starts_of_processes_that_wait_for_each_other_all_end() {
+    isolated(|| {
+        let count = 2 + 4 * std::thread::available_parallelism().unwrap().get();
+        let folder = format!("{}/starts-{}", env!("CARGO_TARGET_TMPDIR"), std::process::id());
+        std::fs::create_dir_all(&folder).unwrap();
+        let pipes: Vec<_> =
+            (0..count).map(|index| CString::new(format!("{folder}/{index}")).unwrap()).collect();
+        pipes.iter().for_each(|pipe| assert_eq!(unsafe { libc::mkfifo(pipe.as_ptr(), 0o600) }, 0));
+        // Each child opens its own pipe for reading, and the last one all of them for writing.
+        let start = |index: usize| unsafe {
+            let (mut actions, mut child) = (std::mem::zeroed(), 0);
+            libc::posix_spawn_file_actions_init(&mut actions);
+            let (opened, flags) = if index < count {
+                (&pipes[index..=index], libc::O_RDONLY)
+            } else {
+                (&pipes[..], libc::O_WRONLY)
+            };
+            for pipe in opened {
+                libc::posix_spawn_file_actions_addopen(&mut actions, 0, pipe.as_ptr(), flags, 0);
+            }
+            let arguments = [c"true".as_ptr().cast_mut(), std::ptr::null_mut()];
+            assert_eq!(
+                libc::posix_spawnp(
+                    &mut child,
+                    arguments[0],
+                    &actions,
+                    std::ptr::null(),
+                    arguments.as_ptr(),
+                    arguments[1..].as_ptr()
+                ),
+                0
+            );
+            libc::posix_spawn_file_actions_destroy(&mut actions);
+            assert_eq!(waitpid(child, child, 0), Ok((true, 0)));
+        };
+        on_workers(1, || run_with_partner(count, start, || start(count)));
+        std::fs::remove_dir_all(folder).unwrap();
     });
 }

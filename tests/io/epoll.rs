@@ -161,8 +161,8 @@ fn a_refused_addition_leaves_a_runtime_whole_whose_descriptors_were_once_instanc
         let reader = runtime.spawn(move || read_text(&near));
         let epoll = runtime.run(|| (std::thread::sleep(MOMENT), Epoll::new()).1);
         assert_eq!(epoll.add(&epoll.0, EPOLLIN), Err(libc::EINVAL));
-        // Each has to wake the worker out of the poller.
-        (0..3).for_each(|_| (std::thread::sleep(MOMENT), runtime.run(|| ())).1);
+        // By then the worker sleeps in the poller, with no timer of its own.
+        (0..3).for_each(|_| (std::thread::sleep(5 * MOMENT), runtime.run(|| ())).1);
         send(&far, b"x", 0).unwrap();
         assert_eq!(reader.join().unwrap(), text("x"));
     });

@@ -58,6 +58,8 @@ fn a_read_of_a_file_is_never_cut_short_by_the_cache() {
                 unsafe { libc::posix_fadvise(file.as_raw_fd(), 0, 0, advice) };
             }
             file.read_exact_at(&mut vec![0; cached], 0).unwrap();
+            // After a slow read, the next would not be tried without waiting.
+            (0..3).for_each(|_| file.read_exact_at(&mut [0; 1][..cached.min(1)], 0).unwrap());
             assert!(!is_all_cached(&file, FLOOD), "no page left the cache");
             if is_nonblocking {
                 set_nonblocking(&file);

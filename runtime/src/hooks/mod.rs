@@ -10,6 +10,7 @@ mod clock;
 mod futex;
 mod hand_off;
 mod io;
+mod process_start;
 mod sigaction;
 mod signal_sensitive;
 mod sleep;
@@ -34,6 +35,7 @@ fn all() -> impl Iterator<Item = &'static Hook> {
         io::children::HOOKS,
         io::multiplexing::HOOKS,
         hand_off::HOOKS,
+        process_start::HOOKS,
         sigaction::HOOKS,
         sleep::HOOKS,
         stack_bounds::HOOKS,

@@ -1,6 +1,7 @@
 //! Error numbers: as raw system calls return them, and in the calling thread's `errno`.
 
 use libc::{c_int, c_long};
+
 use nix::errno::Errno;
 
 /// The result by which a raw call reports `error`.

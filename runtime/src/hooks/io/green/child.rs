@@ -12,7 +12,7 @@ use crate::hooks::io::descriptor::Descriptor;
 use crate::hooks::io::waiter::{interest, park};
 use crate::hooks::sleep::park_until;
 use crate::scheduler::{self, PreemptSignalBlock};
-use crate::sys::{self, keeping_errno};
+use crate::sys::{self, Nanos, keeping_errno};
 use crate::tuning::{
     CHILD_POLL_FRACTION, DESCRIPTORS_PER_PIDFD, FIRST_CHILD_RECHECK, LONGEST_CHILD_POLL,
 };
@@ -73,6 +73,12 @@ pub(in crate::hooks::io) fn wait(
     })
 }
 
+/// A time no more than `pause` from now at which other waits end too, so that one wake-up of a worker
+/// serves them all.
+fn within(pause: Nanos) -> Nanos {
+    (sys::now() | ((1 << pause.ilog2()) - 1)) + 1
+}
+
 /// While it can have no pidfd, it looks again after a fraction of the time that it has waited.
 fn park_for_id(child: pid_t, attempt: impl Fn() -> Option<c_long>) -> Option<c_long> {
     let began = sys::now();
@@ -80,10 +86,9 @@ fn park_for_id(child: pid_t, attempt: impl Fn() -> Option<c_long>) -> Option<c_l
         if let Some(own) = Pidfd::open(child) {
             return park_for(own.0, attempt);
         }
-        let now = sys::now();
-        let pause =
-            ((now - began) / CHILD_POLL_FRACTION).clamp(FIRST_CHILD_RECHECK, LONGEST_CHILD_POLL);
-        park_until(now + pause);
+        let pause = ((sys::now() - began) / CHILD_POLL_FRACTION)
+            .clamp(FIRST_CHILD_RECHECK, LONGEST_CHILD_POLL);
+        park_until(within(pause));
         if let Some(result) = attempt() {
             return Some(result);
         }
@@ -101,7 +106,7 @@ fn park_for(pidfd: Descriptor, attempt: impl Fn() -> Option<c_long>) -> Option<c
         if result.is_some() || has_exited {
             return result;
         }
-        park(&mut [interest(pidfd.0, libc::POLLIN)], sys::now().saturating_add(recheck)).ok()?;
-        recheck = recheck.saturating_mul(4);
+        park(&mut [interest(pidfd.0, libc::POLLIN)], within(recheck)).ok()?;
+        recheck = recheck.saturating_mul(16).min(Nanos::MAX / 4);
     }
 }

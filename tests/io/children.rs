@@ -173,12 +173,12 @@ fn waiting_for_children_leaves_the_program_descriptors() {
 
 #[test]
 fn a_crowd_starts_children_and_waits_for_them_on_a_few_os_threads() {
-    const CHILDREN: usize = 500;
+    const CHILDREN: usize = 2000;
     if !testkit::green_only() {
         return;
     }
     isolated(|| {
-        crate::sockets::limit_descriptors(2000);
+        crate::sockets::limit_descriptors(8000);
         let most = 12 + 4 * std::thread::available_parallelism().unwrap().get() as u64;
         on_workers(2, || {
             let ((reader, writer), started) = (std::io::pipe().unwrap(), AtomicUsize::new(0));

@@ -12,7 +12,7 @@ use fescue::inspect::counters;
 use fescue::thread::{self, Priority};
 use testkit::{
     green_only, isolated, not_tested, on_each_runtime, on_lone_worker, on_runtime, on_workers,
-    os_threads, runtime, work_unit,
+    os_threads, work_unit,
 };
 
 use crate::scratch::Scratch;

@@ -179,7 +179,7 @@ fn a_crowd_starts_children_and_waits_for_them_on_a_few_os_threads() {
     }
     isolated(|| {
         crate::sockets::limit_descriptors(8000);
-        let most = 12 + 4 * std::thread::available_parallelism().unwrap().get() as u64;
+        let most = 24 + 4 * std::thread::available_parallelism().unwrap().get() as u64;
         on_workers(2, || {
             let ((reader, writer), started) = (std::io::pipe().unwrap(), AtomicUsize::new(0));
             let input = || reader.try_clone().unwrap();

@@ -1,7 +1,7 @@
 //! The hooks that let only a few green threads start a process at once.
 //!
-//! The caller sleeps in the kernel while its child computes, so the monitor would give each of a crowd
-//! a spare. That makes nothing faster, and the spare then has to outlast the child.
+//! The caller sleeps in the kernel while its child computes, and so needs a spare. One for each of a
+//! crowd would make nothing faster, and each would have to outlast its child.
 
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::SeqCst;
@@ -27,7 +27,7 @@ fn in_turn(start: impl FnOnce() -> c_int) -> c_int {
         return start();
     }
     keeping_errno(wait_for_turn);
-    let result = start();
+    let result = scheduler::blocking(start);
     ENDED.fetch_add(1, SeqCst);
     raw::wake(&ENDED, 1);
     result

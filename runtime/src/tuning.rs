@@ -134,6 +134,8 @@ pub(crate) const EXTRA_WORKER_STEPS: u32 = 5;
 pub(crate) const MOST_EXTRA_WORKERS: u32 = 256;
 /// How long a worker sleeps before a spare exits, and before the others trim free stacks.
 pub(crate) const KEEP_ALIVE: Nanos = 50 * MILLISECOND;
+/// One that could not exit yet tries again at doubling intervals, up to this.
+pub(crate) const LONGEST_KEEP_ALIVE: Nanos = 1_000 * MILLISECOND;
 
 // Timers and I/O.
 

@@ -60,12 +60,11 @@ struct HandedOff(Option<PreemptSignalBlock>);
 
 impl HandedOff {
     fn new() -> Option<HandedOff> {
-        wait_for_spare();
+        let pinned = may_leave().then(PreemptSignalBlock::before_wait)?;
         let has_stand_in = |own: &Scheduler| own.has_sleeper() || !own.is_out_of_spares();
-        if !may_leave() || !with_current(|own| own.is_some_and(has_stand_in)) {
+        if !with_current(|own| own.is_some_and(has_stand_in)) {
             return None;
         }
-        let pinned = PreemptSignalBlock::if_on_worker();
         with_worker(|worker| {
             let (scheduler, guard) = (worker.scheduler(), worker.guard());
             // The time in the call is no part of a woken thread's burst.
@@ -93,28 +92,35 @@ impl Drop for HandedOff {
     }
 }
 
+#[inline]
 fn may_leave() -> bool {
     can_switch() && !Local::get().has_hint() && !is_exploring()
 }
 
-/// For a thread that is about to make a call which may block, and from which it cannot be preempted.
-///
-/// Starting a spare takes the allocator's lock, whose holder may be preempted, and would then need
-/// the very worker that is about to block. So the call waits until there is a spare.
-#[inline]
-pub(super) fn wait_for_spare() {
-    with_current(|scheduler| {
-        if let Some(scheduler) = scheduler.filter(|own| !own.has_sleeper()) {
-            wait_for_spare_slowly(scheduler);
-        }
-    });
+impl PreemptSignalBlock {
+    /// For a call that may block for long, and from which the thread then cannot be preempted.
+    ///
+    /// Starting a spare takes the allocator's lock, whose holder may be preempted, and would then need
+    /// the very worker that is about to block. So this waits until there is a spare.
+    #[inline]
+    pub(crate) fn before_wait() -> Option<PreemptSignalBlock> {
+        let may_wait = may_leave();
+        // First, or the thread could see a spare and then be preempted until that is taken.
+        let block = PreemptSignalBlock::if_on_worker();
+        with_current(|scheduler| match scheduler {
+            Some(own) if may_wait && own.config.preemption && !own.has_sleeper() => {
+                wait_for_spare(own, block)
+            }
+            _ => block,
+        })
+    }
 }
 
 #[cold]
-fn wait_for_spare_slowly(scheduler: &Scheduler) {
-    if !scheduler.config.preemption || scheduler.is_out_of_spares() || !may_leave() {
-        return;
-    }
+fn wait_for_spare(
+    scheduler: &Scheduler,
+    mut block: Option<PreemptSignalBlock>,
+) -> Option<PreemptSignalBlock> {
     let (mut due_since, mut pause): (Nanos, Nanos) = (sys::now(), FIRST_IO_PAUSE);
     while !scheduler.has_sleeper() && !scheduler.is_out_of_spares() {
         let now = sys::now();
@@ -126,15 +132,18 @@ fn wait_for_spare_slowly(scheduler: &Scheduler) {
         scheduler.request_spare();
         if now < scheduler.next_spare_at() && scheduler.idle.awake() > 1 {
             // None is on its way, and this is not the last worker.
-            return;
+            break;
         } else if late_by < SPAWNER_SLOW_AFTER {
             sys::sleep_until(now + pause.min(LONGEST_SCAN_PERIOD));
         } else if late_by < LONGEST_WAIT_FOR_SPARE && others_wait() {
+            drop(block);
             with_wait_reason(&SLEEP, 0, None, None, || leave::park(&Event::new(), now + pause));
+            block = PreemptSignalBlock::if_on_worker();
         } else {
             // The caller may hold that lock itself.
-            return;
+            break;
         }
         pause = (2 * pause).min(LONGEST_IO_PAUSE);
     }
+    block
 }

@@ -8,16 +8,15 @@ use super::idle::Status;
 use super::worker::Worker;
 use crate::sys::{self, NEVER, Nanos};
 use crate::task::{Batch, stack_pool};
-use crate::tuning::KEEP_ALIVE;
+use crate::tuning::{KEEP_ALIVE, LONGEST_KEEP_ALIVE};
 
 /// Returns true once the worker counts as awake, and false if its OS thread should exit. At
 /// `timer_deadline` it wakes by itself.
 pub(super) fn until_woken(worker: &Worker, mut timer_deadline: Nanos) -> bool {
     let (scheduler, guard, index) = (worker.scheduler(), worker.guard(), worker.remote().index);
-    // A raised target falls again without a word to the sleepers.
-    let is_raised = || scheduler.idle.target() as usize > scheduler.config.workers;
-    let has_cleanup =
-        scheduler.idle.excess_workers() > 0 || is_raised() || stack_pool::has_untrimmed_stacks();
+    // Those that are needed now may not be later, and nobody tells the sleepers.
+    let has_spares = || scheduler.idle.live() > scheduler.config.workers + 1;
+    let has_cleanup = has_spares() || stack_pool::has_untrimmed_stacks();
     let mut cleanup_at = if has_cleanup { sys::now() + KEEP_ALIVE } else { NEVER };
     let mut patience = KEEP_ALIVE;
     while is_asleep(worker) {
@@ -40,9 +39,8 @@ pub(super) fn until_woken(worker: &Worker, mut timer_deadline: Nanos) -> bool {
         } else if stack_pool::has_untrimmed_stacks() {
             stack_pool::trim_some_stacks(guard);
         } else {
-            let may_exit_later = is_raised() || scheduler.idle.excess_workers() > 0;
-            patience = patience.saturating_mul(2);
-            cleanup_at = if may_exit_later { sys::now().saturating_add(patience) } else { NEVER };
+            patience = (2 * patience).min(LONGEST_KEEP_ALIVE);
+            cleanup_at = if has_spares() { sys::now() + patience } else { NEVER };
         }
     }
     !scheduler.pool.is_stopping()

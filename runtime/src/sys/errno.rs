@@ -1,7 +1,6 @@
 //! Error numbers: as raw system calls return them, and in the calling thread's `errno`.
 
 use libc::{c_int, c_long};
-
 use nix::errno::Errno;
 
 /// The result by which a raw call reports `error`.

@@ -3,7 +3,6 @@
 #![forbid(unsafe_code)]
 
 use super::state::Before;
-use crate::scheduler::blocking::wait_for_spare;
 use crate::scheduler::current::is_green;
 use crate::scheduler::leave::preempt_if_allowed;
 use crate::scheduler::worker::Worker;
@@ -23,13 +22,6 @@ impl PreemptSignalBlock {
     #[inline]
     pub(crate) fn if_on_worker() -> Option<PreemptSignalBlock> {
         (!Local::get().worker().is_null()).then(PreemptSignalBlock::new).flatten()
-    }
-
-    /// The same, for a call that may block for long.
-    #[inline]
-    pub(crate) fn before_wait() -> Option<PreemptSignalBlock> {
-        wait_for_spare();
-        PreemptSignalBlock::if_on_worker()
     }
 
     /// A child of `vfork` shares our memory but gets no signals, and would never drop the guard.

@@ -9,6 +9,10 @@ fn target(key: &str) -> String {
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
     println!("cargo::rustc-check-cfg=cfg(green)");
+    println!(
+        "cargo::rustc-env=FESCUE_SANITIZERS={}",
+        env::var("CARGO_CFG_SANITIZE").unwrap_or_default()
+    );
     let is_static = target("FEATURE").split(',').any(|name| name == "crt-static");
     let is_glibc = target("OS") == "linux" && target("ENV") == "gnu";
     let is_x86_64 = target("ARCH") == "x86_64" && target("POINTER_WIDTH") == "64";

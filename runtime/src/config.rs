@@ -3,6 +3,8 @@
 use std::env;
 use std::io;
 use std::ops::RangeInclusive;
+#[cfg(green)]
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use crate::sys::{self, Nanos, processors};
@@ -117,6 +119,28 @@ impl Setting {
             }
         }
     }
+}
+
+#[cfg(green)]
+static IO_HOOKS: AtomicBool = AtomicBool::new(true);
+
+/// Reads `FESCUE_IO_HOOKS`, which holds for the whole process.
+#[cfg(green)]
+pub(crate) fn read_io_hooks() -> io::Result<()> {
+    let parse = |text: &str| match text.to_ascii_lowercase().as_str() {
+        "on" => Some(true),
+        "off" => Some(false),
+        _ => None,
+    };
+    IO_HOOKS
+        .store(variable("FESCUE_IO_HOOKS", || "on or off".into(), parse)?.unwrap_or(true), Relaxed);
+    Ok(())
+}
+
+#[cfg(green)]
+#[inline]
+pub(crate) fn has_io_hooks() -> bool {
+    IO_HOOKS.load(Relaxed)
 }
 
 /// The value of the environment variable `name`, unless it is unset or blank.

@@ -132,7 +132,7 @@ pub(crate) const SHRINK_ABOVE_PERCENT: Nanos = 92;
 pub(crate) const EXTRA_WORKER_STEPS: u32 = 5;
 /// Calls so long that this many leave processors unused are long enough for a hand-off each.
 pub(crate) const MOST_EXTRA_WORKERS: u32 = 256;
-/// How long a worker sleeps before a spare exits, and before the others trim free stacks.
+/// How long a worker sleeps before a spare exits.
 pub(crate) const KEEP_ALIVE: Nanos = 50 * MILLISECOND;
 /// One that could not exit yet tries again at doubling intervals, up to this.
 pub(crate) const LONGEST_KEEP_ALIVE: Nanos = 1_000 * MILLISECOND;
@@ -172,7 +172,9 @@ pub(crate) const LONGEST_IO_PAUSE: Nanos = 64 * MILLISECOND;
 pub(crate) const LARGEST_SLAB: usize = 256 << 20;
 /// Slabs double from this, so that a small program maps little and a large one seldom.
 pub(crate) const FEWEST_STACKS_IN_A_SLAB: usize = 8;
-/// What stacks leave over, so that running threads can still allocate once `spawn` fails.
+/// What stacks leave over, so that running threads can still allocate once `spawn` fails: so much for
+/// each stack or spare, up to the most. A few threads then need hardly more than on std.
+pub(crate) const RESERVED_PER_THREAD: usize = 64 << 10;
 pub(crate) const RESERVED_ADDRESS_SPACE: usize = 160 << 20;
 pub(crate) const RESERVED_MAPPINGS: usize = 1500;
 /// How many different offsets the tops of stacks have, a cache line apart. More would push the
@@ -180,8 +182,15 @@ pub(crate) const RESERVED_MAPPINGS: usize = 1500;
 pub(crate) const CACHE_COLOURS: usize = 8;
 /// How much of a free stack stays in memory: what most threads touch.
 pub(crate) const KEPT_WHEN_TRIMMED: usize = 8 * 1024;
-/// How many stacks a worker trims before it looks for work again: a few microseconds' worth.
-pub(crate) const TRIM_BATCH: usize = 16;
+/// A free stack that has not been used for so long gives its memory back. A program whose bursts come
+/// less often makes new stacks for each, as it would OS threads.
+pub(crate) const RECLAIM_PERIOD: Nanos = 400 * MILLISECOND;
+/// So many free stacks of a size are only trimmed: a few megabytes, with their `malloc` caches.
+pub(crate) const KEPT_STACKS: usize = 256;
+/// How many are unmapped at a time, which keeps other threads from mapping for a few milliseconds.
+pub(crate) const RELEASE_BATCH: usize = 512;
+/// After so many, the heap is trimmed too. That takes the allocator's locks for a moment.
+pub(crate) const TRIM_HEAP_FROM: usize = 256;
 /// A worker keeps this many free stacks of a size: enough for a typical burst of spawns.
 pub(crate) const STACK_CACHE_LIMIT: usize = 256;
 /// How many stacks move between a worker's cache and the pool for one taking of the lock.

@@ -37,3 +37,22 @@ macro_rules! transcript {
 fn results_and_errors_are_those_of_std() {
     testkit::on_each_runtime(|| assert_eq!(transcript!(fescue), transcript!(std)));
 }
+
+#[test]
+fn two_queued_messages_that_panic_in_drop_make_one_panic() {
+    struct Explosive;
+    impl Drop for Explosive {
+        fn drop(&mut self) {
+            panic!("dropped");
+        }
+    }
+    testkit::isolated(|| {
+        testkit::on_workers(1, || {
+            let (sender, receiver) = fescue::sync::mpsc::channel();
+            (0..2).for_each(|_| assert!(sender.send(Explosive).is_ok()));
+            assert!(
+                std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| drop(receiver))).is_err()
+            );
+        });
+    });
+}

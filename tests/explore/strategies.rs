@@ -126,3 +126,35 @@ fn a_closure_that_stops_short_of_earlier_choices_is_not_said_to_be_covered() {
         assert_eq!(report.unwrap().coverage(), Coverage::Sample);
     });
 }
+
+#[test]
+fn a_strategys_panic_reaches_the_caller_and_unwinds_no_thread() {
+    struct Failing(usize);
+    impl Strategy for Failing {
+        fn next_schedule(&mut self) -> bool {
+            true
+        }
+
+        fn choose(&mut self, _: &[fescue::explore::Move]) -> Option<usize> {
+            self.0 = self.0.checked_sub(1).unwrap_or_else(|| std::panic::panic_any("gave up"));
+            Some(0)
+        }
+    }
+    static UNWOUND: AtomicUsize = AtomicUsize::new(0);
+    struct Borrowed;
+    impl Drop for Borrowed {
+        fn drop(&mut self) {
+            UNWOUND.fetch_add(thread::panicking().into(), SeqCst);
+        }
+    }
+    exploring(|| {
+        for choices in 0..12 {
+            let program = || {
+                let _borrowed = Borrowed;
+                together(&[&thread::yield_now, &thread::yield_now]);
+            };
+            let payload = std::panic::catch_unwind(|| run(Failing(choices), program)).unwrap_err();
+            assert_eq!((payload.downcast_ref(), UNWOUND.load(SeqCst)), (Some(&"gave up"), 0));
+        }
+    });
+}

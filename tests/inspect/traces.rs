@@ -123,6 +123,9 @@ fn an_unwritable_trace_file_is_an_error_at_start_up() {
     });
 }
 
+/// A [`Relay`] panics at the events of a thread with this name.
+const FATAL_NAME: &str = "fatal";
+
 /// Sends on each event's fields, after it has got `gate`.
 struct Relay(mpsc::Sender<String>, &'static Mutex<()>);
 
@@ -135,6 +138,7 @@ impl tracing::Subscriber for Relay {
         event.record(&mut |field: &tracing::field::Field, value: &dyn std::fmt::Debug| {
             line += &format!("{field}={value:?} ")
         });
+        assert!(!line.contains(FATAL_NAME));
         let _ = self.0.send(line);
     }
     fn new_span(&self, _: &tracing::span::Attributes) -> tracing::Id {
@@ -167,5 +171,22 @@ fn a_subscriber_gets_the_events_and_a_slow_one_loses_some_but_stalls_nobody() {
         runtime.run(|| thread::scope(|s| (s.spawn(yield_a_lot), yield_a_lot()).1));
         drop(stalled);
         assert!(lines.iter().any(|line| line.contains("dropped=")));
+    });
+}
+
+#[test]
+fn a_subscriber_that_panics_stops_nothing() {
+    if !green_only() {
+        return;
+    }
+    isolated(|| {
+        static GATE: Mutex<()> = Mutex::new(());
+        let (relay, lines) = mpsc::channel();
+        tracing::subscriber::set_global_default(Relay(relay, &GATE)).unwrap();
+        let runtime = runtime(1).build().unwrap();
+        runtime
+            .run(|| Builder::new().name(FATAL_NAME.into()).spawn(|| ()).unwrap().join().unwrap());
+        runtime.run(mixed_work);
+        assert!(lines.iter().any(|line| line.contains("reason=\"sleep\"")));
     });
 }

@@ -8,10 +8,11 @@ use testkit::{Child, green_only, isolated, on_workers};
 use crate::differential::*;
 use crate::sockets::*;
 
-fn has_poller() -> bool {
-    std::fs::read_dir("/proc/self/fd").unwrap().any(|entry| {
-        let target = std::fs::read_link(entry.unwrap().path());
-        target.is_ok_and(|target| target.to_string_lossy().contains("eventpoll"))
+/// Whether a descriptor has ever been armed in a poller, which begins with one of its own.
+fn has_used_poller() -> bool {
+    std::fs::read_dir("/proc/self/fdinfo").unwrap().any(|entry| {
+        let text = std::fs::read_to_string(entry.unwrap().path());
+        text.is_ok_and(|text| text.matches("tfd:").count() > 1)
     })
 }
 
@@ -22,7 +23,7 @@ fn the_switch_decides_whether_a_read_parks_or_blocks_its_worker() {
             on_workers(1, || {
                 let (near, far) = tcp_pair();
                 assert_eq!(until(|| read_text(&near), || send(&far, b"x", 0)), text("x"));
-                assert_eq!(has_poller(), parks && green_only());
+                assert_eq!(has_used_poller(), parks && green_only());
             });
         });
     }
@@ -61,7 +62,7 @@ fn read_byte(fd: i32) -> isize {
 /// Runs `read` on a green thread, with a socket that an OS thread writes to a moment later.
 fn with_late_byte(read: impl Fn(i32) -> bool + Sync) {
     let (near, far) = unix_pair();
-    let without_parking = || on_lone_worker(|| read(near.as_raw_fd()) && !has_poller());
+    let without_parking = || on_lone_worker(|| read(near.as_raw_fd()) && !has_used_poller());
     assert!(until(without_parking, || (std::thread::sleep(2 * MOMENT), send(&far, b"x", 0))));
 }
 

@@ -11,9 +11,13 @@ fn wishing_for(wish: &str) -> Child {
 }
 
 fn with_a_failing_self_check(wish: &str, test: fn()) {
+    with_preloaded("foreign_glibc.c", wish, test);
+}
+
+fn with_preloaded(source: &str, wish: &str, test: fn()) {
     let mut scratch = None;
     let preload = |command: &mut std::process::Command| {
-        command.env("LD_PRELOAD", scratch.insert(Scratch::new()).library("foreign_glibc.c", "-g0"));
+        command.env("LD_PRELOAD", scratch.insert(Scratch::new()).library(source, "-g0"));
     };
     wishing_for(wish).with(preload).passes(test);
 }
@@ -62,4 +66,10 @@ fn a_failed_self_check_is_an_error_if_green_threads_were_demanded() {
             assert!(error.contains("FESCUE_BACKEND is green") && error.contains("unknown layout"));
         }
     });
+}
+
+#[test]
+fn a_sanitizer_gets_os_threads_unless_green_ones_are_demanded() {
+    with_preloaded("sanitizer.c", "auto", || assert_runs_on(false, "AddressSanitizer", 1));
+    with_preloaded("sanitizer.c", "green", || assert_runs_on(true, "the self-check passed", 0));
 }

@@ -1,6 +1,6 @@
 //! Files that a test makes for itself.
 
-use std::ffi::CString;
+use std::ffi::{CStr, CString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -31,6 +31,11 @@ impl Scratch {
         assert!(compiler.status().unwrap().success());
         library
     }
+
+    /// Compiles and opens `source`, and finds a function of type `F` in it.
+    pub fn function<F>(&self, source: &str, name: &CStr) -> F {
+        find(&self.library(source, "-g0"), name).unwrap()
+    }
 }
 
 impl Drop for Scratch {
@@ -41,4 +46,14 @@ impl Drop for Scratch {
 
 pub fn c_path(path: impl AsRef<Path>) -> CString {
     CString::new(path.as_ref().as_os_str().as_bytes()).unwrap()
+}
+
+/// `None` if the loader refuses the library.
+pub fn find<F>(library: &Path, name: &CStr) -> Option<F> {
+    unsafe {
+        let handle = libc::dlopen(c_path(library).as_ptr(), libc::RTLD_NOW).as_mut()?;
+        let function = libc::dlsym(handle, name.as_ptr());
+        assert!(!function.is_null());
+        Some(std::mem::transmute_copy(&function))
+    }
 }

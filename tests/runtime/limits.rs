@@ -166,3 +166,29 @@ fn without_guard_markers_an_overflow_is_still_caught() {
     };
     Child::new("deep").run(overflow, assert_overflow_reported);
 }
+
+#[test]
+fn a_few_threads_start_under_a_tight_limit_and_the_refusal_names_it() {
+    let limits =
+        [(libc::RLIMIT_AS, "VmSize", "ulimit -v"), (libc::RLIMIT_DATA, "VmData", "ulimit -d")];
+    for (resource, field, remedy) in limits.into_iter().filter(|_| green_only()) {
+        // Each arena takes 64 MiB of address space, on OS threads too.
+        Child::new(field).env("MALLOC_ARENA_MAX", "1").env("FESCUE_WORKERS", "2").passes(|| {
+            let bytes = testkit::status_kib(field) * 1024 + (96 << 20);
+            assert_eq!(
+                unsafe {
+                    libc::setrlimit(resource, &libc::rlimit { rlim_cur: bytes, rlim_max: bytes })
+                },
+                0
+            );
+            let all_here = std::sync::Barrier::new(20);
+            thread::scope(|s| {
+                (0..20).for_each(|_| {
+                    drop(s.spawn(|| assert!((all_here.wait(), thread::is_green()).1)))
+                })
+            });
+            let message = spawn_until_refused(2 << 20);
+            assert!(message.contains(remedy), "{message}");
+        });
+    }
+}

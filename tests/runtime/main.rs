@@ -7,6 +7,7 @@ mod arch;
 mod fairness;
 mod hooks;
 mod limits;
+mod memory;
 mod parking;
 mod preemption;
 mod priorities;

@@ -1,7 +1,6 @@
 //! What a runtime holds on to, and what it does when there is nothing to do. The benchmarks measure
 //! how much; these check that it is bounded.
 
-use std::hint::black_box;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
@@ -91,31 +90,5 @@ fn an_idle_runtime_makes_no_wake_ups() {
             std::thread::sleep(Duration::from_millis(1100));
         }
         assert!(!parked.is_finished() && !sleeping.is_finished() && !blocked.is_finished());
-    });
-}
-
-#[test]
-fn the_deep_pages_of_free_stacks_are_given_back() {
-    if !green_only() {
-        return;
-    }
-    isolated(|| {
-        let (all_deep, peak) = (std::sync::Barrier::new(100), std::sync::OnceLock::new());
-        let before = status_kib("VmRSS");
-        thread::scope(|s| {
-            for _ in 0..100 {
-                s.spawn(|| {
-                    black_box(&mut [1u8; 1 << 19]);
-                    all_deep.wait();
-                    peak.get_or_init(|| status_kib("VmRSS"));
-                });
-            }
-        });
-        let peak = *peak.get().unwrap();
-        assert!(peak > before + (45 << 10), "the stacks took only {before} KiB to {peak} KiB");
-        // Workers do it when they have been idle for a while, so only the watchdog can bound this.
-        while status_kib("VmRSS") > before + (10 << 10) {
-            std::thread::sleep(Duration::from_millis(20));
-        }
     });
 }

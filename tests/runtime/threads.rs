@@ -253,3 +253,15 @@ fn a_thread_that_joins_itself_panics() {
         assert!(reported.recv().unwrap());
     });
 }
+
+#[test]
+#[allow(deprecated)]
+fn the_old_names_of_std_are_there_and_an_optional_id_is_one_word() {
+    testkit::on_workers(1, || {
+        let start = std::time::Instant::now();
+        thread::sleep_ms(2);
+        thread::park_timeout_ms(3);
+        assert!(start.elapsed().as_millis() >= 5);
+        assert_eq!(size_of::<Option<thread::ThreadId>>(), 8);
+    });
+}

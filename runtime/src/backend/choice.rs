@@ -45,7 +45,7 @@ enum Requested {
 /// The back end that this process uses.
 ///
 /// Green threads need x86-64 Linux with dynamically linked glibc, and a passed self-check of what
-/// they assume about it. Otherwise the same API runs on OS threads, and a warning is logged through
+/// they assume about it. Otherwise, and under a sanitizer, the same API runs on OS threads, and a warning is logged through
 /// `tracing`. `FESCUE_BACKEND=os` asks for that, and `FESCUE_BACKEND=green` forbids it.
 ///
 /// # Errors
@@ -83,7 +83,8 @@ fn choose(fell_back: &mut bool) -> io::Result<Backend> {
     if requested == Requested::Os {
         return Ok(Backend { is_green: false, reason: "FESCUE_BACKEND=os asks for them".into() });
     }
-    match self_check() {
+    let sanitizer = || sanitizer().filter(|_| requested == Requested::Auto);
+    match sanitizer().map_or_else(self_check, Err) {
         Ok(()) => Ok(Backend { is_green: true, reason: "the self-check passed".into() }),
         Err(reason) if requested == Requested::Green => Err(io::Error::new(
             io::ErrorKind::Unsupported,
@@ -96,10 +97,28 @@ fn choose(fell_back: &mut bool) -> io::Result<Backend> {
     }
 }
 
+/// A sanitizer keeps track of each thread's stack, and would take a switch for a fault.
+fn sanitizer() -> Option<String> {
+    #[cfg(green)]
+    let is_loaded = crate::sys::modules::has_symbol;
+    #[cfg(not(green))]
+    let is_loaded = |_| false;
+    let all = [
+        (c"__asan_init", "address", "Address"),
+        (c"__tsan_init", "thread", "Thread"),
+        (c"__msan_init", "memory", "Memory"),
+    ];
+    let is_built_in = |word: &str| env!("FESCUE_SANITIZERS").split(',').any(|one| one == word);
+    let (_, _, name) =
+        all.into_iter().find(|&(symbol, word, _)| is_built_in(word) || is_loaded(symbol))?;
+    Some(format!("{name}Sanitizer cannot follow green threads"))
+}
+
 #[cfg(green)]
 fn self_check() -> Result<(), String> {
     crate::hooks::check()?;
     crate::tls::Glibc::check()?;
+    crate::stack::prepare();
     crate::scheduler::prepare();
     process::enable_green_threads();
     Ok(())

@@ -12,7 +12,8 @@ use crate::config::Options;
 use crate::inspect;
 #[cfg(green)]
 use crate::scheduler::{self, Pool, Scheduler};
-use crate::sys::{NEVER, Nanos, process};
+use crate::sys::process::PerProcess;
+use crate::sys::{NEVER, Nanos};
 use crate::task::TaskRef;
 #[cfg(green)]
 use crate::task::wait_reason::{WaitKind, with_wait_reason};
@@ -35,7 +36,8 @@ impl Executor {
         let config = options.resolve()?;
         #[cfg_attr(not(green), allow(unused_variables))]
         let checks_deadlocks = inspect::check_policy()?;
-        process::refuse_in_forked_child()?;
+        #[cfg(green)]
+        crate::fork::enable_green_threads()?;
         inspect::trace_if_asked()?;
         Ok(match backend()?.is_green() {
             #[cfg(green)]
@@ -59,7 +61,7 @@ impl Executor {
         if chosen.is_none() && scheduler::is_green() {
             return scheduler::with_current(|own| start(Target::Green(own.expect("it is green"))));
         }
-        let inherited = OsThreads::current();
+        let inherited = OsThreads::current().filter(|threads| !threads.is_forked_child());
         start(match (chosen, &inherited) {
             (Some(executor), _) => executor.target(),
             (None, Some(threads)) => Target::Os(threads),
@@ -112,7 +114,7 @@ impl Executor {
     fn is_from_parent_process(&self) -> bool {
         match self {
             #[cfg(green)]
-            Executor::Green(_) => process::is_forked_child(),
+            Executor::Green(pool) => !pool.scheduler().is_in_this_process(),
             Executor::Os(threads) => threads.is_forked_child(),
         }
     }
@@ -150,15 +152,14 @@ impl Executor {
 }
 
 fn default_executor() -> io::Result<&'static Executor> {
-    static DEFAULT: OnceLock<Executor> = OnceLock::new();
+    static DEFAULT: PerProcess<OnceLock<Executor>> = PerProcess::new(OnceLock::new);
     // A failure is not remembered: the limit that caused it may be raised.
-    static STARTING: Mutex<()> = Mutex::new(());
+    static STARTING: PerProcess<Mutex<()>> = PerProcess::new(Mutex::default);
     if let Some(executor) = DEFAULT.get() {
         return Ok(executor);
     }
-    // These may log, or find the lock held by a thread that a fork left behind.
+    // This may log, and a subscriber may spawn.
     backend()?;
-    process::refuse_in_forked_child()?;
     let _starting = STARTING.lock().unwrap_or_else(PoisonError::into_inner);
     match DEFAULT.get() {
         Some(executor) => Ok(executor),

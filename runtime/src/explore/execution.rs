@@ -5,6 +5,9 @@
 
 #![forbid(unsafe_code)]
 
+use std::any::Any;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
 use super::failure::{Failure, FailureKind};
 use super::polled_event::PolledEvent;
 use super::schedule::{Deviation, Schedule, hash};
@@ -87,6 +90,8 @@ pub(super) enum End {
     Deadlock,
     Livelock,
     Nondeterminism,
+    /// With the payload, which must not unwind the thread that happened to ask.
+    StrategyPanic(Box<dyn Any + Send>),
 }
 
 pub(super) struct Execution {
@@ -271,7 +276,11 @@ impl Execution {
         let index = match &mut self.chooser {
             _ if moves.len() == 1 => 0,
             Chooser::Strategy(strategy) => {
-                strategy.choose(moves).filter(|&i| i < moves.len()).ok_or(End::Nondeterminism)?
+                let chosen = catch_unwind(AssertUnwindSafe(|| strategy.choose(moves)));
+                chosen
+                    .map_err(End::StrategyPanic)?
+                    .filter(|&i| i < moves.len())
+                    .ok_or(End::Nondeterminism)?
             }
             Chooser::Replay(deviations) => deviations
                 .binary_search_by_key(&(thread, decision), Deviation::key)
@@ -356,7 +365,7 @@ impl Execution {
         let mut formatter = TraceFormatter::new(self.trace.as_ref().unwrap_or(&empty));
         let text = formatter.format(end);
         let message = match end {
-            End::Passed => return None,
+            End::Passed | End::StrategyPanic(_) => return None,
             End::Panic(thread, message) => format!("{} panicked{message}", formatter.name(*thread)),
             End::Deadlock => self.waits().fold(
                 "deadlock: nobody is left to wake these threads".into(),
@@ -388,7 +397,7 @@ impl Execution {
 impl End {
     pub(super) fn kind(&self) -> Option<FailureKind> {
         match self {
-            End::Passed => None,
+            End::Passed | End::StrategyPanic(_) => None,
             End::Panic(..) => Some(FailureKind::Panic),
             End::Deadlock => Some(FailureKind::Deadlock),
             End::Livelock => Some(FailureKind::Livelock),

@@ -109,7 +109,14 @@ impl Runner {
             program();
         }));
         wait_to_run(&shared.over);
-        shared.state.borrow_mut().result.take().expect("a schedule is over once it has a result")
+        let result = shared.state.borrow_mut().result.take();
+        match result.expect("a schedule is over once it has a result") {
+            (execution, End::StrategyPanic(payload)) => {
+                drop(execution);
+                std::panic::resume_unwind(payload)
+            }
+            result => result,
+        }
     }
 }
 
@@ -159,7 +166,7 @@ impl ThreadHook {
     fn finish(&self, mut state: RefMut<'_, State>, end: End) {
         // A panic that leaves others waiting, or poisons their lock, is the cause of what follows.
         let end = match (end, state.unwinding.drain(..).next()) {
-            (end @ End::Nondeterminism, _) | (end, None) => end,
+            (end @ (End::Nondeterminism | End::StrategyPanic(_)), _) | (end, None) => end,
             (_, Some((thread, message))) => End::Panic(thread, message),
         };
         state.result = state.execution.take().zip(Some(end));

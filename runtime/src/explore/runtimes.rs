@@ -21,9 +21,10 @@ pub(super) fn with_runner<R: Send>(
 
         use super::runner::Runner;
         use crate::Runtime;
+        use crate::sys::process::PerProcess;
         /// Runtimes are reused and never dropped, since the threads of failed schedules stay in
         /// them.
-        static UNUSED: Mutex<Vec<Runtime>> = Mutex::new(Vec::new());
+        static UNUSED: PerProcess<Mutex<Vec<Runtime>>> = PerProcess::new(Mutex::default);
         let unused = || UNUSED.lock().unwrap_or_else(PoisonError::into_inner);
         let kept = unused().pop();
         let runtime =

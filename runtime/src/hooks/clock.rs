@@ -11,7 +11,7 @@ hooks! {
         let which = [libc::CLOCK_MONOTONIC, libc::CLOCK_REALTIME].iter().position(|&one| one == clock);
         // SAFETY: the caller passes a time to fill in.
         unsafe {
-            let Some(now) = which.and_then(step::virtual_time) else { return sys::clock::clock_gettime(clock, time) };
+            let Some(now) = which.and_then(step::virtual_time) else { return sys::clock::programs_clock(clock, time) };
             time.write(timespec { tv_sec: (now / 1_000_000_000) as _, tv_nsec: (now % 1_000_000_000) as _ });
         }
         0

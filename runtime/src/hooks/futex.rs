@@ -3,19 +3,23 @@
 //! Green threads wait in the runtime's table, and OS threads in the kernel as ever. A wake from
 //! either reaches both, and returns the true count, on which std's `RwLock` relies. OS waiters
 //! count themselves, so most wakes need no system call. Only private futexes are hooked.
+//!
+//! A few other calls need what the hooks of their libc functions do.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, fence};
 
 use libc::{c_int, c_long};
+use nix::errno::Errno;
 
 use super::sleep::deadline_of;
-use super::{fail, starvation};
+use super::{alternate_stack, fail, local_statics, starvation};
+use crate::arch;
 use crate::park::table::{self, BUCKETS, Key, Outcome, Starving};
+use crate::scheduler::{self, PreemptSignalBlock};
 use crate::sys::{self, NEVER, process};
 use crate::task::os_waiters::FOREIGN_WAITERS;
 use crate::task::wait_reason::{WaitClass, WaitKind, with_wait_reason};
-use crate::{arch, scheduler};
 
 /// How many OS threads wait in the kernel on the words of each bucket.
 static OS_WAITERS: [AtomicU32; BUCKETS] = [const { AtomicU32::new(0) }; BUCKETS];
@@ -37,8 +41,15 @@ const SYS_FUTEX_WAITV: c_long = 449;
 
 hooks! {
     fn syscall(number: c_long, a: usize, b: usize, c: usize, d: usize, e: usize, f: usize) -> c_long {
-        if number == SYS_FUTEX_WAITV {
-            MISCOUNTED.store(true, SeqCst);
+        let mut _blocked = None;
+        match number {
+            SYS_FUTEX_WAITV => MISCOUNTED.store(true, SeqCst),
+            libc::SYS_gettid => if let Some(id) = local_statics::id_for_guard() { return id },
+            libc::SYS_getrandom => _blocked = PreemptSignalBlock::if_on_worker(),
+            libc::SYS_pkey_alloc => arch::switch_protection_keys(),
+            // SAFETY: the caller vouches for both pointers.
+            libc::SYS_sigaltstack if scheduler::is_green() => return unsafe { alternate_stack::replace(a as _, b as _) }.into(),
+            _ => {}
         }
         // SAFETY: the caller vouches for the call. An allocator may make one while it starts, when
         // looking up the next definition could allocate.
@@ -67,8 +78,17 @@ impl Futex {
     /// # Safety
     /// The arguments must be valid for the kernel's call, as for every method here.
     unsafe fn in_kernel(self) -> c_long {
+        let [a, b, c, d, e, f] = self.0;
         // SAFETY: the arguments are valid for the call.
-        unsafe { arch::syscall(libc::SYS_futex, self.0) }
+        unsafe {
+            if !syscall::HOOK.next.is_interposed() {
+                return arch::syscall(libc::SYS_futex, self.0);
+            }
+            sys::keeping_errno(|| match syscall::next(libc::SYS_futex, a, b, c, d, e, f) {
+                -1 => sys::failure(Errno::last_raw()),
+                result => result,
+            })
+        }
     }
 
     unsafe fn perform(self) -> c_long {

@@ -54,6 +54,8 @@ fn read_at(descriptor: c_int, length: usize, call: impl FnOnce() -> ssize_t) -> 
 }
 
 hooks! {
+    on_workers;
+
     fn pread(fd: c_int, buffer: *mut c_void, length: size_t, offset: off_t) -> ssize_t {
         // SAFETY: see the top of this file.
         read_at(fd, length, || unsafe { pread::next(fd, buffer, length, offset) })

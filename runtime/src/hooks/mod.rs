@@ -1,21 +1,28 @@
 //! The libc functions that this crate defines itself, so that the linker binds std and every other
 //! crate to them. On a green thread they park it, and not its worker. Anywhere else, a forked child
-//! and a signal handler included, they call the next definition, which keeps cancellation points,
+//! and a signal handler included, or where another library defines one too, they call the next definition, which keeps cancellation points,
 //! sanitizers and `LD_PRELOAD` working.
 
 #[macro_use]
 mod registry;
 
+mod alternate_stack;
 mod clock;
+mod credentials;
 mod futex;
 mod hand_off;
 mod io;
+mod local_statics;
+mod new_threads;
 mod process_start;
+mod protection_keys;
 mod sigaction;
 mod signal_sensitive;
 mod sleep;
 mod stack_bounds;
 mod starvation;
+mod vfork;
+mod yielding;
 
 use std::sync::atomic::Ordering;
 
@@ -29,7 +36,15 @@ pub(crate) use io::configure_io;
 
 fn all() -> impl Iterator<Item = &'static Hook> {
     [
+        alternate_stack::HOOKS,
         clock::HOOKS,
+        credentials::HOOKS,
+        io::epoll_control::HOOKS,
+        new_threads::HOOKS,
+        protection_keys::HOOKS,
+        vfork::HOOKS,
+        vfork::NAKED_HOOKS,
+        yielding::HOOKS,
         futex::HOOKS,
         io::HOOKS,
         io::children::HOOKS,
@@ -53,7 +68,10 @@ static AT_LOAD: extern "C" fn() = at_load;
 /// Looks up the next definitions now, since that is not safe in a signal handler or a forked child.
 extern "C" fn at_load() {
     sys::prepare();
-    all().for_each(|hook| hook.next.resolve());
+    all().for_each(|hook| hook.next.resolve_both());
+    // A function that this libc lacks has left a message, which is none of the program's.
+    // SAFETY: the call has no contract.
+    unsafe { libc::dlerror() };
     MAIN_THREAD.store(Local::get().address(), Ordering::Relaxed);
     fork::install_handler();
 }

@@ -11,6 +11,7 @@ use libc::{c_char, c_int, pid_t, posix_spawn_file_actions_t, posix_spawnattr_t};
 
 use crate::park::raw;
 use crate::scheduler;
+use crate::sys::process::PerProcess;
 use crate::sys::{keeping_errno, processors};
 use crate::task::step::is_exploring;
 use crate::task::wait_reason::{IO, with_wait_reason};
@@ -18,9 +19,9 @@ use crate::tuning::{STARTS_PER_PROCESSOR, STARTS_STALLED_AFTER};
 
 type Strings = *const *mut c_char;
 
-static BEGUN: AtomicU32 = AtomicU32::new(0);
+static BEGUN: PerProcess<AtomicU32> = PerProcess::new(AtomicU32::default);
 /// What the threads beyond those few wait on.
-static ENDED: AtomicU32 = AtomicU32::new(0);
+static ENDED: PerProcess<AtomicU32> = PerProcess::new(AtomicU32::default);
 
 fn in_turn(start: impl FnOnce() -> c_int) -> c_int {
     if !scheduler::can_switch() || is_exploring() {
@@ -29,7 +30,7 @@ fn in_turn(start: impl FnOnce() -> c_int) -> c_int {
     keeping_errno(wait_for_turn);
     let result = scheduler::blocking(start);
     ENDED.fetch_add(1, SeqCst);
-    raw::wake(&ENDED, 1);
+    raw::wake(&*ENDED, 1);
     result
 }
 
@@ -52,6 +53,8 @@ fn wait_for_turn() {
 }
 
 hooks! {
+    on_workers;
+
     fn posix_spawn(id: *mut pid_t, path: *const c_char, actions: *const posix_spawn_file_actions_t, attributes: *const posix_spawnattr_t, arguments: Strings, environment: Strings) -> c_int {
         // SAFETY: libc's function gets its caller's arguments unchanged.
         in_turn(|| unsafe { posix_spawn::next(id, path, actions, attributes, arguments, environment) })

@@ -2,19 +2,43 @@
 
 use std::ffi::CStr;
 
+use crate::arch::Chooser;
 use crate::sys::NextDefinition;
+use crate::task::Local;
 
 pub(super) struct Hook {
+    /// The symbol.
     own: fn() -> *const (),
+    /// What [`on_workers`] has it jump to on a worker.
+    body: fn() -> *const (),
     pub(super) next: NextDefinition,
 }
 
+/// For a hook that has nothing to do on other threads. Those jump straight to the next definition,
+/// since `pthread_cancel` cannot unwind a frame of Rust's under `panic = "abort"`.
+pub(super) extern "C" fn on_workers(hook: *const ()) -> *const () {
+    // SAFETY: the macro below passes a static hook.
+    let hook: &Hook = unsafe { &*hook.cast() };
+    let is_on_worker = !Local::get().worker().is_null();
+    if is_on_worker || !hook.next.is_resolved() {
+        (hook.body)()
+    } else {
+        hook.next.get().cast_const().cast()
+    }
+}
+
+const _: Chooser = on_workers;
+
 impl Hook {
-    pub(super) const fn new(name: &'static str, own: fn() -> *const ()) -> Hook {
+    pub(super) const fn new(
+        name: &'static str,
+        own: fn() -> *const (),
+        body: fn() -> *const (),
+    ) -> Hook {
         let Ok(name) = CStr::from_bytes_with_nul(name.as_bytes()) else {
             panic!("no zero ends it")
         };
-        Hook { own, next: NextDefinition::new(name) }
+        Hook { own, body, next: NextDefinition::new(name) }
     }
 
     /// Whether the loader, and so every other library, finds the hook first, in the executable.
@@ -31,7 +55,62 @@ impl Hook {
 /// Beside each stands a module of the same name, whose `next` calls the hidden definition with the
 /// same arguments. Every hook has the safety contract of the function that it replaces, and may be
 /// unwound through, since cancellation does that.
+///
+/// | A first line of | Has the bodies run |
+/// |---|---|
+/// | nothing | on every thread |
+/// | `on_workers;` | on workers |
+/// | `parking;` | on workers, unless another library defines the function too. They would bypass it. |
 macro_rules! hooks {
+    (on_workers; $($rest:tt)*) => { hooks! { @naked false; $($rest)* } };
+    (parking; $($rest:tt)*) => { hooks! { @naked true; $($rest)* } };
+    (@naked $parks:literal; $($(#[$doc:meta])* fn $name:ident($($argument:ident: $type:ty),* $(,)?) -> $result:ty $body:block)*) => {
+        pub(in crate::hooks) static HOOKS: &[&$crate::hooks::registry::Hook] = &[$(&$name::HOOK),*];
+        $(
+            $(#[$doc])*
+            #[unsafe(no_mangle)]
+            #[unsafe(naked)]
+            unsafe extern "C-unwind" fn $name($($argument: $type),*) -> $result {
+                $crate::arch::jump_to_chosen!($crate::hooks::registry::on_workers, $name::HOOK)
+            }
+
+            impl $name::Body {
+                unsafe extern "C-unwind" fn run($($argument: $type),*) -> $result {
+                    if $parks && $name::HOOK.next.is_interposed() {
+                        let _blocked = $crate::scheduler::PreemptSignalBlock::before_wait();
+                        // SAFETY: the next definition gets its caller's arguments unchanged.
+                        return unsafe { $name::next($($argument),*) };
+                    }
+                    $body
+                }
+            }
+
+            hooks! { @module $name($($argument: $type),*) -> $result, Body::run }
+        )*
+    };
+    (@module $name:ident($($argument:ident: $type:ty),*) -> $result:ty, $body:path) => {
+        mod $name {
+            #[allow(unused_imports)]
+            use super::*;
+
+            #[allow(dead_code)]
+            pub(super) struct Body;
+
+            pub(super) static HOOK: $crate::hooks::registry::Hook = $crate::hooks::registry::Hook::new(
+                concat!(stringify!($name), "\0"),
+                || super::$name as *const (),
+                || $body as *const (),
+            );
+
+            #[inline]
+            #[allow(dead_code)]
+            pub(in crate::hooks) unsafe fn next($($argument: $type),*) -> $result {
+                type Next = unsafe extern "C-unwind" fn($($type),*) -> $result;
+                // SAFETY: it has the hook's signature, and the caller keeps its contract.
+                unsafe { std::mem::transmute::<*mut std::ffi::c_void, Next>(HOOK.next.get())($($argument),*) }
+            }
+        }
+    };
     ($($(#[$doc:meta])* fn $name:ident($($argument:ident: $type:ty),* $(,)?) -> $result:ty $body:block)*) => {
         pub(in crate::hooks) static HOOKS: &[&$crate::hooks::registry::Hook] = &[$(&$name::HOOK),*];
         $(
@@ -39,21 +118,7 @@ macro_rules! hooks {
             #[unsafe(no_mangle)]
             unsafe extern "C-unwind" fn $name($($argument: $type),*) -> $result $body
 
-            mod $name {
-                #[allow(unused_imports)]
-                use super::*;
-
-                pub(super) static HOOK: $crate::hooks::registry::Hook =
-                    $crate::hooks::registry::Hook::new(concat!(stringify!($name), "\0"), || super::$name as *const ());
-
-                #[inline]
-                #[allow(dead_code)]
-                pub(in crate::hooks) unsafe fn next($($argument: $type),*) -> $result {
-                    type Next = unsafe extern "C-unwind" fn($($type),*) -> $result;
-                    // SAFETY: it has the hook's signature, and the caller keeps its contract.
-                    unsafe { std::mem::transmute::<*mut std::ffi::c_void, Next>(HOOK.next.get())($($argument),*) }
-                }
-            }
+            hooks! { @module $name($($argument: $type),*) -> $result, super::$name }
         )*
     };
 }

@@ -1,7 +1,7 @@
 //! Hooks that block the preemption signal during calls that it would disturb.
 //!
 //! The monitor does not signal a sleeping worker, but a thread may fall asleep just as its slice
-//! ends. Most calls then restart. These would fail with `EINTR`, or, for `exec`, leave the signal
+//! ends. Most calls then restart. These would fail with `EINTR` or be cut short, or, for `exec`, leave the signal
 //! pending for a program that it kills, or, for `raise`, have their own signal merged with it.
 
 use libc::{
@@ -15,7 +15,7 @@ type Strings = *const *const c_char;
 
 macro_rules! with_signal_blocked {
     ($($guard:ident fn $name:ident($($argument:ident: $type:ty),*) -> $result:ty;)*) => {
-        hooks! {$(
+        hooks! {on_workers; $(
             fn $name($($argument: $type),*) -> $result {
                 let _blocked = PreemptSignalBlock::$guard();
                 // SAFETY: libc's function gets its caller's arguments unchanged.
@@ -47,5 +47,6 @@ with_signal_blocked! {
     before_exec fn fexecve(descriptor: c_int, arguments: Strings, environment: Strings) -> c_int;
     before_exec fn execveat(directory: c_int, path: *const c_char, arguments: Strings, environment: Strings, flags: c_int) -> c_int;
     before_wait fn sigwait(set: *const sigset_t, signal: *mut c_int) -> c_int;
+    if_on_worker fn getrandom(buffer: *mut c_void, length: size_t, flags: c_uint) -> ssize_t;
     if_on_worker fn raise(signal: c_int) -> c_int;
 }

@@ -1,4 +1,4 @@
-//! The hooks for sleeping and yielding.
+//! The hooks for sleeping.
 //!
 //! A green thread's sleep is never cut short: a signal goes to an OS thread, not to it.
 
@@ -10,14 +10,18 @@ use crate::park::block;
 use crate::scheduler::{self, PreemptSignalBlock};
 use crate::sys::{self, Nanos};
 use crate::task::Event;
-use crate::task::step::{YIELD, deadline_after, step_at};
+use crate::task::step::{deadline_after, is_exploring};
 use crate::task::wait_reason::{SLEEP, with_wait_reason};
 
 /// `None` for a time that the kernel would refuse.
 pub(super) fn deadline_of(time: &timespec, is_absolute: bool) -> Option<Nanos> {
     let nanos = u32::try_from(time.tv_nsec).ok().filter(|&nanos| nanos < 1_000_000_000)?;
     let time = Duration::new(u64::try_from(time.tv_sec).ok()?, nanos);
-    Some(if is_absolute { sys::nanos(time) } else { deadline_after(time) })
+    Some(match is_absolute {
+        false => deadline_after(time),
+        true if is_exploring() => sys::nanos(time),
+        true => sys::clock::from_programs_time(sys::nanos(time)),
+    })
 }
 
 pub(super) fn park_until(deadline: Nanos) {
@@ -40,6 +44,8 @@ fn sleep_or<R: From<u8>>(
 }
 
 hooks! {
+    parking;
+
     fn clock_nanosleep(clock: clockid_t, flags: c_int, time: *const timespec, left: *mut timespec) -> c_int {
         let is_absolute = flags & libc::TIMER_ABSTIME != 0;
         // Setting the wall clock does not affect a relative sleep on it.
@@ -68,16 +74,5 @@ hooks! {
         let deadline = || Some(deadline_after(Duration::from_secs(seconds.into())));
         // SAFETY: the call has no contract.
         sleep_or(deadline, || unsafe { sleep::next(seconds) })
-    }
-
-    fn sched_yield() -> c_int {
-        if scheduler::can_switch() {
-            step_at(&YIELD, 0, None);
-            scheduler::yield_now();
-        } else {
-            // Not the next definition: allocators yield in their locks, also while they start.
-            sys::yield_processor();
-        }
-        0
     }
 }

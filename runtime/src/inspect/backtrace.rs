@@ -9,15 +9,15 @@ use std::sync::Arc;
 
 use super::thread_info::ThreadInfo;
 use crate::scheduler::StackCopy;
-use crate::sys::unwind::return_addresses;
 
 pub(super) fn add_to(threads: &mut [ThreadInfo]) {
     let mut known: HashMap<Vec<usize>, Arc<str>> = HashMap::new();
     let mut copy = StackCopy::default();
     for ThreadInfo { thread, backtrace, .. } in threads.iter_mut().filter(|info| info.is_green) {
-        copy.unwind_from(&thread.0, &mut || {
+        copy.unwind_from(&thread.0, &mut |frames| {
+            let addresses = frames.iter().map(|frame| frame.address).collect();
             let text = || tidy(&Backtrace::force_capture().to_string()).into();
-            *backtrace = Some(Arc::clone(known.entry(return_addresses()).or_insert_with(text)));
+            *backtrace = Some(Arc::clone(known.entry(addresses).or_insert_with(text)));
         });
     }
 }

@@ -5,17 +5,17 @@
 
 use std::collections::HashSet;
 use std::fmt::{self, Write as _};
-use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::recording::{Event, Turn, TurnBuilder};
 use crate::metrics::EventKind;
+use crate::sys::own_file::OwnFile;
 
 pub(super) struct ChromeTrace {
     pub(super) path: PathBuf,
-    file: BufWriter<File>,
+    file: BufWriter<OwnFile>,
     turns: TurnBuilder,
     tracks: HashSet<usize>,
 }
@@ -45,7 +45,7 @@ impl fmt::Display for Micros {
 
 impl ChromeTrace {
     pub(super) fn create(path: &Path) -> io::Result<ChromeTrace> {
-        let mut file = BufWriter::new(File::create(path)?);
+        let mut file = BufWriter::new(OwnFile::create(path)?);
         write!(file, r#"[{{"ph":"M","name":"process_name","pid":1,"args":{{"name":"fescue"}}}}"#)?;
         file.flush()?;
         Ok(ChromeTrace {

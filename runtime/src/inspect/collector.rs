@@ -6,14 +6,16 @@ use std::collections::HashMap;
 use std::env;
 use std::io;
 use std::path::PathBuf;
-use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use super::chrome::ChromeTrace;
 use super::recording::{Event, Recording};
 use super::snapshots;
 use crate::metrics::{self, Counter, EventKind, TraceEvent};
-use crate::sys::process::Process;
+use crate::sys::process::PerProcess;
 use crate::sys::{self, Nanos};
 use crate::task::{Task, ThreadId};
 use crate::tuning::TRACE_INTERVAL;
@@ -25,15 +27,17 @@ type Names = HashMap<ThreadId, Box<str>>;
 
 /// The names of the live threads. It has its own lock, so that `spawn` never waits for a sink. Lock
 /// it after `SINKS`, never before.
-static NAMES: LazyLock<Mutex<Names>> = LazyLock::new(Mutex::default);
+static NAMES: PerProcess<Mutex<Names>> = PerProcess::new(Mutex::default);
 
-static SINKS: LazyLock<Mutex<Sinks>> = LazyLock::new(Mutex::default);
+static SINKS: PerProcess<Mutex<Sinks>> = PerProcess::new(Mutex::default);
+
+/// Not in `SINKS`, so that a forked child leaves its parent's file alone.
+static HAS_OPENED_FILE: AtomicBool = AtomicBool::new(false);
 
 #[derive(Default)]
 struct Sinks {
     /// With the time at which it began.
     file: Option<(Nanos, ChromeTrace)>,
-    has_opened_file: bool,
     has_subscriber: bool,
     /// By serial number, with the time at which each began.
     recordings: HashMap<u64, (Nanos, Recording)>,
@@ -66,13 +70,14 @@ pub(crate) fn trace_if_asked() -> io::Result<()> {
         return Ok(());
     }
     let mut sinks = lock(&SINKS);
-    if !path.as_os_str().is_empty() && !sinks.has_opened_file {
+    if !path.as_os_str().is_empty() && !HAS_OPENED_FILE.load(Relaxed) {
         let file = ChromeTrace::create(&path).map_err(|error| {
             let message =
                 format!("FESCUE_TRACE is {path:?}, which cannot be written: {error}; name another file, or unset it");
             io::Error::new(error.kind(), message)
         })?;
-        (sinks.file, sinks.has_opened_file) = (Some((sys::now(), file)), true);
+        sinks.file = Some((sys::now(), file));
+        HAS_OPENED_FILE.store(true, Relaxed);
         finish_file_at_exit();
     }
     sinks.has_subscriber |= has_subscriber;
@@ -81,18 +86,14 @@ pub(crate) fn trace_if_asked() -> io::Result<()> {
 }
 
 fn finish_file_at_exit() {
-    static OWNER: LazyLock<Process> = LazyLock::new(Process::current);
     extern "C" fn finish() {
-        if OWNER.is_current() {
-            let mut sinks = lock(&SINKS);
-            // The exiting thread's thread-locals, which a subscriber may need, are gone.
-            sinks.has_subscriber = false;
-            sinks.collect();
-            sinks.use_file(|_, file| file.finish());
-            sinks.file = None;
-        }
+        let mut sinks = lock(&SINKS);
+        // The exiting thread's thread-locals, which a subscriber may need, are gone.
+        sinks.has_subscriber = false;
+        sinks.collect();
+        sinks.use_file(|_, file| file.finish());
+        sinks.file = None;
     }
-    LazyLock::force(&OWNER);
     sys::at_exit(finish);
 }
 
@@ -155,7 +156,8 @@ impl Sinks {
                 .for_each(|task| remember_name(&task));
             // Without a collector the trace buffers just fill up, and the loss is counted.
             self.has_collector = self.has_collector
-                || crate::scheduler::start_background_thread("fescue-trace", collect_while_wanted);
+                || crate::scheduler::start_background_thread("fescue-trace", collect_while_wanted)
+                    .is_ok();
         }
     }
 
@@ -183,7 +185,9 @@ impl Sinks {
                 file.note_dropped(dropped, Duration::from_nanos(sys::now() - began))
             });
             if self.has_subscriber {
-                tracing::warn!(target: TARGET, dropped, "events came faster than they could be collected");
+                sys::ignoring_panic(|| {
+                    tracing::warn!(target: TARGET, dropped, "events came faster than they could be collected");
+                });
             }
         }
         self.use_file(|_, file| file.flush());
@@ -205,7 +209,9 @@ impl Sinks {
         });
         if self.has_subscriber {
             let (name, by, reason) = (name.as_deref(), kind.cause(), kind.reason());
-            tracing::trace!(target: TARGET, at_ns = at, worker, thread = thread.number(), name, by, reason, "{}", kind.word());
+            sys::ignoring_panic(|| {
+                tracing::trace!(target: TARGET, at_ns = at, worker, thread = thread.number(), name, by, reason, "{}", kind.word());
+            });
         }
         if kind == EventKind::Exit && name.is_some() {
             self.exited.push(thread);

@@ -67,6 +67,11 @@ pub(crate) fn set_tracing(on: bool) {
     IS_TRACING.store(on, Relaxed);
 }
 
+/// In a forked child, which has no collector.
+pub(crate) fn stop_tracing_in_child() {
+    IS_TRACING.store(false, Relaxed);
+}
+
 impl Metrics {
     const fn new() -> Metrics {
         Metrics {

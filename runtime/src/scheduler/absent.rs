@@ -61,6 +61,6 @@ pub(crate) fn snapshot_of(_: TaskRef) -> Option<Snapshot> {
 }
 
 /// There are no events for such a thread to collect.
-pub(crate) fn start_background_thread(_: &str, _: fn()) -> bool {
-    false
+pub(crate) fn start_background_thread(_: &str, _: fn()) -> std::io::Result<()> {
+    Err(std::io::ErrorKind::Unsupported.into())
 }

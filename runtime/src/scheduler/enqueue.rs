@@ -18,7 +18,7 @@ use super::{Scheduler, pool, trace};
 use crate::metrics;
 use crate::sync::PreemptionOff;
 use crate::sync::event_state::Waiter;
-use crate::sys::{AT_ONCE, process};
+use crate::sys::AT_ONCE;
 use crate::task::{Batch, Event, Local, NoPreempt, Resume, Runnable, State, Task, TaskRef};
 use crate::tuning::WIDEST_DEPTH_FIRST_SCOPE;
 
@@ -252,8 +252,8 @@ fn resume_globally(thread: Runnable, guard: &NoPreempt) {
             inject_from_anywhere(thread, &guard);
         }
     }
-    if process::is_forked_child() {
-        // The thread stayed in the parent.
+    if thread.stayed_in_parent() {
+        // There is no worker for it here.
     } else if guard.is_nested() {
         pool::with_scheduler_of(thread, |scheduler, thread| {
             scheduler.defer_resume::<Inject>(thread)
@@ -315,7 +315,7 @@ pub(crate) fn on_priority_change(task: &TaskRef) {
     {
         worker.remote().set_run(worker.remote().run().with_level(level));
         worker.scheduler().rebalance(worker.remote(), &guard);
-    } else if !process::is_forked_child() {
+    } else if !task.stayed_in_parent() {
         pool::while_unfinished(task, &guard, |scheduler| {
             if let Some(thread) = scheduler.withdraw(task, &guard) {
                 scheduler.inject(thread, level, &guard);

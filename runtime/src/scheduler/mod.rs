@@ -43,9 +43,9 @@ mod worker_table;
 
 use std::io;
 use std::ptr;
-use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize};
+use std::sync::{Arc, OnceLock};
 
 use self::admission::Admitted;
 use self::idle::{Idle, Wake};
@@ -60,6 +60,8 @@ use self::worker_table::{WorkerSet, WorkerTable};
 use crate::config::Config;
 use crate::stack::SizeClass;
 use crate::sync::PreemptionOff;
+use crate::sys::epoll::Epoll;
+use crate::sys::process::Process;
 use crate::sys::{NEVER, Nanos};
 use crate::task::{Batch, Local, Task};
 use crate::tuning::BATCH;
@@ -75,7 +77,6 @@ pub(crate) use self::leave::{park, yield_now, yield_to};
 pub(crate) use self::poller::{Interest, wait_for_io, without_nesting};
 pub(crate) use self::pool::{
     DeadlockCheck, Pool, is_runtime_thread, runtime_thread_count, start_background_thread,
-    start_runtime_thread,
 };
 pub(crate) use self::preempt::{
     PreemptSignalBlock, is_preempt_request, on_preempt_request, prepare, worker_thread_pointer,
@@ -85,6 +86,7 @@ pub(crate) use self::suspend::{StackCopy, snapshot_of, snapshots};
 
 pub(crate) struct Scheduler {
     config: Config,
+    process: Process,
     default_stack: SizeClass,
     global: GlobalQueue,
     admitted: Admitted,
@@ -95,7 +97,10 @@ pub(crate) struct Scheduler {
     unconfirmed: WorkerSet,
     /// Set at a hand-off, and counted down by the monitor.
     recent_blocking: AtomicU8,
+    /// Whether a spare sleeps with no time to exit at.
+    has_needed_spares: AtomicBool,
     timers: Box<[Timers]>,
+    epoll: Arc<Epoll>,
     poller: OnceLock<ListedPoller>,
     monitor: Inbox<MonitorSleeper>,
     lock_holders: LockHolders,
@@ -117,20 +122,29 @@ impl Scheduler {
     fn new(config: Config) -> io::Result<Scheduler> {
         Ok(Scheduler {
             default_stack: SizeClass::fitting(config.stack_size)?,
+            process: Process::current(),
             global: GlobalQueue::new(),
             admitted: Admitted::default(),
             idle: Idle::new(config.workers),
             remotes: WorkerTable::default(),
             unconfirmed: WorkerSet::default(),
             recent_blocking: AtomicU8::new(0),
+            has_needed_spares: AtomicBool::new(false),
             timers: (0..config.workers).map(|_| Timers::new()).collect(),
+            epoll: Arc::default(),
             poller: OnceLock::new(),
-            monitor: Inbox::new(MonitorSleeper::default()),
+            monitor: Inbox::new(MonitorSleeper::new()),
             lock_holders: LockHolders::new(),
             external: External::default(),
             pool: PoolState::default(),
             config,
         })
+    }
+
+    /// False in a forked child.
+    #[inline]
+    pub(crate) fn is_in_this_process(&self) -> bool {
+        self.process.is_current()
     }
 
     #[inline]
@@ -190,7 +204,15 @@ impl Scheduler {
 }
 
 /// In a forked child, makes the one thread that is left an ordinary OS thread.
-pub(crate) fn reset_in_child() {
+///
+/// # Safety
+/// No other thread may exist.
+pub(crate) unsafe fn reset_in_child() {
+    // SAFETY: there is no other thread.
+    unsafe {
+        pool::reset_teardown();
+        poller::forget_pollers();
+    }
     pool::forget_runtime_threads();
     defer::forget_all();
     // SAFETY: null is always allowed.

@@ -235,6 +235,9 @@ pub(super) fn poll(worker: &Worker) {
 fn handle_flags(worker: &Worker, outgoing: Outgoing) -> Option<Choice> {
     let flags = worker.remote().take_flags();
     worker.policy().outside_spawns.end_batch();
+    if flags & flag::FLUSH != 0 {
+        worker.flush_stacks();
+    }
     if flags & flag::BLOCKED != 0 && !worker.rejoin() {
         return None;
     }

@@ -26,6 +26,8 @@ pub(super) mod flag {
     pub(in crate::scheduler) const BLOCKED: u32 = 1 << 1;
     /// The worker has just woken, perhaps to replace a blocked one.
     pub(in crate::scheduler) const JUST_AWAKE: u32 = 1 << 2;
+    /// The worker should return its free stacks to the pool.
+    pub(in crate::scheduler) const FLUSH: u32 = 1 << 3;
 }
 
 #[repr(C, align(128))]

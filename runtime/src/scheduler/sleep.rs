@@ -1,32 +1,34 @@
-//! What a worker does while it is listed as asleep: it waits for timers and descriptors, trims free
-//! stacks, and exits if it is a spare that is no longer needed.
+//! What a worker does while it is listed as asleep: it waits for timers and descriptors, and
+//! exits if it is a spare that is no longer needed.
 
 #![forbid(unsafe_code)]
 
-use super::enqueue;
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::idle::Status;
 use super::worker::Worker;
+use super::{Scheduler, enqueue};
 use crate::sys::{self, NEVER, Nanos};
-use crate::task::{Batch, stack_pool};
+use crate::task::Batch;
 use crate::tuning::{KEEP_ALIVE, LONGEST_KEEP_ALIVE};
 
 /// Returns true once the worker counts as awake, and false if its OS thread should exit. At
 /// `timer_deadline` it wakes by itself.
 pub(super) fn until_woken(worker: &Worker, mut timer_deadline: Nanos) -> bool {
     let (scheduler, guard, index) = (worker.scheduler(), worker.guard(), worker.remote().index);
-    // Those that are needed now may not be later, and nobody tells the sleepers.
-    let has_spares = || scheduler.idle.live() > scheduler.config.workers + 1;
-    let has_cleanup = has_spares() || stack_pool::has_untrimmed_stacks();
-    let mut cleanup_at = if has_cleanup { sys::now() + KEEP_ALIVE } else { NEVER };
-    let mut patience = KEEP_ALIVE;
+    let (mut exit_at, mut patience) = (NEVER, KEEP_ALIVE);
     while is_asleep(worker) {
-        let deadline = timer_deadline.min(cleanup_at);
+        if exit_at == NEVER && is_surplus(scheduler) {
+            exit_at = sys::now() + patience;
+        }
+        let deadline = timer_deadline.min(exit_at);
         let ready = block(worker, deadline);
+        scheduler.report_suspect_descriptors();
         if !ready.is_empty() {
             wake_for(worker, ready);
         } else if !is_asleep(worker) || sys::now() < deadline {
             continue;
-        } else if timer_deadline <= cleanup_at {
+        } else if timer_deadline <= exit_at {
             scheduler.idle.wake_up(index, guard);
             timer_deadline = NEVER;
         } else if may_exit(worker) && scheduler.idle.release_index(index, guard) {
@@ -36,14 +38,32 @@ pub(super) fn until_woken(worker: &Worker, mut timer_deadline: Nanos) -> bool {
             }
             scheduler.pool.wake_spawner();
             return false;
-        } else if stack_pool::has_untrimmed_stacks() {
-            stack_pool::trim_some_stacks(guard);
         } else {
             patience = (2 * patience).min(LONGEST_KEEP_ALIVE);
-            cleanup_at = if has_spares() { sys::now() + patience } else { NEVER };
+            exit_at = NEVER;
         }
     }
     !scheduler.pool.is_stopping()
+}
+
+/// A sleeper that is needed now may not be later. It then hears of that from [`remind_spares`].
+fn is_surplus(scheduler: &Scheduler) -> bool {
+    if scheduler.idle.live() <= scheduler.config.workers + 1 {
+        return false;
+    }
+    if scheduler.idle.excess_workers() <= 0 {
+        scheduler.has_needed_spares.store(true, Relaxed);
+    }
+    scheduler.idle.excess_workers() > 0
+}
+
+/// For the monitor: has the sleepers that were needed look again, once there are too many.
+pub(super) fn remind_spares(scheduler: &Scheduler) {
+    let idle = &scheduler.idle;
+    if idle.excess_workers() > 0 && scheduler.has_needed_spares.swap(false, Relaxed) {
+        let sleepers = (0..idle.extent()).filter(|&worker| idle.status(worker) == Status::Asleep);
+        sleepers.for_each(|worker| scheduler.wake_worker(worker));
+    }
 }
 
 /// A child may have asked for a signal when the OS thread that started it ends.

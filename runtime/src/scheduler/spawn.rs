@@ -22,7 +22,9 @@ impl Scheduler {
     /// Secures a stack for a thread. This is the only step of a spawn that can fail.
     #[inline]
     pub(crate) fn reserve_stack(&self, size: Option<usize>) -> io::Result<FreeStack> {
-        process::refuse_in_forked_child()?;
+        if !self.is_in_this_process() {
+            return Err(process::forked_error());
+        }
         let class = size.map_or(Ok(self.default_stack), SizeClass::fitting)?;
         match take_free_stack(class) {
             Some(stack) => stack.clean(),
@@ -62,7 +64,7 @@ impl Scheduler {
         // and the pool does not free this scheduler before the thread has finished.
         let (thread, last_task) = unsafe {
             task.green.context().begin_in(main);
-            task.green.set_scheduler(ptr::from_ref(self).cast());
+            task.green.set_scheduler(ptr::from_ref(self).cast(), self.process);
             (Runnable::new(task.as_ptr(), State::New), stack.assign(task, &guard))
         };
         if metrics::is_tracing() {

@@ -10,8 +10,10 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::arch::{self, Registers};
 use crate::sync::spin::wait_until;
 use crate::sys;
+use crate::sys::unwind::{Frame, walk_doubtful};
 use crate::task::{
-    Local, NoPreempt, Snapshot, State, Task, TaskRef, ThreadState, thread_stack, wait_reason,
+    Local, NoPreempt, Pinned, Snapshot, State, Task, TaskRef, ThreadState, thread_stack,
+    wait_reason,
 };
 
 /// For a thread that has just been continued.
@@ -70,24 +72,55 @@ pub(crate) fn snapshot_of(task: TaskRef) -> Option<Snapshot> {
 
 /// A buffer for the frames of one thread after another.
 #[derive(Default)]
-pub(crate) struct StackCopy(Vec<usize>);
+pub(crate) struct StackCopy {
+    words: Vec<usize>,
+    frames: Vec<Frame>,
+}
 
 impl StackCopy {
-    /// Calls `walk` so that an unwinder sees the frames of `task` as its callers. Does nothing if the
-    /// thread is running, has not begun, or is on a stack of its own.
-    pub(crate) fn unwind_from(&mut self, task: &Task, walk: &mut dyn FnMut()) {
-        if let Some(mut registers) = self.copy(task) {
-            registers.relocate(&mut self.0);
-            // SAFETY: the registers are relocated to the whole copy, which stays as it is.
-            unsafe { registers.call_from_synthetic_frame(walk) };
+    /// Calls `walk` with the frames of `task`, so that an unwinder sees them as its callers. They are
+    /// cut short where they stop making sense. Does nothing if the thread is running, has not begun,
+    /// or is on a stack of its own.
+    pub(crate) fn unwind_from(&mut self, task: &Task, walk: &mut dyn FnMut(&[Frame])) {
+        let Some((mut registers, limit)) = self.copy(task) else { return };
+        registers.relocate(&mut self.words, limit);
+        self.frames.clear();
+        self.frames.reserve(self.words.len() + 1);
+        while !self.is_safe_to_walk(&registers) {
+            if !self.cut_last_frame() {
+                return;
+            }
         }
+        // SAFETY: the registers are relocated to the whole copy, which stays as it is.
+        unsafe { registers.call_from_synthetic_frame(&mut || walk(&self.frames)) };
     }
 
-    fn copy(&mut self, task: &Task) -> Option<Registers> {
-        let words = &mut self.0;
+    fn is_safe_to_walk(&mut self, registers: &Registers) -> bool {
+        let (_pinned, copy, mut is_safe) = (Pinned::new(), self.words.as_ptr_range(), false);
+        self.frames.clear();
+        let mut check =
+            || is_safe = walk_doubtful(copy.start as usize..copy.end as usize, &mut self.frames);
+        // SAFETY: the registers are relocated to the whole copy, which stays as it is meanwhile.
+        unsafe { registers.call_from_synthetic_frame(&mut check) };
+        is_safe
+    }
+
+    /// Zeroes the address by which the unwinder found the last frame. False if that is not in the copy.
+    fn cut_last_frame(&mut self) -> bool {
+        let [.., callee, last] = self.frames[..] else { return false };
+        let start = self.words.as_ptr().addr();
+        let [from, to] =
+            [callee, last].map(|frame| (frame.stack_pointer - start) / size_of::<usize>());
+        let found = self.words[from..to].iter_mut().filter(|word| **word == last.address);
+        found.map(|word| *word = 0).count() > 0
+    }
+
+    /// Returns the registers, and the lowest address of the stack.
+    fn copy(&mut self, task: &Task) -> Option<(Registers, usize)> {
+        let words = &mut self.words;
         loop {
             words.clear();
-            let (registers, needed) = while_suspended(task, || {
+            let (registers, limit, needed) = while_suspended(task, || {
                 let has_begun = task.green.thread_pointer() != 0;
                 let is_still = task.green.is(State::Parked)
                     || (sys::barrier_on_all_threads() && task.green.is(State::Ready));
@@ -107,10 +140,10 @@ impl StackCopy {
                         words.set_len(needed);
                     }
                 }
-                Some((registers, needed))
+                Some((registers, frames.start, needed))
             })?;
             if words.len() == needed {
-                return Some(registers);
+                return Some((registers, limit));
             }
             words.reserve(needed);
         }

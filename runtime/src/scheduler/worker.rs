@@ -136,6 +136,11 @@ impl<'a> Worker<'a> {
         has_rejoined
     }
 
+    pub(super) fn flush_stacks(&self) {
+        self.stacks.flush(&self.guard);
+        self.scheduler.pool.report_free_stacks();
+    }
+
     /// The worker is about to be busy, so the monitor must be up by `deadline` unless a sleeper is.
     #[inline]
     pub(super) fn leave_timers_to_monitor(&self, deadline: Nanos) {
@@ -200,7 +205,7 @@ impl<'a> Worker<'a> {
     fn sleep(&self) -> bool {
         let (scheduler, guard) = (self.scheduler, &self.guard);
         scheduler.global.push_all(self.queue.drain(guard), guard);
-        self.stacks.flush(guard);
+        self.flush_stacks();
         self.is_replaced.set(false);
         let earliest = || scheduler.earliest_timer();
         let timer_deadline =

@@ -168,6 +168,19 @@ unsafe fn replace_wrapped(
     Some(old)
 }
 
+/// Has `install` give `signal` a handler behind our back, and wraps that. Returns the handler that the
+/// program had before, or `None` for a reserved signal, whose action must stay ours.
+pub(crate) fn install_past_hook(
+    signal: c_int,
+    install: impl FnOnce() -> sighandler_t,
+) -> Option<sighandler_t> {
+    let before = current_action(signal).filter(|_| !is_reserved(signal))?;
+    let returned = install();
+    // SAFETY: the handler is the one that the signal has just been given.
+    unsafe { replace_action(signal, kernel_action(signal)) };
+    Some(if returned == wrapper() { before.sa_sigaction } else { returned })
+}
+
 /// Installs the handlers for the reserved signals, and wraps those that the program already has.
 pub(super) fn install_handlers(preempt_signal: c_int) {
     exclusively(|process| {

@@ -7,6 +7,7 @@ use libc::c_int;
 
 use super::{actions, setxid};
 use crate::config::{invalid, variable};
+use crate::sys::process::PerProcess;
 use crate::sys::signals;
 
 /// The ordinary signals that mean nothing to the kernel unless a program asks for them.
@@ -52,7 +53,7 @@ fn default_signal() -> c_int {
 
 /// Installs the runtime's handlers if this is its first start, and returns the preemption signal.
 pub(crate) fn install_handlers(requested: Option<c_int>) -> io::Result<c_int> {
-    static CHOSEN: Mutex<Option<c_int>> = Mutex::new(None);
+    static CHOSEN: PerProcess<Mutex<Option<c_int>>> = PerProcess::new(Mutex::default);
     let mut chosen = CHOSEN.lock().unwrap_or_else(PoisonError::into_inner);
     let refuse = |requested: c_int, why: String| {
         invalid(format!("RuntimeBuilder::preemption_signal was given {requested}, but {why}"))

@@ -6,11 +6,11 @@ use libc::{c_int, c_long, sighandler_t, siginfo_t};
 
 use super::actions::{action, entry, preempt_signal};
 use super::interrupted_stack::on_interrupted_stack;
-use super::overflow;
+use super::{executable_stack, overflow};
 use crate::arch::{self, Interrupted};
 use crate::scheduler;
 use crate::sys::signals::{self, bit, bits_of};
-use crate::sys::{self};
+use crate::sys::{self, unwind};
 use crate::task::Pinned;
 
 /// The calls that block, and that `SA_RESTART` decides about.
@@ -53,8 +53,14 @@ pub(super) unsafe extern "C-unwind" fn on_wrapped(
     info: *mut siginfo_t,
     context: *mut c_void,
 ) {
-    // SAFETY: the kernel called us for this signal, so the table holds a handler for it.
-    unsafe { call(entry(signal).handler(), signal, info, context) }
+    // SAFETY: the kernel called us for this signal, so the table holds a handler for it. It passes
+    // the context whatever the action's flags.
+    unsafe {
+        match unwind::recovery_point().filter(|_| signal == libc::SIGBUS) {
+            Some(point) => Interrupted::new(context).recover(point),
+            None => call(entry(signal).handler(), signal, info, context),
+        }
+    }
 }
 
 /// Handles the preemption signal and `SIGSEGV`.
@@ -70,6 +76,11 @@ pub(super) unsafe extern "C-unwind" fn on_reserved(
     unsafe {
         if signal == libc::SIGSEGV {
             overflow::abort_if_overflow(&*info);
+            if let Some(point) = unwind::recovery_point().filter(|_| (*info).si_code > 0) {
+                return Interrupted::new(context).recover(point);
+            } else if executable_stack::allow(&*info, Interrupted::new(context).instruction()) {
+                return;
+            }
         } else if scheduler::is_preempt_request(&*info) {
             return scheduler::on_preempt_request(Interrupted::new(context));
         }

@@ -8,9 +8,12 @@ mod actions;
 mod choice;
 mod dispatch;
 pub(crate) mod dump_request;
+mod executable_stack;
 mod interrupted_stack;
 mod overflow;
 mod setxid;
 
-pub(crate) use actions::{action, current_action, replace_action, restore_in_child};
+pub(crate) use actions::{
+    action, current_action, install_past_hook, replace_action, restore_in_child,
+};
 pub(crate) use choice::install_handlers;

@@ -9,9 +9,10 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use libc::{c_int, siginfo_t};
 
-use crate::arch::{set_thread_pointer, syscall, thread_pointer};
+use crate::arch::{syscall, thread_pointer};
 use crate::scheduler;
 use crate::sys::signals::{self, SETXID};
+use crate::tls::under_thread_pointer;
 
 /// `struct sigaction` as the kernel has it; glibc's own call refuses this signal.
 #[repr(C)]
@@ -34,7 +35,8 @@ pub(super) fn wrap_handler() {
             libc::SYS_rt_sigaction,
             [SETXID as usize, 0, &raw mut action as usize, size_of::<u64>()],
         );
-        if action.handler > libc::SIG_IGN {
+        // A forked child has it wrapped already.
+        if action.handler > libc::SIG_IGN && action.handler != on_setxid as *const () as usize {
             GLIBC_HANDLER.store(action.handler, Ordering::Release);
             // No other handler may run under the borrowed thread pointer.
             action = KernelAction {
@@ -54,14 +56,11 @@ pub(super) fn wrap_handler() {
 /// Only the kernel may call it, once `GLIBC_HANDLER` is set.
 unsafe extern "C" fn on_setxid(signal: c_int, info: *mut siginfo_t, context: *mut c_void) {
     type Handler = unsafe extern "C" fn(c_int, *mut siginfo_t, *mut c_void);
-    let own = thread_pointer();
-    let workers = scheduler::worker_thread_pointer().unwrap_or(own);
-    // SAFETY: the worker's own block is idle while a green thread runs on it, and nothing here
-    // touches a thread-local until ours is back.
+    let workers = scheduler::worker_thread_pointer().unwrap_or_else(thread_pointer);
+    // SAFETY: the worker's own block is idle while a green thread runs on it, and our action blocks
+    // the program's signals.
     unsafe {
         let handler: Handler = std::mem::transmute(GLIBC_HANDLER.load(Ordering::Acquire));
-        set_thread_pointer(workers);
-        handler(signal, info, context);
-        set_thread_pointer(own);
+        under_thread_pointer(workers, &mut || handler(signal, info, context));
     }
 }

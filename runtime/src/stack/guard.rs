@@ -35,40 +35,37 @@ enum Method {
 
 /// How many guards have been made with `mprotect`.
 static PROTECTED: AtomicUsize = AtomicUsize::new(0);
+static MAPPING_LIMIT: AtomicUsize = AtomicUsize::new(0);
 
 pub(super) struct Guards {
     method: Method,
-    mapping_limit: usize,
 }
 
 impl Guards {
     pub(super) const fn new() -> Guards {
-        Guards { method: Method::Untried, mapping_limit: 0 }
+        Guards { method: Method::Untried }
     }
 
-    /// Makes the [`size`] bytes from `start` a guard.
+    /// Makes the [`size`] bytes from `start` a guard, and says whether that took `mprotect`.
     ///
     /// # Safety
     /// They must be whole pages that the caller has mapped, and that hold nothing.
-    pub(super) unsafe fn install(&mut self, start: usize) -> io::Result<()> {
+    pub(super) unsafe fn install(&mut self, start: usize) -> io::Result<bool> {
         if self.method != Method::Protection {
             // SAFETY: the pages hold nothing.
             let result = unsafe { syscall(libc::SYS_madvise, [start, size(), MADV_GUARD_INSTALL]) };
             // An emulator may accept the advice and do nothing, so the first guard is tried out.
             if result == 0 && (self.method == Method::Markers || is_unreadable(start)) {
                 self.method = Method::Markers;
-                return Ok(());
+                return Ok(false);
             } else if result == failure(libc::ENOMEM) {
-                return Err(out_of_space());
+                return Err(out_of_space(&io::ErrorKind::OutOfMemory.into(), 0));
             }
             self.method = Method::Protection;
         }
         let needed = 2 * (PROTECTED.load(Relaxed) + 1) + RESERVED_MAPPINGS;
-        if needed > self.mapping_limit {
-            self.mapping_limit = mapping_limit();
-        }
         // SAFETY: the pages are the caller's, and hold nothing.
-        if needed > self.mapping_limit || !unsafe { protect(start, size()) } {
+        if needed > limit_for(needed) || !unsafe { protect(start, size()) } {
             let message = format!(
                 "{} green threads have used up the mappings that vm.max_map_count allows, since \
                  each guard is a mapping before Linux 6.13; raise it with \
@@ -78,7 +75,7 @@ impl Guards {
             return Err(io::Error::new(io::ErrorKind::OutOfMemory, message));
         }
         PROTECTED.fetch_add(1, Relaxed);
-        Ok(())
+        Ok(true)
     }
 }
 
@@ -86,8 +83,9 @@ impl Guards {
 pub(super) fn check_mappings_for(spares: usize) -> io::Result<()> {
     /// A stack, a signal stack, and a guard for each.
     const FOR_EACH: usize = 4;
-    let limit = mapping_limit();
-    if 2 * PROTECTED.load(Relaxed) + FOR_EACH * spares + RESERVED_MAPPINGS < limit {
+    let needed = 2 * PROTECTED.load(Relaxed) + FOR_EACH * (spares + 1) + RESERVED_MAPPINGS;
+    let limit = limit_for(needed);
+    if needed <= limit {
         return Ok(());
     }
     let message = format!(
@@ -97,10 +95,22 @@ pub(super) fn check_mappings_for(spares: usize) -> io::Result<()> {
     Err(io::Error::new(io::ErrorKind::OutOfMemory, message))
 }
 
-fn mapping_limit() -> usize {
+pub(super) fn note_removed(protected: usize) {
+    PROTECTED.fetch_sub(protected, Relaxed);
+}
+
+/// `vm.max_map_count`, which is read again only if it seems too low.
+fn limit_for(needed: usize) -> usize {
+    if needed > MAPPING_LIMIT.load(Relaxed) {
+        read_mapping_limit();
+    }
+    MAPPING_LIMIT.load(Relaxed)
+}
+
+pub(crate) fn read_mapping_limit() {
     const KERNEL_DEFAULT: usize = 65_530;
     let text = std::fs::read_to_string("/proc/sys/vm/max_map_count").unwrap_or_default();
-    text.trim().parse().unwrap_or(KERNEL_DEFAULT)
+    MAPPING_LIMIT.store(text.trim().parse().unwrap_or(KERNEL_DEFAULT), Relaxed);
 }
 
 fn is_unreadable(address: usize) -> bool {

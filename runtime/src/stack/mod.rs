@@ -11,9 +11,11 @@ use crate::arch::{CACHE_LINE, preemption_room};
 use crate::config::{LARGEST_STACK, check_stack_size};
 use crate::sys::memory::{discard_pages, page_size, whole_pages};
 use crate::tls::glibc;
-use crate::tuning::{CACHE_COLOURS, KEPT_WHEN_TRIMMED, RESERVED_ADDRESS_SPACE, RESERVED_MAPPINGS};
+use crate::tuning::{CACHE_COLOURS, KEPT_WHEN_TRIMMED, RESERVED_MAPPINGS};
 
+pub(crate) use guard::read_mapping_limit as prepare;
 pub(crate) use signal_stack::SignalStack;
+pub(crate) use slab::{join_released, release, usable_part_around};
 
 /// Fails if one more than `spares` would take the last of what the program's own allocations need.
 pub(crate) fn check_room_for_spare(spares: usize) -> io::Result<()> {
@@ -21,7 +23,8 @@ pub(crate) fn check_room_for_spare(spares: usize) -> io::Result<()> {
     if spares >= RESERVED_MAPPINGS / 8 {
         guard::check_mappings_for(spares)?;
     }
-    slab::map(RESERVED_ADDRESS_SPACE / 4).map(drop)
+    let reserve = slab::reserve_for(2 * spares);
+    slab::map(reserve).map(drop).map_err(|error| slab::out_of_space(&error, reserve))
 }
 
 /// A stack size, rounded up to a power of two so that stacks can be pooled.
@@ -54,17 +57,19 @@ impl SizeClass {
     }
 }
 
-/// A stack and the guard below it. It is never unmapped.
+/// A stack and the guard below it.
 #[derive(Clone, Copy)]
 pub(crate) struct Stack {
     start: usize,
     class: SizeClass,
+    /// The guard is a mapping of its own.
+    is_protected: bool,
 }
 
 impl Stack {
-    /// Makes a stack of zeroed memory, and says how many of its class were made before it.
+    /// Makes a stack of zeroed memory, and says how many others its class has.
     pub(crate) fn map(class: SizeClass) -> io::Result<(Stack, usize)> {
-        slab::cut(class).map(|(start, serial)| (Stack { start, class }, serial))
+        slab::cut(class)
     }
 
     #[inline]

@@ -10,8 +10,9 @@ use super::slab::{self, out_of_space};
 use crate::sys::memory::page_size;
 use crate::sys::signals::room_for_frames;
 
-/// For the program's handlers that ours pass a signal on to. The kernel's frames come on top.
-const ROOM_FOR_HANDLERS: usize = 128 * 1024;
+/// For the program's handlers that ours pass a signal on to. It is what wasmtime, the most demanding,
+/// asks for. The kernel's frames come on top.
+const ROOM_FOR_HANDLERS: usize = 256 * 1024;
 
 /// A guard page, and the stack above it.
 pub(crate) struct SignalStack(MmapMut);
@@ -19,10 +20,13 @@ pub(crate) struct SignalStack(MmapMut);
 impl SignalStack {
     pub(crate) fn new() -> io::Result<SignalStack> {
         let size = (ROOM_FOR_HANDLERS + room_for_frames()).next_multiple_of(page_size());
-        let mut memory = slab::map(page_size() + size)?;
+        let mut memory =
+            slab::map(page_size() + size).map_err(|error| out_of_space(&error, size))?;
         // SAFETY: it is the first page of a fresh mapping, whose contents are never borrowed.
         let is_guarded = unsafe { protect(memory.as_mut_ptr() as usize, page_size()) };
-        is_guarded.then_some(SignalStack(memory)).ok_or_else(out_of_space)
+        is_guarded
+            .then_some(SignalStack(memory))
+            .ok_or_else(|| out_of_space(&io::ErrorKind::OutOfMemory.into(), 0))
     }
 
     /// Runs `work` with this as the calling OS thread's alternate stack.

@@ -1,4 +1,5 @@
-//! The real monotonic clock on Linux. An exploration's virtual time does not show here.
+//! The real monotonic clock on Linux. Neither an exploration's virtual time nor a library that
+//! shifts the clocks shows here.
 
 use super::Nanos;
 #[cfg(not(green))]
@@ -10,13 +11,40 @@ const NANOS_PER_SECOND: Nanos = 1_000_000_000;
 pub(super) static CLOCK_GETTIME: super::NextDefinition =
     super::NextDefinition::new(c"clock_gettime");
 
-/// libc's `clock_gettime`, past our hook.
+/// libc's own `clock_gettime`, past our hook and any other library's.
 ///
 /// # Safety
 /// `time` must be writable.
 #[cfg(green)]
 #[inline]
-pub(crate) unsafe fn clock_gettime(
+unsafe fn clock_gettime(clock: libc::clockid_t, time: *mut libc::timespec) -> libc::c_int {
+    // SAFETY: `time` is writable.
+    unsafe { read_through(CLOCK_GETTIME.in_libc(), clock, time) }
+}
+
+/// `clock_gettime` as the program has it, but for our hook.
+///
+/// # Safety
+/// `time` must be writable.
+#[cfg(green)]
+#[inline]
+pub(crate) unsafe fn programs_clock(
+    clock: libc::clockid_t,
+    time: *mut libc::timespec,
+) -> libc::c_int {
+    // An allocator may ask the time while it starts, when looking the function up could allocate.
+    let function =
+        if CLOCK_GETTIME.is_resolved() { CLOCK_GETTIME.get() } else { std::ptr::null_mut() };
+    // SAFETY: `time` is writable.
+    unsafe { read_through(function, clock, time) }
+}
+
+/// # Safety
+/// `function` must be null or a `clock_gettime`, and `time` writable.
+#[cfg(green)]
+#[inline]
+unsafe fn read_through(
+    function: *mut std::ffi::c_void,
     clock: libc::clockid_t,
     time: *mut libc::timespec,
 ) -> libc::c_int {
@@ -24,19 +52,30 @@ pub(crate) unsafe fn clock_gettime(
         unsafe extern "C-unwind" fn(libc::clockid_t, *mut libc::timespec) -> libc::c_int;
     // SAFETY: that is the function's signature, and either form writes one `timespec`.
     unsafe {
-        // An allocator may ask the time while it starts, when looking the function up could allocate.
-        if CLOCK_GETTIME.is_resolved() {
-            std::mem::transmute::<*mut std::ffi::c_void, Function>(CLOCK_GETTIME.get())(clock, time)
-        } else {
-            match crate::arch::syscall(libc::SYS_clock_gettime, [clock as usize, time as usize]) {
-                0 => 0,
-                error => {
-                    nix::errno::Errno::set_raw(-error as libc::c_int);
-                    -1
-                }
+        if !function.is_null() {
+            return std::mem::transmute::<*mut std::ffi::c_void, Function>(function)(clock, time);
+        }
+        match crate::arch::syscall(libc::SYS_clock_gettime, [clock as usize, time as usize]) {
+            0 => 0,
+            error => {
+                nix::errno::Errno::set_raw(-error as libc::c_int);
+                -1
             }
         }
     }
+}
+
+/// The real time at which the program's monotonic clock, which a library may shift, will show `time`.
+#[cfg(green)]
+#[inline]
+pub(crate) fn from_programs_time(time: Nanos) -> Nanos {
+    if !CLOCK_GETTIME.is_interposed() {
+        return time;
+    }
+    let mut theirs = to_timespec(0);
+    // SAFETY: `theirs` is writable.
+    unsafe { programs_clock(libc::CLOCK_MONOTONIC, &mut theirs) };
+    now().saturating_add(time.saturating_sub(from_timespec(theirs)))
 }
 
 /// A time beyond what 32 bits of seconds can hold is cut to that.

@@ -1,69 +1,128 @@
 //! An epoll instance whose wait another thread can interrupt.
 //!
-//! Adding, waiting, reading and writing are hooked in libc, so those calls are made by instruction.
+//! The program may close descriptors that it does not know, and reuse their numbers. So nothing is ever
+//! read or written here: an interruption asks the instance to report an eventfd that is always writable.
+//! A call that fails only leaves the instance *suspect*.
+//!
+//! libc's functions for all this are hooked, so the calls are made by instruction.
 
-use std::os::fd::AsRawFd;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use libc::{c_int, c_long, epoll_event};
+use libc::{c_int, c_long, epoll_event, pollfd};
 use nix::errno::Errno;
-use nix::sys::epoll::{self, EpollCreateFlags};
-use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use super::clock::to_timespec;
 use super::errno::failure;
 use super::{AT_ONCE, NEVER, Nanos, now};
 use crate::arch::syscall;
 
-/// Stands in an event for the interrupter, where other events have their descriptor.
+/// Stands in an event for the interruption, where other events have their descriptor.
 const INTERRUPTION: u64 = u64::MAX;
 
+/// Ours are moved up here, since a program may count on getting the lowest free numbers. From 64 on the
+/// kernel would have to grow its table, which takes milliseconds.
+const FIRST_NUMBER: usize = 48;
+
 pub(crate) struct Epoll {
-    instance: epoll::Epoll,
-    interrupter: Interrupter,
+    /// The instance and the eventfd, which change together. Both are -1 until it is opened.
+    descriptors: AtomicU64,
+    is_suspect: AtomicBool,
+}
+
+impl Default for Epoll {
+    fn default() -> Epoll {
+        Epoll { descriptors: AtomicU64::new(u64::MAX), is_suspect: AtomicBool::new(false) }
+    }
+}
+
+fn checked(result: c_long) -> Result<c_int, Errno> {
+    if result < 0 { Err(Errno::from_raw(-result as c_int)) } else { Ok(result as c_int) }
+}
+
+fn close(own: c_int) {
+    // SAFETY: the descriptor is ours.
+    unsafe { syscall(libc::SYS_close, [own as usize]) };
+}
+
+/// Makes a system call that takes only numbers, and moves the descriptor that it opens out of the way.
+fn open_by<const N: usize>(call: c_long, arguments: [usize; N]) -> Result<c_int, Errno> {
+    // SAFETY: neither call takes a pointer.
+    unsafe {
+        let low = checked(syscall(call, arguments))?;
+        let high =
+            syscall(libc::SYS_fcntl, [low as usize, libc::F_DUPFD_CLOEXEC as usize, FIRST_NUMBER]);
+        Ok(checked(high).inspect(|_| close(low)).unwrap_or(low))
+    }
+}
+
+fn control(
+    instance: c_int,
+    operation: c_int,
+    descriptor: c_int,
+    events: u32,
+    token: u64,
+) -> Result<(), Errno> {
+    let event = epoll_event { events, u64: token };
+    let arguments =
+        [instance as usize, operation as usize, descriptor as usize, &raw const event as usize];
+    // SAFETY: the kernel only reads the event.
+    checked(unsafe { syscall(libc::SYS_epoll_ctl, arguments) }).map(drop)
 }
 
 impl Epoll {
-    /// Changes `errno` if it fails.
-    pub(crate) fn new() -> Result<Epoll, Errno> {
-        let instance = epoll::Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
-        let epoll = Epoll { instance, interrupter: Interrupter::new()? };
-        let event = epoll_event { events: libc::EPOLLIN as u32, u64: INTERRUPTION };
-        epoll.control(libc::EPOLL_CTL_ADD, epoll.interrupter.0.as_raw_fd(), event)?;
-        Ok(epoll)
+    /// Opens its descriptors, unless it has them. Says whether they are new.
+    pub(crate) fn open(&self) -> Result<bool, Errno> {
+        if self.is_open() {
+            return Ok(false);
+        }
+        let instance = open_by(libc::SYS_epoll_create1, [libc::EPOLL_CLOEXEC as usize])?;
+        let writable = open_by(libc::SYS_eventfd2, [0, libc::EFD_CLOEXEC as usize])
+            .inspect_err(|_| close(instance))?;
+        control(instance, libc::EPOLL_CTL_ADD, writable, 0, INTERRUPTION)
+            .inspect_err(|_| [instance, writable].into_iter().for_each(close))?;
+        self.descriptors.store((instance as u64) << 32 | writable as u64, SeqCst);
+        Ok(true)
+    }
+
+    pub(crate) fn descriptors(&self) -> [c_int; 2] {
+        let both = self.descriptors.load(SeqCst);
+        [(both >> 32) as c_int, both as c_int]
+    }
+
+    /// Whether both numbers still stand for what we opened: only then is the one in the other already.
+    pub(crate) fn is_open(&self) -> bool {
+        let [instance, writable] = self.descriptors();
+        let added = control(instance, libc::EPOLL_CTL_ADD, writable, 0, INTERRUPTION);
+        if added.is_ok() {
+            let _ = control(instance, libc::EPOLL_CTL_DEL, writable, 0, 0);
+        }
+        added == Err(Errno::EEXIST)
+    }
+
+    #[inline]
+    pub(crate) fn is_suspect(&self) -> bool {
+        self.is_suspect.load(Relaxed)
+    }
+
+    pub(crate) fn set_suspect(&self, is_suspect: bool) -> bool {
+        self.is_suspect.swap(is_suspect, SeqCst)
     }
 
     /// Asks for one event when `descriptor` is ready for any of `events`, which it may be already.
     pub(crate) fn arm_once(&self, descriptor: c_int, events: u32) -> Result<(), Errno> {
         let token = u64::try_from(descriptor).map_err(|_| Errno::EBADF)?;
-        let event = epoll_event { events: events | libc::EPOLLONESHOT as u32, u64: token };
-        match self.control(libc::EPOLL_CTL_MOD, descriptor, event) {
-            Err(Errno::ENOENT) => self.control(libc::EPOLL_CTL_ADD, descriptor, event),
+        let ([instance, _], events) = (self.descriptors(), events | libc::EPOLLONESHOT as u32);
+        match control(instance, libc::EPOLL_CTL_MOD, descriptor, events, token) {
+            Err(Errno::ENOENT) => control(instance, libc::EPOLL_CTL_ADD, descriptor, events, token),
             result => result,
         }
     }
 
-    /// Says whether `descriptor` had ever been armed. Any number will do: the interrupter stays.
+    /// Says whether `descriptor` had ever been armed. Any number will do: the eventfd stays.
     pub(crate) fn remove(&self, descriptor: c_int) -> bool {
-        descriptor != self.interrupter.0.as_raw_fd()
-            && self
-                .control(libc::EPOLL_CTL_DEL, descriptor, epoll_event { events: 0, u64: 0 })
-                .is_ok()
-    }
-
-    fn control(
-        &self,
-        operation: c_int,
-        descriptor: c_int,
-        event: epoll_event,
-    ) -> Result<(), Errno> {
-        let own = self.instance.0.as_raw_fd();
-        let arguments =
-            [own as usize, operation as usize, descriptor as usize, &raw const event as usize];
-        // SAFETY: the kernel only reads the event.
-        match unsafe { syscall(libc::SYS_epoll_ctl, arguments) } {
-            0 => Ok(()),
-            error => Err(Errno::from_raw(-error as c_int)),
-        }
+        let [instance, writable] = self.descriptors();
+        descriptor != writable && control(instance, libc::EPOLL_CTL_DEL, descriptor, 0, 0).is_ok()
     }
 
     pub(crate) fn descriptor_of(event: &epoll_event) -> Option<c_int> {
@@ -72,23 +131,17 @@ impl Epoll {
 
     fn take<'a>(&self, events: &'a mut [epoll_event], milliseconds: c_int) -> &'a [epoll_event] {
         let arguments = [
-            self.instance.0.as_raw_fd() as usize,
+            self.descriptors()[0] as usize,
             events.as_mut_ptr() as usize,
             events.len(),
             milliseconds as usize,
         ];
         // SAFETY: the kernel writes at most that many events.
-        match unsafe { syscall(libc::SYS_epoll_pwait, arguments) } {
-            count @ 0.. => &events[..count as usize],
-            error if error == failure(libc::EINTR) => &[],
-            _ => {
-                super::write_to_stderr(
-                    b"fescue: the runtime's epoll descriptor was closed by the program; close only \
-                      descriptors that you own, or set FESCUE_IO_HOOKS=off\n",
-                );
-                std::process::abort()
-            }
+        let result = unsafe { syscall(libc::SYS_epoll_pwait, arguments) };
+        if result < 0 && result != failure(libc::EINTR) {
+            self.set_suspect(true);
         }
+        &events[..result.max(0) as usize]
     }
 
     /// The events that are there now.
@@ -103,76 +156,58 @@ impl Epoll {
         deadline: Nanos,
     ) -> &'a [epoll_event] {
         // `epoll_wait` counts in milliseconds, and its finer successor needs Linux 5.11.
-        if ![NEVER, AT_ONCE].contains(&deadline)
-            && wait_readable([self.instance.0.as_raw_fd()], deadline) == [false]
-        {
+        if ![NEVER, AT_ONCE].contains(&deadline) && poll(&mut [self.entry()], deadline) == Ok(0) {
             return &[];
         }
         let found: &[epoll_event] = self.take(events, if deadline == NEVER { -1 } else { 0 });
         if found.iter().any(|event| Epoll::descriptor_of(event).is_none()) {
-            self.interrupter.clear();
+            self.set_interruption(0);
         }
         found
     }
 
-    /// Ends the present or the next [`Epoll::wait`].
+    /// Ends the present or the next wait. Safe in a signal handler.
     pub(crate) fn interrupt(&self) {
-        self.interrupter.raise();
+        self.set_interruption(libc::EPOLLOUT);
     }
 
-    /// Waits until there are events (true), `interrupter` is raised, or `deadline`. It takes no events.
-    pub(crate) fn watch(&self, interrupter: &Interrupter, deadline: Nanos) -> bool {
-        let [has_events, is_interrupted] =
-            wait_readable([self.instance.0.as_raw_fd(), interrupter.0.as_raw_fd()], deadline);
-        if is_interrupted {
-            interrupter.clear();
+    fn set_interruption(&self, events: c_int) {
+        let [instance, writable] = self.descriptors();
+        if control(instance, libc::EPOLL_CTL_MOD, writable, events as u32, INTERRUPTION).is_err() {
+            self.set_suspect(true);
         }
-        has_events
+    }
+
+    /// What `poll` needs to wait for its events, without taking any.
+    pub(crate) fn entry(&self) -> pollfd {
+        pollfd { fd: self.descriptors()[0], events: libc::POLLIN, revents: 0 }
+    }
+
+    /// For an instance that serves only to be interrupted: waits for that, for `deadline`, or until one
+    /// of `entries` is ready. The first entry is its own.
+    pub(crate) fn wait_with(&self, entries: &mut [pollfd], deadline: Nanos) -> Result<(), Errno> {
+        entries[0] = self.entry();
+        let result = poll(entries, deadline);
+        if entries[0].revents != 0 {
+            self.set_interruption(0);
+        }
+        result.map(drop)
     }
 }
 
-fn wait_readable<const N: usize>(descriptors: [c_int; N], deadline: Nanos) -> [bool; N] {
-    let mut entries = descriptors.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 });
-    let mut timeout = to_timespec(deadline.saturating_sub(now()));
-    // SAFETY: both pointers are to our own values, and there are that many entries.
-    unsafe {
-        syscall(libc::SYS_ppoll, [entries.as_mut_ptr() as usize, N, &raw mut timeout as usize])
-    };
-    entries.map(|entry| entry.revents != 0)
+impl Drop for Epoll {
+    fn drop(&mut self) {
+        if self.is_open() {
+            self.descriptors().into_iter().for_each(close);
+        }
+    }
 }
 
-/// A descriptor that any thread or signal handler can make readable.
-pub(crate) struct Interrupter(EventFd);
-
-impl Interrupter {
-    /// Changes `errno` if it fails.
-    pub(crate) fn new() -> Result<Interrupter, Errno> {
-        EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK).map(Interrupter)
-    }
-
-    pub(crate) fn raise(&self) {
-        self.transfer_count(libc::SYS_write);
-    }
-
-    /// Waits until it is raised or one of `entries` is ready, and clears it. The first entry is its own.
-    pub(crate) fn wait_with(&self, entries: &mut [libc::pollfd]) -> Result<(), Errno> {
-        entries[0] = libc::pollfd { fd: self.0.as_raw_fd(), events: libc::POLLIN, revents: 0 };
-        // SAFETY: the kernel gets the slice with its own length.
-        let result =
-            unsafe { syscall(libc::SYS_ppoll, [entries.as_mut_ptr() as usize, entries.len()]) };
-        self.clear();
-        if result < 0 { Err(Errno::from_raw(-result as c_int)) } else { Ok(()) }
-    }
-
-    fn clear(&self) {
-        self.transfer_count(libc::SYS_read);
-    }
-
-    fn transfer_count(&self, call: c_long) {
-        let mut count: u64 = 1;
-        // SAFETY: an eventfd reads or writes one such number.
-        unsafe {
-            syscall(call, [self.0.as_raw_fd() as usize, &raw mut count as usize, size_of::<u64>()])
-        };
-    }
+fn poll(entries: &mut [pollfd], deadline: Nanos) -> Result<c_int, Errno> {
+    let mut left = to_timespec(deadline.saturating_sub(now()));
+    let timeout = if deadline == NEVER { 0 } else { &raw mut left as usize };
+    // SAFETY: the kernel gets the slice with its own length, and our own timeout or none.
+    checked(unsafe {
+        syscall(libc::SYS_ppoll, [entries.as_mut_ptr() as usize, entries.len(), timeout])
+    })
 }

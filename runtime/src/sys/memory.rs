@@ -37,3 +37,42 @@ pub(crate) unsafe fn discard_pages(pages: Range<usize>) -> bool {
     // SAFETY: the advice changes only the contents, which are not in use.
     keeping_errno(|| unsafe { madvise(start, pages.len(), MmapAdvise::MADV_DONTNEED) }).is_ok()
 }
+
+/// Lets code run in whole `pages` that are readable and writable, and says whether the kernel agreed.
+pub(crate) fn allow_execution(pages: Range<usize>) -> bool {
+    let access = (libc::PROT_READ | libc::PROT_WRITE | libc::PROT_EXEC) as usize;
+    // SAFETY: it takes no access away.
+    unsafe { crate::arch::syscall(libc::SYS_mprotect, [pages.start, pages.len(), access]) == 0 }
+}
+
+/// Replaces `pages` of a stack's mapping with new ones, which frees their page tables too. False if the
+/// kernel refuses; they may then be unmapped.
+///
+/// # Safety
+/// Nothing may be using what the pages hold.
+pub(crate) unsafe fn map_afresh(pages: Range<usize>) -> bool {
+    let access = (libc::PROT_READ | libc::PROT_WRITE) as usize;
+    let flags = libc::MAP_FIXED
+        | libc::MAP_PRIVATE
+        | libc::MAP_ANONYMOUS
+        | libc::MAP_STACK
+        | libc::MAP_NORESERVE;
+    // SAFETY: the pages are ours, and are not in use. With the same advice they join their neighbours again.
+    unsafe {
+        let address = crate::arch::syscall(
+            libc::SYS_mmap,
+            [pages.start, pages.len(), access, flags as usize, usize::MAX],
+        );
+        crate::arch::syscall(
+            libc::SYS_madvise,
+            [pages.start, pages.len(), libc::MADV_NOHUGEPAGE as usize],
+        );
+        address as usize == pages.start
+    }
+}
+
+/// Has glibc's allocator give its free pages back.
+pub(crate) fn trim_heap() {
+    // SAFETY: the call has no contract.
+    unsafe { libc::malloc_trim(0) };
+}

@@ -14,11 +14,16 @@ mod errno;
 #[cfg(target_os = "linux")]
 mod futex;
 #[cfg(green)]
+pub(crate) mod limits;
+#[cfg(green)]
 pub(crate) mod memory;
+#[cfg(green)]
+pub(crate) mod modules;
 #[cfg(green)]
 mod next;
 #[cfg(green)]
 mod os_thread;
+pub(crate) mod own_file;
 #[cfg(not(target_os = "linux"))]
 mod portable;
 pub(crate) mod process;
@@ -34,10 +39,9 @@ mod thread;
 #[cfg(target_os = "linux")]
 mod thread_exit;
 #[cfg(green)]
-mod thread_limit;
-#[cfg(green)]
 pub(crate) mod unwind;
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::AtomicPtr;
 use std::time::Duration;
 
@@ -59,8 +63,8 @@ pub(crate) use {
     os_thread::OsThread,
     stderr::write_to_stderr,
     thread::{
-        barrier_on_all_threads, exit_os_thread, has_children, reduce_timer_slack,
-        request_short_kernel_slice, thread_id,
+        barrier_on_all_threads, exit_os_thread, has_children, keep_only_descriptors,
+        reduce_timer_slack, request_short_kernel_slice, thread_id,
     },
 };
 
@@ -86,7 +90,7 @@ pub(crate) fn sleep_until(deadline: Nanos) {
 /// Does what cannot be done later, in a signal handler or a forked child. Called once, at load.
 #[cfg(green)]
 pub(crate) fn prepare() {
-    clock::CLOCK_GETTIME.resolve();
+    clock::CLOCK_GETTIME.resolve_both();
     signals::SIGACTION.resolve();
     keeping_errno(process::prepare);
 }
@@ -94,7 +98,7 @@ pub(crate) fn prepare() {
 /// Adds the remedy to the system's refusal to start an OS thread.
 pub(crate) fn explain_thread_error(error: std::io::Error) -> std::io::Error {
     #[cfg(green)]
-    let limit = thread_limit::reached_limit();
+    let limit = limits::on_threads();
     #[cfg(not(green))]
     let limit: Option<String> = None;
     let remedy = limit.as_deref().unwrap_or(
@@ -115,4 +119,16 @@ pub(crate) fn own_processor_time() -> Nanos {
     return processor_time(thread_id());
     #[cfg(not(green))]
     now()
+}
+
+/// Runs `work`, and ends the process if it panics.
+#[inline]
+pub(crate) fn without_unwinding<R>(work: impl FnOnce() -> R) -> R {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_payload| std::process::abort())
+}
+
+/// Runs a subscriber's or another user's code on a thread of the runtime's, which must go on.
+pub(crate) fn ignoring_panic(work: impl FnOnce()) {
+    // Dropping the payload could panic too.
+    std::mem::forget(catch_unwind(AssertUnwindSafe(work)));
 }

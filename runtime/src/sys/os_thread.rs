@@ -21,6 +21,10 @@ pub(crate) struct OsThread {
 
 // SAFETY: `start` is owned, and what it points at is `Send`.
 unsafe impl Send for OsThread {}
+// SAFETY: a shared one allows nothing.
+unsafe impl Sync for OsThread {}
+impl std::panic::UnwindSafe for OsThread {}
+impl std::panic::RefUnwindSafe for OsThread {}
 
 impl OsThread {
     /// The process ends if `main` panics.

@@ -4,15 +4,18 @@
 //! held for ever. So whatever must not be used there remembers the [`Process`] that made it.
 
 use std::io;
-use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::Acquire;
+use std::marker::PhantomData;
+use std::ops::Deref;
+use std::sync::atomic::Ordering::{AcqRel, Acquire};
+use std::sync::atomic::{AtomicPtr, AtomicU32};
 
 /// Differs between a process and each of its ancestors. Never zero.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Process(u32);
+pub(crate) struct Process(pub(crate) u32);
 
 impl Process {
     /// Makes no system call where green threads can run.
+    #[inline]
     pub(crate) fn current() -> Process {
         #[cfg(green)]
         return Process(generation::get());
@@ -20,15 +23,51 @@ impl Process {
         Process(std::process::id())
     }
 
+    #[inline]
     pub(crate) fn is_current(self) -> bool {
         self == Process::current()
+    }
+}
+
+/// A static that a forked child gets afresh, since the parent's may be locked or stand for its threads.
+/// The first use in each process allocates.
+pub(crate) struct PerProcess<T> {
+    current: AtomicPtr<(Process, T)>,
+    make: fn() -> T,
+    shared: PhantomData<T>,
+}
+
+impl<T> PerProcess<T> {
+    pub(crate) const fn new(make: fn() -> T) -> PerProcess<T> {
+        PerProcess { current: AtomicPtr::new(std::ptr::null_mut()), make, shared: PhantomData }
+    }
+}
+
+impl<T> Deref for PerProcess<T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        loop {
+            let seen = self.current.load(Acquire);
+            // SAFETY: a value that has been stored is never freed.
+            let stored = unsafe { seen.as_ref() };
+            if let Some((_, value)) = stored.filter(|(owner, _)| owner.is_current()) {
+                return value;
+            }
+            let new = Box::into_raw(Box::new((Process::current(), (self.make)())));
+            if self.current.compare_exchange(seen, new, AcqRel, Acquire).is_err() {
+                // SAFETY: nobody else has seen it.
+                drop(unsafe { Box::from_raw(new) });
+            }
+        }
     }
 }
 
 /// The process that turned green threads on, or zero.
 static GREEN_PROCESS: AtomicU32 = AtomicU32::new(0);
 
-/// Whether this is a forked child of a process that had green threads.
+/// Whether this is a forked child of a process that had green threads, and has not turned on its own.
 #[inline]
 pub(crate) fn is_forked_child() -> bool {
     #[cfg(green)]
@@ -38,16 +77,12 @@ pub(crate) fn is_forked_child() -> bool {
     ![0, current].contains(&GREEN_PROCESS.load(Acquire))
 }
 
-pub(crate) fn refuse_in_forked_child() -> io::Result<()> {
-    if is_forked_child() { Err(forked_error()) } else { Ok(()) }
-}
-
 #[cold]
 pub(crate) fn forked_error() -> io::Error {
     io::Error::new(
         io::ErrorKind::Unsupported,
-        "this is a forked child, and fescue's threads and workers stayed in the parent; use \
-         std::thread here, or exec",
+        "this is a forked child, and the runtime's threads and workers stayed in the parent; start \
+         another runtime here, after a `fork` that runs the fork handlers",
     )
 }
 
@@ -95,6 +130,7 @@ mod generation {
         word().load(Relaxed)
     }
 
+    #[inline]
     pub(super) fn get() -> u32 {
         if peek() == 0 {
             let _ = word().compare_exchange(0, LAST.fetch_add(1, AcqRel) + 1, Relaxed, Relaxed);

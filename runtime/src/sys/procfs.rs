@@ -1,6 +1,6 @@
 //! Asks the kernel what another OS thread of this process is doing.
 //!
-//! Files are opened for one read only: a program may close descriptors that it does not know.
+//! Only a thread with its own table of descriptors may ask, or it would take the program's numbers.
 
 use std::io::Write;
 

@@ -40,6 +40,23 @@ pub(crate) fn has_children() -> bool {
     unsafe { syscall(libc::SYS_waitid, [libc::P_ALL as usize, 0, 0, options as usize]) == 0 }
 }
 
+/// Gives the calling OS thread a table of descriptors to itself, with copies of only those in `kept`.
+/// What it opens then takes no number from the program. If a sandbox refuses, it goes on sharing.
+pub(crate) fn keep_only_descriptors(kept: &mut [c_int]) {
+    const UNSHARE: usize = 1 << 1;
+    // SAFETY: the first call makes the table ours alone, and the others are made only if it has.
+    let close = |first: c_int, last: c_int, flags: usize| unsafe {
+        first > last || syscall(libc::SYS_close_range, [first as usize, last as usize, flags]) == 0
+    };
+    kept.sort_unstable();
+    if close(kept.last().map_or(0, |last| last + 1), c_int::MAX, UNSHARE) {
+        kept.iter().fold(0, |first, &next| {
+            close(first, next - 1, 0);
+            next + 1
+        });
+    }
+}
+
 pub(crate) fn exit_os_thread() -> ! {
     loop {
         // SAFETY: the thread's memory stays as it is, so nothing that borrows from it dangles.

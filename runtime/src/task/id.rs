@@ -1,5 +1,6 @@
 //! Thread ids.
 
+use std::num::NonZeroU64;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -7,11 +8,11 @@ use std::sync::atomic::Ordering::Relaxed;
 ///
 /// It is not comparable with std's `ThreadId`, of which a green thread has its own too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct ThreadId(u64);
+pub struct ThreadId(NonZeroU64);
 
 impl ThreadId {
     pub(crate) fn number(self) -> u64 {
-        self.0
+        self.0.get()
     }
 }
 
@@ -26,6 +27,6 @@ impl LazyId {
             // Whoever loses this race uses the winner's id.
             let _ = self.0.compare_exchange(0, LAST.fetch_add(1, Relaxed) + 1, Relaxed, Relaxed);
         }
-        ThreadId(self.0.load(Relaxed))
+        ThreadId(NonZeroU64::new(self.0.load(Relaxed)).expect("ids begin at one"))
     }
 }

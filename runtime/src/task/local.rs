@@ -195,6 +195,17 @@ impl Local {
         self.pins.get() != 0
     }
 
+    /// Pins the thread, and returns what undoes that and every later pin.
+    pub(crate) fn pin_until_restored(&self) -> u32 {
+        self.pins.raise();
+        self.pins.get() - 1
+    }
+
+    pub(crate) fn restore_pins(&self, pins: u32) {
+        compiler_fence(SeqCst);
+        self.pins.0.store(pins, Relaxed);
+    }
+
     #[inline]
     pub(crate) fn worker(&self) -> *const () {
         self.worker.load(Relaxed)

@@ -111,6 +111,15 @@ impl Task {
         self.ended.is_notified()
     }
 
+    /// Whether it is a green thread of a process that has forked this one.
+    #[inline]
+    pub(crate) fn stayed_in_parent(&self) -> bool {
+        #[cfg(green)]
+        return self.green.process().is_some_and(|process| !process.is_current());
+        #[cfg(not(green))]
+        false
+    }
+
     pub(crate) fn own_priority(&self) -> &AtomicPriority {
         &self.own_priority
     }

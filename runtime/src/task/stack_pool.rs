@@ -6,11 +6,12 @@ use std::cell::RefCell;
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::thread_stack::{FreeStack, ThreadStack};
+use super::local::NoPreempt;
+use super::thread_stack::{self, FreeStack, ThreadStack};
 use crate::stack::SizeClass;
 use crate::sync::list::List;
 use crate::sync::{PreemptionOff, SpinLock};
-use crate::tuning::{STACK_CACHE_LIMIT, STACK_TRANSFER, TRIM_BATCH};
+use crate::tuning::{KEPT_STACKS, STACK_CACHE_LIMIT, STACK_TRANSFER};
 
 /// Free stacks, the most recently used first.
 struct FreeList(List<ThreadStack>);
@@ -22,18 +23,18 @@ impl FreeList {
 
     #[inline]
     fn push(&mut self, stack: FreeStack) {
-        // SAFETY: we own the stack, so it is in no list, and stacks are never freed.
+        // SAFETY: we own the stack, so it is in no list, and the list owns it from here on.
         unsafe { self.0.insert_after(None, NonNull::from(stack.0)) }
     }
 
     #[inline]
     fn pop(&mut self) -> Option<FreeStack> {
-        // SAFETY: thread stacks are never freed.
+        // SAFETY: the list owned it, and only an owner frees one.
         self.0.pop_front().map(|node| FreeStack(unsafe { node.as_ref() }))
     }
 
     fn pop_oldest(&mut self) -> Option<FreeStack> {
-        // SAFETY: thread stacks are never freed.
+        // SAFETY: the list owned it, and only an owner frees one.
         self.0.pop_back().map(|node| FreeStack(unsafe { node.as_ref() }))
     }
 
@@ -47,24 +48,57 @@ struct Pool {
     /// Stacks whose deep pages may still take up memory.
     untrimmed: FreeList,
     trimmed: FreeList,
+    len: usize,
+    /// The fewest that it has held since the last reclaiming. So many have not been needed.
+    unused: usize,
 }
 
 impl Pool {
+    const fn new() -> Pool {
+        Pool { untrimmed: FreeList::new(), trimmed: FreeList::new(), len: 0, unused: 0 }
+    }
+
     fn pop(&mut self) -> Option<FreeStack> {
-        self.untrimmed.pop().or_else(|| self.trimmed.pop())
+        let stack = self.untrimmed.pop().or_else(|| self.trimmed.pop())?;
+        self.len -= 1;
+        self.unused = self.unused.min(self.len);
+        Some(stack)
+    }
+
+    /// An unused stack beyond those that are kept.
+    fn pop_surplus(&mut self) -> Option<FreeStack> {
+        (self.unused > 0 && self.len > KEPT_STACKS)
+            .then(|| (self.len, self.unused) = (self.len - 1, self.unused - 1))?;
+        self.trimmed.pop_oldest().or_else(|| self.untrimmed.pop_oldest())
+    }
+
+    /// An unused stack that is not trimmed yet, which the caller must put back.
+    fn pop_to_trim(&mut self) -> Option<FreeStack> {
+        // With more of them unused, they are about to be released.
+        let is_due = self.unused <= KEPT_STACKS
+            && self.trimmed.0.iter().take(self.unused).count() < self.unused;
+        let stack = is_due.then(|| self.untrimmed.pop_oldest())??;
+        (self.len, self.unused) = (self.len - 1, self.unused - 1);
+        Some(stack)
+    }
+
+    fn put_back_trimmed(&mut self, stack: FreeStack) {
+        self.trimmed.push(stack);
+        (self.len, self.unused) = (self.len + 1, self.unused + 1);
     }
 }
 
 static POOLS: [SpinLock<Pool>; SizeClass::COUNT] =
-    [const { SpinLock::new(Pool { untrimmed: FreeList::new(), trimmed: FreeList::new() }) };
-        SizeClass::COUNT];
+    [const { SpinLock::new(Pool::new()) }; SizeClass::COUNT];
 
-static UNTRIMMED: AtomicBool = AtomicBool::new(false);
+static NEEDS_RECLAIMING: AtomicBool = AtomicBool::new(false);
 
-fn give_back(class: usize, list: FreeList, guard: &PreemptionOff) {
-    POOLS[class].lock(guard).untrimmed.put_on_top(list);
-    if !has_untrimmed_stacks() {
-        UNTRIMMED.store(true, Ordering::Relaxed);
+fn give_back(class: usize, list: FreeList, count: usize, guard: &PreemptionOff) {
+    let mut pool = POOLS[class].lock(guard);
+    pool.untrimmed.put_on_top(list);
+    pool.len += count;
+    if !needs_reclaiming() {
+        NEEDS_RECLAIMING.store(true, Ordering::SeqCst);
     }
 }
 
@@ -73,26 +107,47 @@ pub(crate) fn take_shared(class: SizeClass, guard: &PreemptionOff) -> Option<Fre
     POOLS[class.index()].lock(guard).pop()
 }
 
-pub(crate) fn has_untrimmed_stacks() -> bool {
-    UNTRIMMED.load(Ordering::Relaxed)
+pub(crate) fn needs_reclaiming() -> bool {
+    NEEDS_RECLAIMING.load(Ordering::SeqCst)
 }
 
-/// Gives the kernel back the deep pages of a few free stacks.
-pub(crate) fn trim_some_stacks(guard: &PreemptionOff) {
-    UNTRIMMED.store(false, Ordering::Relaxed);
-    let mut budget = TRIM_BATCH;
+pub(crate) fn has_surplus() -> bool {
+    POOLS.iter().any(|pool| pool.lock(&NoPreempt::new()).len > KEPT_STACKS)
+}
+
+/// Gives back the memory of the stacks that have not been used since the last call: the deep pages of
+/// those that are kept, and if it `may_release`, all of the others. One thread at a time.
+pub(crate) fn reclaim(may_release: bool) {
+    NEEDS_RECLAIMING.store(false, Ordering::SeqCst);
     for pool in &POOLS {
-        while budget > 0 {
-            let Some(stack) = pool.lock(guard).untrimmed.pop_oldest() else { break };
+        let with_pool =
+            |step: fn(&mut Pool) -> Option<FreeStack>| step(&mut pool.lock(&NoPreempt::new()));
+        if may_release {
+            thread_stack::release_all(
+                std::iter::from_fn(|| with_pool(Pool::pop_surplus)).collect(),
+            );
+        }
+        while let Some(stack) = with_pool(Pool::pop_to_trim) {
             // SAFETY: the stack is free and ours, so nothing lives on it.
             unsafe { stack.0.stack().trim(stack.0.frames().end) };
-            pool.lock(guard).trimmed.push(stack);
-            budget -= 1;
+            pool.lock(&NoPreempt::new()).put_back_trimmed(stack);
+        }
+        let guard = NoPreempt::new();
+        let mut pool = pool.lock(&guard);
+        pool.unused = pool.len;
+        if !pool.untrimmed.0.is_empty() || pool.len > KEPT_STACKS {
+            NEEDS_RECLAIMING.store(true, Ordering::SeqCst);
         }
     }
-    if budget == 0 {
-        UNTRIMMED.store(true, Ordering::Relaxed);
-    }
+}
+
+/// In a forked child, where glibc has forgotten the blocks of these stacks.
+///
+/// # Safety
+/// No other thread may exist.
+pub(crate) unsafe fn reset_in_child() {
+    // SAFETY: there is no other thread.
+    POOLS.iter().for_each(|pool| unsafe { pool.reset(Pool::new()) });
 }
 
 struct ClassCache {
@@ -123,7 +178,7 @@ impl StackCache {
     /// The stack that `take` would return.
     #[inline]
     pub(super) fn peek(&self, class: SizeClass) -> Option<&'static ThreadStack> {
-        // SAFETY: thread stacks are never freed.
+        // SAFETY: the list owned it, and only an owner frees one.
         self.0[class.index()].borrow().list.0.front().map(|node| unsafe { node.as_ref() })
     }
 
@@ -142,11 +197,9 @@ impl StackCache {
     pub(crate) fn flush(&self, guard: &PreemptionOff) {
         for (class, cache) in self.0.iter().enumerate() {
             if cache.borrow().count > 0 {
-                give_back(
-                    class,
-                    cache.replace(ClassCache { list: FreeList::new(), count: 0 }).list,
-                    guard,
-                );
+                let ClassCache { list, count } =
+                    cache.replace(ClassCache { list: FreeList::new(), count: 0 });
+                give_back(class, list, count, guard);
             }
         }
     }
@@ -157,7 +210,7 @@ impl ClassCache {
     fn refill(&mut self, class: SizeClass, guard: &PreemptionOff) {
         let mut pool = POOLS[class.index()].lock(guard);
         for stack in std::iter::from_fn(|| pool.pop()).take(STACK_TRANSFER) {
-            // SAFETY: we own the stack, so it is in no list, and stacks are never freed.
+            // SAFETY: we own the stack, so it is in no list, and the list owns it from here on.
             unsafe { self.list.0.push_back(NonNull::from(stack.0)) };
             self.count += 1;
         }
@@ -170,6 +223,6 @@ impl ClassCache {
             oldest.push(stack);
             self.count -= 1;
         }
-        give_back(class.index(), oldest, guard);
+        give_back(class.index(), oldest, STACK_TRANSFER, guard);
     }
 }

@@ -25,6 +25,7 @@ use super::thread_stack::ThreadStack;
 use crate::arch::Context;
 use crate::sync::deferred::{DeferredCall, DeferredList};
 use crate::sync::list::{Linked, Links, List};
+use crate::sys::process::Process;
 use crate::task::Task;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,6 +46,9 @@ pub(crate) struct Green {
     pub(crate) sequence: AtomicUsize,
     /// Null for an OS thread. Only the scheduler, a layer above, knows the type of this and of `queue`.
     scheduler: AtomicPtr<()>,
+    /// The process of that scheduler, or zero.
+    process: AtomicU32,
+    /// Dangles once the thread has finished.
     stack: Cell<Option<&'static ThreadStack>>,
     /// For how many nanoseconds the thread is expected to run once it is woken. Zero if unknown.
     pub(crate) burst: AtomicU32,
@@ -68,6 +72,7 @@ impl Green {
             queue: AtomicPtr::new(ptr::null_mut()),
             sequence: AtomicUsize::new(0),
             scheduler: AtomicPtr::new(ptr::null_mut()),
+            process: AtomicU32::new(0),
             stack: Cell::new(None),
             burst: AtomicU32::new(0),
             quanta: AtomicU8::new(0),
@@ -111,7 +116,7 @@ impl Green {
     /// `None` for an OS thread.
     ///
     /// # Safety
-    /// As for [`Green::context`].
+    /// As for [`Green::context`], and the thread must not have finished, or its stack not been reused.
     #[inline]
     pub(crate) unsafe fn stack(&self) -> Option<&'static ThreadStack> {
         self.stack.get()
@@ -124,6 +129,11 @@ impl Green {
         self.stack.set(Some(stack));
     }
 
+    #[inline]
+    pub(super) fn process(&self) -> Option<Process> {
+        Some(self.process.load(Ordering::Relaxed)).filter(|&number| number != 0).map(Process)
+    }
+
     /// Valid until the thread has finished.
     #[inline]
     pub(crate) fn scheduler(&self) -> *const () {
@@ -133,7 +143,8 @@ impl Green {
     /// # Safety
     /// `scheduler` must be the one that runs the thread, and must outlive it.
     #[inline]
-    pub(crate) unsafe fn set_scheduler(&self, scheduler: *const ()) {
+    pub(crate) unsafe fn set_scheduler(&self, scheduler: *const (), process: Process) {
+        self.process.store(process.0, Ordering::Relaxed);
         self.scheduler.store(scheduler.cast_mut(), Ordering::Relaxed);
     }
 

@@ -134,8 +134,9 @@ pub(crate) fn with<R>(call: impl FnOnce(&dyn ExploreHook) -> R) -> Option<R> {
             return None;
         }
         let hook = Detached::new();
+        // A step comes in the middle of a scope's wait or of a lock's, which must not be left.
         // SAFETY: `attach` leaked it, and only `detach` on this thread frees it.
-        Some(call(unsafe { &**hook.0 }))
+        Some(sys::without_unwinding(|| call(unsafe { &**hook.0 })))
     }
     if is_exploring() { exploring(call) } else { None }
 }

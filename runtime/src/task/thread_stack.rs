@@ -13,24 +13,25 @@
 //!   low  └────────────────────────┘
 //! ```
 //!
-//! These are never unmapped, and belong to the process, not to a runtime. Each has one owner at a
-//! time: a pool, a `spawn` under way, or an unfinished thread.
+//! These belong to the process, not to a runtime. Each has one owner at a time: a pool, a `spawn` under
+//! way, an unfinished thread, or whoever releases it. A `'static` reference lasts only until then.
 
 use std::cell::Cell;
 use std::io;
 use std::ops::Range;
 use std::ptr;
-use std::sync::atomic::{AtomicPtr, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize, Ordering};
 
 use super::local::{Local, NoPreempt};
 use super::stack_pool::StackCache;
 use crate::arch::CACHE_LINE;
-use crate::stack::{SizeClass, Stack};
+use crate::stack::{self, SizeClass, Stack};
 use crate::sync::list::{Linked, Links};
 use crate::sync::{PreemptionOff, SpinLock};
+use crate::sys;
 use crate::task::TaskRef;
-use crate::tls::{ThreadBlock, glibc};
-use crate::tuning::CACHE_COLOURS;
+use crate::tls::{self, ThreadBlock, ThreadIds, glibc};
+use crate::tuning::{CACHE_COLOURS, LONGEST_SCAN_PERIOD, RELEASE_BATCH, TRIM_HEAP_FROM};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Warmth {
@@ -44,6 +45,7 @@ enum Warmth {
 struct Memory {
     stack: Stack,
     block: ThreadBlock,
+    ids: ThreadIds,
     warmth: Warmth,
 }
 
@@ -52,7 +54,9 @@ pub(crate) struct ThreadStack {
     links: Links<ThreadStack>,
     /// The thread that runs on it, or ran on it last.
     task: SpinLock<Option<TaskRef>>,
-    older: Option<&'static ThreadStack>,
+    older: AtomicPtr<ThreadStack>,
+    /// Its memory is gone, and it waits to be taken out of the chain.
+    is_released: AtomicBool,
 }
 
 // SAFETY: only the one owner uses the cells, which others reach only through unsafe functions.
@@ -66,6 +70,8 @@ impl Linked for ThreadStack {
 
 /// The head of the chain of all thread stacks.
 static NEWEST: AtomicPtr<ThreadStack> = AtomicPtr::new(ptr::null_mut());
+/// How many threads are walking the chain.
+static WALKERS: AtomicUsize = AtomicUsize::new(0);
 
 /// The ownership of a thread stack that no thread runs on.
 #[must_use]
@@ -76,21 +82,27 @@ impl FreeStack {
     pub(crate) fn make(class: SizeClass) -> io::Result<FreeStack> {
         let (stack, serial) = Stack::map(class)?;
         let Range { start, end } = stack.usable();
-        // SAFETY: the mapping is fresh and never unmapped, and its size allows for a block.
+        // SAFETY: the memory is fresh and stays until the block is released, and its size allows for a block.
         let block = unsafe { ThreadBlock::new(start..end - serial % CACHE_COLOURS * CACHE_LINE) }?;
         let thread_stack: *mut ThreadStack = Box::into_raw(Box::new(ThreadStack {
-            memory: Cell::new(Memory { stack, block, warmth: Warmth::Unused }),
+            memory: Cell::new(Memory {
+                stack,
+                block,
+                ids: ThreadIds::NONE,
+                warmth: Warmth::Unused,
+            }),
             links: Links::new(),
             task: SpinLock::new(None),
-            older: None,
+            older: AtomicPtr::default(),
+            is_released: AtomicBool::new(false),
         }));
         let chain = |older: *mut ThreadStack| -> Option<*mut ThreadStack> {
-            // SAFETY: thread stacks are never freed, and nobody else sees this one until the update succeeds.
-            unsafe { (*thread_stack).older = older.as_ref() };
+            // SAFETY: it is ours.
+            unsafe { (*thread_stack).older.store(older, Ordering::Relaxed) };
             Some(thread_stack)
         };
         let _ = NEWEST.fetch_update(Ordering::AcqRel, Ordering::Acquire, chain);
-        // SAFETY: it is never freed.
+        // SAFETY: only its owner frees it.
         Ok(FreeStack(unsafe { &*thread_stack }))
     }
 
@@ -143,10 +155,11 @@ impl ThreadStack {
             let warmth = if own.warmth == Warmth::Unused { Warmth::Unused } else { Warmth::Cold };
             self.memory.set(other.memory.replace(Memory { warmth, ..own }));
         }
-        let block = self.memory.get().block;
+        let mut memory = self.memory.get();
         // SAFETY: the block's last thread has finished, and the next has not begun.
-        unsafe { block.reset_executable() };
-        block
+        unsafe { memory.block.begin(memory.ids.take()) };
+        self.memory.set(memory);
+        memory.block
     }
 
     /// # Safety
@@ -158,12 +171,80 @@ impl ThreadStack {
     }
 }
 
+/// Gives back all the memory of `stacks`, which have one size. One thread at a time.
+pub(super) fn release_all(mut stacks: Vec<FreeStack>) {
+    let Some(class) = stacks.first().map(|stack| stack.0.stack().class()) else { return };
+    let count = stacks.len();
+    // Neighbours go together, so that their page tables can go too.
+    stacks.sort_by_cached_key(|stack| stack.0.stack().guard().start);
+    for batch in stacks.chunks(RELEASE_BATCH) {
+        let memories = || batch.iter().map(|stack| stack.0.memory.get());
+        // SAFETY: we own them, and nothing uses their memory again.
+        unsafe {
+            tls::release(&memories().map(|memory| memory.block).collect::<Vec<_>>());
+            stack::release(&memories().map(|memory| memory.stack).collect::<Vec<_>>());
+        }
+        memories().for_each(|memory| memory.ids.give_back());
+        batch.iter().for_each(|stack| stack.0.is_released.store(true, Ordering::Relaxed));
+    }
+    drop(stacks);
+    stack::join_released(class);
+    free_released();
+    static SINCE_TRIMMED: AtomicUsize = AtomicUsize::new(0);
+    if SINCE_TRIMMED.fetch_add(count, Ordering::Relaxed) + count >= TRIM_HEAP_FROM {
+        SINCE_TRIMMED.store(0, Ordering::Relaxed);
+        sys::memory::trim_heap();
+    }
+}
+
+/// The head stays, since new ones are linked to it without a lock.
+fn free_released() {
+    let mut unlinked: Vec<*mut ThreadStack> = Vec::new();
+    // SAFETY: only this function frees any, and one thread at a time is in it. It does so once they are
+    // out of the chain, and everybody who was walking that then has finished.
+    unsafe {
+        let mut kept = NEWEST.load(Ordering::Acquire).as_ref();
+        while let Some(newer) = kept {
+            let next = newer.older.load(Ordering::Acquire);
+            match next.as_ref() {
+                Some(older) if older.is_released.load(Ordering::Relaxed) => {
+                    newer.older.store(older.older.load(Ordering::Acquire), Ordering::SeqCst);
+                    unlinked.push(next);
+                }
+                older => kept = older,
+            }
+        }
+        while WALKERS.load(Ordering::SeqCst) > 0 {
+            sys::sleep_until(sys::now() + LONGEST_SCAN_PERIOD);
+        }
+        unlinked.into_iter().for_each(|record| drop(Box::from_raw(record)));
+    }
+}
+
 /// The present or last task of every thread stack. Drop them with preemption on.
 pub(crate) fn tasks() -> impl Iterator<Item = TaskRef> {
-    // SAFETY: thread stacks are never freed.
-    let newest = unsafe { NEWEST.load(Ordering::Acquire).as_ref() };
-    std::iter::successors(newest, |thread_stack| thread_stack.older)
-        .filter_map(|thread_stack| thread_stack.task.lock(&NoPreempt::new()).clone())
+    struct Walk(*const ThreadStack);
+    impl Drop for Walk {
+        fn drop(&mut self) {
+            WALKERS.fetch_sub(1, Ordering::SeqCst);
+        }
+    }
+    WALKERS.fetch_add(1, Ordering::SeqCst);
+    let mut walk = Walk(NEWEST.load(Ordering::SeqCst));
+    let next = move || {
+        let walk = &mut walk;
+        // SAFETY: none is freed while we count as a walker.
+        let record = unsafe { walk.0.as_ref() }?;
+        walk.0 = record.older.load(Ordering::SeqCst);
+        Some(record.task.lock(&NoPreempt::new()).clone())
+    };
+    std::iter::from_fn(next).flatten()
+}
+
+/// In a forked child, where none of them has a thread.
+pub(crate) fn forget_all() {
+    NEWEST.store(ptr::null_mut(), Ordering::Relaxed);
+    WALKERS.store(0, Ordering::Relaxed);
 }
 
 /// Calls `use_it` with the stack of the calling thread, if that is green.

@@ -83,7 +83,7 @@ fn wait_for_end(thread: &Thread) {
     static END: WaitKind = WaitKind { noun: "join", class: WaitClass::Join };
     let own = Local::get().task();
     assert!(own != Some(thread.0.as_ptr()), "a thread cannot join itself");
-    assert!(!process::is_forked_child(), "{}", process::forked_error());
+    assert!(!thread.0.stayed_in_parent(), "{}", process::forked_error());
     scheduler::run_next(&thread.0);
     waiting(&END, thread.0.as_ptr().as_ptr(), None, || thread.0.ended.wait());
 }

@@ -84,6 +84,13 @@ pub fn sleep(duration: Duration) {
     });
 }
 
+/// [`sleep`] for that many milliseconds.
+#[deprecated(note = "replaced by `thread::sleep`, as in std")]
+#[track_caller]
+pub fn sleep_ms(millis: u32) {
+    sleep(Duration::from_millis(millis.into()));
+}
+
 /// Blocks until the calling thread's token is available, and takes it. See [`Thread::unpark`].
 ///
 /// This token is fescue's own: [`std::thread::park`] works on a green thread too, with another.
@@ -97,6 +104,13 @@ pub fn park() {
 #[track_caller]
 pub fn park_timeout(duration: Duration) {
     take_token(deadline_after(duration));
+}
+
+/// [`park_timeout`] for that many milliseconds.
+#[deprecated(note = "replaced by `thread::park_timeout`, as in std")]
+#[track_caller]
+pub fn park_timeout_ms(millis: u32) {
+    park_timeout(Duration::from_millis(millis.into()));
 }
 
 #[inline]

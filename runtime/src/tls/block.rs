@@ -1,23 +1,21 @@
 //! Makes a thread block, and readies a used one for its next thread.
 //!
-//! A block is never freed: it stays in glibc's list, and nothing that glibc exports would free the
-//! `malloc` cache in it. That cache is all that one thread inherits from the last.
+//! Its `malloc` cache is all that one thread inherits from the last.
 
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::{AtomicU32, Ordering};
 
-use super::glibc::{glibc, write};
+use super::glibc::{glibc, read, write};
 use super::modules::Segment;
 use super::thread_list;
 use crate::arch;
 
-/// Recursive mutexes tell threads apart by id, so each block has one above any that the kernel gives.
-const FIRST_MADE_UP_ID: u32 = 1 << 22;
+/// The id of a block that has had no thread. It is no kernel's, and zero would mean that it has ended.
+const NO_ID: u32 = 1 << 22;
 
 /// The offset of `cpu_id` in the rseq area, and the value that makes `sched_getcpu` ask the kernel.
-const RSEQ_CPU_ID: isize = 4;
-const RSEQ_UNREGISTERED: i32 = -2;
+pub(super) const RSEQ_CPU_ID: isize = 4;
+pub(super) const RSEQ_UNREGISTERED: i32 = -2;
 
 #[derive(Clone, Copy)]
 pub(crate) struct ThreadBlock(usize);
@@ -27,16 +25,15 @@ impl ThreadBlock {
     ///
     /// # Safety
     /// The top `Glibc::room_for_block` bytes of `memory` must be zero, and serve nothing else
-    /// for ever, even if this fails.
+    /// until the block is released; for ever if this fails.
     pub(crate) unsafe fn new(memory: Range<usize>) -> io::Result<ThreadBlock> {
-        static NEXT_ID: AtomicU32 = AtomicU32::new(FIRST_MADE_UP_ID);
         let glibc = glibc();
         let block = glibc.layout.place_below(memory.end);
         let pthread = glibc.layout.pthread(block);
         // SAFETY: the self-check found each offset within a block, and this one is ours alone.
         unsafe {
             arch::init_block_header(block);
-            write(pthread + glibc.fields.tid, NEXT_ID.fetch_add(1, Ordering::Relaxed));
+            write(pthread + glibc.fields.tid, NO_ID);
             write(pthread + glibc.fields.specific, pthread + glibc.observed.first_keys);
             write(pthread + glibc.observed.stack_bounds, [memory.start, memory.len()]);
             // An empty robust list points at itself.
@@ -65,16 +62,17 @@ impl ThreadBlock {
         glibc().layout.stack_top(self.0)
     }
 
-    /// Gives the executable's thread-locals their initial values. Does not allocate.
+    /// Gives the next thread `id`, and the executable's thread-locals their initial values. Does not allocate.
     ///
     /// # Safety
     /// No thread may be using the block.
     #[inline]
-    pub(crate) unsafe fn reset_executable(self) {
+    pub(crate) unsafe fn begin(self, id: u32) {
         let Segment { offset, size, image, image_size } = glibc().modules.executable;
         let start = self.0.wrapping_add_signed(offset) as *mut u8;
         // SAFETY: the loader described both the image and its place in every block.
         unsafe {
+            write(glibc().layout.pthread(self.0) + glibc().fields.tid, id);
             start.copy_from_nonoverlapping(image as *const u8, image_size);
             start.add(image_size).write_bytes(0, size - image_size);
         }
@@ -108,5 +106,25 @@ impl ThreadBlock {
             )),
             _ => Ok(()),
         }
+    }
+}
+
+/// The id by which glibc knows the calling thread.
+pub(crate) fn own_id() -> u32 {
+    // SAFETY: the field is in our own block.
+    unsafe { read(glibc().own_pthread() + glibc().fields.tid) }
+}
+
+/// Runs `call` as the thread whose block is at `thread_pointer`.
+///
+/// # Safety
+/// That thread must not be running, and no signal handler of the program's may run meanwhile.
+pub(crate) unsafe fn under_thread_pointer(thread_pointer: usize, call: &mut dyn FnMut()) {
+    let own = arch::thread_pointer();
+    // SAFETY: the block is idle. `call` is opaque here, so it has no address of a thread-local of ours.
+    unsafe {
+        arch::set_thread_pointer(thread_pointer);
+        std::hint::black_box(call)();
+        arch::set_thread_pointer(own);
     }
 }

@@ -7,8 +7,9 @@ use std::ffi::{CStr, c_void};
 use std::ops::Range;
 use std::sync::OnceLock;
 
+use super::block::RSEQ_CPU_ID;
 use super::modules::Modules;
-use super::thread_list;
+use super::{ids, thread_list};
 use crate::arch::{self, BlockLayout, check_processor, thread_pointer};
 use crate::sys;
 
@@ -66,6 +67,8 @@ pub(super) struct Observed {
     pub(super) resolver: usize,
     /// The start of the stack, and behind it its size, by which glibc limits `alloca`.
     pub(super) stack_bounds: usize,
+    /// Whether the kernel took its area for restartable sequences.
+    pub(super) has_rseq: bool,
 }
 
 static GLIBC: OnceLock<Glibc> = OnceLock::new();
@@ -171,6 +174,7 @@ impl Glibc {
         let pair = unsafe { thread_list::neighbours(fields.list, layout.room(), observe) }?;
         let found = pair[1].observed().and_then(build);
         let _ = GLIBC.set(found?);
+        ids::prepare()?;
         // SAFETY: the pair is as `neighbours` returned it, and still waits.
         unsafe { thread_list::insert_sentinels(&pair) }
     }
@@ -195,6 +199,18 @@ impl Glibc {
     #[inline]
     pub(crate) fn has_other_thread_locals(&self) -> bool {
         self.modules.has_others()
+    }
+}
+
+/// Makes room again in the list of threads, which glibc empties in a forked child.
+pub(crate) fn prepare_in_child() -> Result<(), String> {
+    let (glibc, observed) = (glibc(), glibc().observed);
+    ids::prepare()?;
+    // SAFETY: the offset is the one that glibc publishes, and the pair is new.
+    unsafe {
+        let pair =
+            thread_list::neighbours(glibc.fields.list, glibc.layout.room(), move |_| Ok(observed))?;
+        thread_list::insert_sentinels(&pair)
     }
 }
 
@@ -251,6 +267,9 @@ impl Observed {
             Ok(Observed {
                 first_keys: inside(read(pthread + fields.specific), "thread-specific keys")?,
                 robust_list,
+                has_rseq: fields.rseq.is_some_and(|area| {
+                    read::<i32>(thread_pointer().wrapping_add_signed(area + RSEQ_CPU_ID)) >= 0
+                }),
                 robust_futex_offset: read(pthread + robust_list + size_of::<usize>()),
                 resolver: inside(resolver, "the resolver state")?,
                 stack_bounds: inside(pthread + stack_bounds.unwrap_or(size), "the stack's bounds")?,

@@ -5,12 +5,16 @@
 
 mod block;
 mod glibc;
+mod ids;
 mod lifetime;
 mod modules;
+mod release;
 mod rseq;
 mod thread_list;
 
-pub(crate) use block::ThreadBlock;
-pub(crate) use glibc::{Glibc, glibc};
+pub(crate) use block::{ThreadBlock, own_id, under_thread_pointer};
+pub(crate) use glibc::{Glibc, glibc, prepare_in_child};
+pub(crate) use ids::ThreadIds;
 pub(crate) use lifetime::{begin_thread, end_thread};
-pub(crate) use rseq::unregister_rseq;
+pub(crate) use release::release;
+pub(crate) use rseq::{as_if_registered, unregister_rseq};

@@ -1,11 +1,11 @@
 //! Where the executable and libc keep their code and their thread-locals.
 
-use std::ffi::{c_int, c_void};
-use std::ops::Range;
+use std::ops::{ControlFlow, Range};
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::glibc::{expect, offset_of_field, read, size_of_type, symbol};
 use crate::arch::thread_pointer;
+use crate::sys::modules::find_module;
 
 /// The thread-locals of one module.
 #[derive(Clone, Copy, Default)]
@@ -28,7 +28,6 @@ pub(super) struct Modules {
     other_module_entry: &'static [AtomicUsize; 2],
 }
 
-#[derive(Default)]
 struct Module {
     code: Range<usize>,
     thread_locals: Option<Segment>,
@@ -85,34 +84,17 @@ fn other_module_entry() -> Result<&'static [AtomicUsize; 2], String> {
 
 /// Every loaded module, the executable first.
 fn loaded() -> Vec<Module> {
-    unsafe extern "C" fn add_module(
-        info: *mut libc::dl_phdr_info,
-        _: usize,
-        all: *mut c_void,
-    ) -> c_int {
-        // SAFETY: the loader passes a valid description, and the pointer given to it below.
-        let (info, all): (&libc::dl_phdr_info, &mut Vec<Module>) =
-            unsafe { (&*info, &mut *all.cast()) };
-        // SAFETY: the description counts its own headers.
-        let headers = unsafe { std::slice::from_raw_parts(info.dlpi_phdr, info.dlpi_phnum.into()) };
-        let mut module = Module::default();
-        for header in headers {
-            let start = info.dlpi_addr.wrapping_add(header.p_vaddr) as usize;
-            let size = header.p_memsz as usize;
-            if header.p_type == libc::PT_LOAD && header.p_flags & libc::PF_X != 0 {
-                let first = if module.code.is_empty() { start } else { module.code.start };
-                module.code = first..start + size;
-            } else if header.p_type == libc::PT_TLS && !info.dlpi_tls_data.is_null() {
-                let offset = (info.dlpi_tls_data as usize).wrapping_sub(thread_pointer()) as isize;
-                let image_size = header.p_filesz as usize;
-                module.thread_locals = Some(Segment { offset, size, image: start, image_size });
-            }
-        }
-        all.push(module);
-        0
-    }
     let mut all: Vec<Module> = Vec::new();
-    // SAFETY: `add_module` takes the pointer for what it is.
-    unsafe { libc::dl_iterate_phdr(Some(add_module), (&raw mut all).cast()) };
+    find_module(|module| {
+        let header = module.headers.iter().find(|header| header.p_type == libc::PT_TLS);
+        let thread_locals = header.filter(|_| module.thread_locals != 0).map(|header| Segment {
+            offset: module.thread_locals.wrapping_sub(thread_pointer()) as isize,
+            size: header.p_memsz as usize,
+            image: module.base.wrapping_add(header.p_vaddr as usize),
+            image_size: header.p_filesz as usize,
+        });
+        all.push(Module { code: module.code(), thread_locals });
+        ControlFlow::<()>::Continue(())
+    });
     all
 }

@@ -1,9 +1,8 @@
-//! Stops the kernel from writing to a worker's thread block in a child forked from a green thread.
-//!
-//! The kernel goes on writing to the rseq area of the worker that forked. glibc takes that worker
-//! for a thread that stayed behind, and may unmap its stack, area and all, which kills the child.
+//! Restartable sequences, whose area in a thread block the kernel writes to. A worker has them
+//! registered, and a green thread has not.
 
-use super::glibc::glibc;
+use super::block::{RSEQ_CPU_ID, RSEQ_UNREGISTERED};
+use super::glibc::{glibc, write};
 use crate::arch::{RSEQ_SIGNATURE, syscall, thread_pointer};
 
 const UNREGISTER: usize = 1;
@@ -13,6 +12,7 @@ const UNREGISTER: usize = 1;
 const LENGTHS: std::ops::RangeInclusive<usize> = 32..=256;
 
 /// In a forked child, makes the kernel forget the block at `worker`, unless it is the caller's.
+/// glibc takes the worker for a thread that stayed behind, and may unmap it, which would kill the child.
 pub(crate) fn unregister_rseq(worker: usize) {
     if let Some(rseq) = glibc().fields.rseq.filter(|_| worker != thread_pointer()) {
         let area = worker.wrapping_add_signed(rseq);
@@ -22,4 +22,19 @@ pub(crate) fn unregister_rseq(worker: usize) {
         };
         { LENGTHS }.any(unregister);
     }
+}
+
+/// For a green thread: runs `start`, which starts an OS thread. glibc registers the area of that only
+/// if its creator's shows a processor.
+pub(crate) fn as_if_registered<R>(start: impl FnOnce() -> R) -> R {
+    let Some(rseq) = glibc().fields.rseq.filter(|_| glibc().observed.has_rseq) else {
+        return start();
+    };
+    let field = thread_pointer().wrapping_add_signed(rseq + RSEQ_CPU_ID);
+    // SAFETY: the field is in our own block, and the kernel does not know it.
+    let show = |processor: i32| unsafe { write(field, processor) };
+    show(0);
+    let result = start();
+    show(RSEQ_UNREGISTERED);
+    result
 }

@@ -17,6 +17,7 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use super::block::ThreadBlock;
 use super::glibc::{Observed, glibc};
 use crate::sys::memory::page_size;
+use crate::sys::process::PerProcess;
 use crate::sys::signals::room_for_frames;
 
 /// Enough for a signal handler that happens to run on the thread, without the kernel's frames.
@@ -34,7 +35,7 @@ struct Node {
 }
 
 /// The address of the first sentinel's node.
-static SENTINEL: Mutex<usize> = Mutex::new(0);
+static SENTINEL: PerProcess<Mutex<usize>> = PerProcess::new(Mutex::default);
 
 fn lock_sentinel() -> MutexGuard<'static, usize> {
     SENTINEL.lock().unwrap_or_else(PoisonError::into_inner)
@@ -160,7 +161,7 @@ pub(super) unsafe fn insert_sentinels(pair: &[ProbeThread; 2]) -> Result<(), Str
 /// Lists the block whose `struct pthread` is at `pthread`.
 ///
 /// # Safety
-/// The block must never be unmapped, and must not be listed already.
+/// The block must stay mapped while it is listed, and must not be listed already.
 pub(super) unsafe fn insert(pthread: usize) {
     let address = pthread + glibc().fields.list;
     let sentinel = lock_sentinel();
@@ -173,5 +174,22 @@ pub(super) unsafe fn insert(pthread: usize) {
         (*(after as *const Node)).previous.store(address, Ordering::Relaxed);
         // Last, since glibc may be walking forwards through the list at this moment.
         before.next.store(address, Ordering::Release);
+    }
+}
+
+/// Unlists the block whose `struct pthread` is at `pthread`. glibc may still be on it, until its list's
+/// lock has next been taken.
+///
+/// # Safety
+/// The block must have been listed by [`insert`].
+pub(super) unsafe fn remove(pthread: usize) {
+    let _sentinel = lock_sentinel();
+    // SAFETY: it lies between the sentinels, so its neighbours are live blocks of ours.
+    unsafe {
+        let node = &*((pthread + glibc().fields.list) as *const Node);
+        let (before, after) =
+            (node.previous.load(Ordering::Relaxed), node.next.load(Ordering::Relaxed));
+        (*(after as *const Node)).previous.store(before, Ordering::Relaxed);
+        (*(before as *const Node)).next.store(after, Ordering::Release);
     }
 }

@@ -302,8 +302,10 @@ impl<T> RawChannel<T> {
 
     /// Empties the buffer. The messages are dropped outside the lock, since that runs user code.
     pub(crate) fn discard(&self) {
-        let messages = mem::take(&mut self.state.lock().buffer);
-        drop(messages);
+        // As in std, a panic leaks the rest. A second one during its unwinding would end the process.
+        let mut messages = mem::ManuallyDrop::new(mem::take(&mut self.state.lock().buffer));
+        while messages.pop_front().is_some() {}
+        drop(mem::ManuallyDrop::into_inner(messages));
     }
 }
 

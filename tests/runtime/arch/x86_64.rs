@@ -177,3 +177,48 @@ fn the_floating_point_mode_stays_with_its_thread_and_is_inherited() {
         assert_eq!(thread::spawn(rounding).join().unwrap(), (mode.into(), mode));
     });
 }
+
+#[test]
+fn x87_flags_stay_with_their_thread_across_a_park() {
+    const DIVISION_BY_ZERO: u16 = 4;
+    let keep = |raises: bool| {
+        for _ in 0..20 {
+            let status: u16;
+            unsafe {
+                asm!("fnclex");
+                if raises {
+                    asm!("fld1", "fldz", "fdivp", "fstp st(0)", clobber_abi("C"));
+                }
+                thread::yield_now();
+                asm!("fnstsw ax", out("ax") status);
+            }
+            assert_eq!(status & DIVISION_BY_ZERO != 0, raises);
+        }
+    };
+    on_runtime(runtime(1), || {
+        thread::scope(|s| (0..4).for_each(|i| drop(s.spawn(move || keep(i % 2 == 0)))))
+    });
+}
+
+#[test]
+fn rights_to_a_protection_key_are_inherited_and_stay_with_their_thread() {
+    unsafe extern "C" {
+        safe fn pkey_alloc(flags: u32, rights: u32) -> i32;
+        safe fn pkey_get(key: i32) -> i32;
+        safe fn pkey_set(key: i32, rights: u32) -> i32;
+    }
+    const READ_ONLY: u32 = 2;
+    testkit::isolated(|| {
+        on_runtime(runtime(1), || {
+            let key @ 0.. = pkey_alloc(0, READ_ONLY) else {
+                return testkit::not_tested("this machine has no protection keys");
+            };
+            let keep = |rights: u32| {
+                assert_eq!((pkey_get(key), pkey_set(key, rights)), (READ_ONLY as i32, 0));
+                thread::sleep(std::time::Duration::from_millis(1));
+                assert_eq!(pkey_get(key), rights as i32);
+            };
+            thread::scope(|s| (0..8).for_each(|i| drop(s.spawn(move || keep(i % 2)))));
+        });
+    });
+}

@@ -7,7 +7,7 @@ use std::sync::{Barrier, Mutex};
 use std::time::Duration;
 
 use fescue::Runtime;
-use fescue::thread::{self};
+use fescue::thread;
 
 const THREADS: usize = 50;
 
@@ -25,6 +25,7 @@ pub extern "C" fn run(expects_green: bool) {
         Runtime::builder().workers(1).max_spares(0).preemption(false).build().unwrap();
     cooperative.run(threads_wait_in_std_and_keep_their_locals);
     threads_wait_in_std_and_keep_their_locals();
+    a_c_thread_can_be_cancelled();
     if cfg!(panic = "unwind") {
         let exits = thread::spawn(|| thread::exit());
         assert!(exits.join().unwrap_err().is::<thread::Exit>());
@@ -58,4 +59,22 @@ fn threads_wait_in_std_and_keep_their_locals() {
         (1..=THREADS).for_each(|number| drop(scope.spawn(move || take_part(number))));
     });
     assert_eq!(total.into_inner().unwrap(), THREADS * (THREADS + 1) / 2);
+}
+
+/// Cancellation unwinds, which under `panic = "abort"` no frame of Rust's allows.
+fn a_c_thread_can_be_cancelled() {
+    type Main = extern "C" fn(*mut libc::c_void) -> *mut libc::c_void;
+    // SAFETY: each function takes one integer at most, and never returns.
+    unsafe {
+        for blocker in [libc::pause as *const (), libc::sleep as *const ()] {
+            let (main, forever) = (std::mem::transmute::<*const (), Main>(blocker), i32::MAX as _);
+            let (mut thread, mut result) = (0, std::ptr::null_mut());
+            assert_eq!(libc::pthread_create(&mut thread, std::ptr::null(), main, forever), 0);
+            assert_eq!(
+                (libc::pthread_cancel(thread), libc::pthread_join(thread, &mut result)),
+                (0, 0)
+            );
+            assert_eq!(result as isize, -1);
+        }
+    }
 }

@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::panic::panic_any;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
+use fescue::inspect;
 use fescue::sync::{Arc, Mutex, PoisonError, Semaphore};
 use fescue::thread::{self, JoinHandle};
 
@@ -115,5 +116,20 @@ fn panics(rng: &mut Rng) {
     assert_eq!(*visits.lock().unwrap_or_else(PoisonError::into_inner), 8);
 }
 
-pub const SCENARIOS: &[Scenario] =
-    &[("a tree of joins", tree), ("detached threads", detached), ("panics", panics)];
+/// Meets the other drivers' threads wherever they were preempted.
+fn dump(rng: &mut Rng) {
+    // Most of its time goes into finding the names of functions.
+    let dump = if rng.one_in(20) { inspect::dump_with_backtraces() } else { inspect::dump() };
+    let own = thread::current().id();
+    assert!(
+        !thread::is_green() || dump.threads().iter().any(|one| one.id() == own),
+        "a dump missed a thread"
+    );
+}
+
+pub const SCENARIOS: &[Scenario] = &[
+    ("a tree of joins", tree),
+    ("detached threads", detached),
+    ("panics", panics),
+    ("a dump", dump),
+];

@@ -2,15 +2,21 @@
 
 mod call_on_stack;
 mod preempt;
+mod protection_keys;
+mod recovery;
 mod switch;
 mod syscall;
+mod tail_call;
 mod tls;
 mod unwind;
 
 pub(crate) use call_on_stack::call_on_stack;
 pub(crate) use preempt::{Interrupted, preemption_room, prepare_injection};
+pub(crate) use protection_keys::switch_protection_keys;
+pub(crate) use recovery::call_with_recovery;
 pub(crate) use switch::{Context, switch};
 pub(crate) use syscall::{LEGACY_BLOCKING_CALLS, syscall};
+pub(crate) use tail_call::{Chooser, choose_and_jump, jump_to_chosen, vfork_between};
 pub(crate) use tls::{BlockLayout, RSEQ_SIGNATURE, has_block_header, init_block_header};
 pub(crate) use tls::{set_thread_pointer, thread_pointer};
 pub(crate) use unwind::{Registers, copy_words};

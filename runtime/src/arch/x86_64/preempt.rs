@@ -128,6 +128,17 @@ impl Interrupted<'_> {
         self.set_register(libc::REG_RIP, self.register(libc::REG_RCX));
     }
 
+    /// Makes `call_with_recovery` return false once the handler returns.
+    ///
+    /// # Safety
+    /// `point` must be what that stored, the call must be under way on this thread, and its frames
+    /// must hold no lock and need no destructor.
+    pub(crate) unsafe fn recover(&mut self, point: usize) {
+        self.set_register(libc::REG_RSP, point);
+        self.set_register(libc::REG_RAX, 0);
+        self.set_register(libc::REG_RIP, super::recovery::finish as *const () as usize);
+    }
+
     /// Makes the thread call the prepared function once the handler returns.
     ///
     /// # Safety

@@ -4,7 +4,8 @@
 //! |---|---|
 //! | `rsp`, `rip` | saved in the [`Context`] |
 //! | `rbx`, `rbp` | saved there too, since the compiler does not let assembly clobber them |
-//! | `mxcsr`, x87 control word | saved there; loaded only if they differ, since loading is slow |
+//! | `mxcsr`, x87 control word and flags | saved there; loaded only if they differ, since loading is slow |
+//! | `pkru` | the same, once the program has protection keys |
 //! | `fs` base | fixed for the life of a thread, so only loaded |
 //! | all others | declared clobbered, so the compiler saves just those that are live |
 //!
@@ -15,8 +16,8 @@ use std::cell::Cell;
 use std::mem::offset_of;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use super::Registers;
 use super::tls::thread_pointer;
+use super::{Registers, protection_keys};
 
 /// Where a thread that is not running will go on.
 ///
@@ -30,7 +31,9 @@ pub(crate) struct Context {
     /// Zero until the thread has been given its stack.
     thread_pointer: AtomicUsize,
     mxcsr: Cell<u32>,
-    x87_control: Cell<u16>,
+    /// The control word, and the status word with its low byte of flags.
+    x87: [Cell<u16>; 2],
+    pkru: Cell<u32>,
 }
 
 impl Context {
@@ -43,7 +46,8 @@ impl Context {
             rbp: Cell::new(0),
             thread_pointer: AtomicUsize::new(0),
             mxcsr: Cell::new(0),
-            x87_control: Cell::new(0),
+            x87: [Cell::new(0), Cell::new(0)],
+            pkru: Cell::new(protection_keys::DEFAULT),
         }
     }
 
@@ -54,18 +58,21 @@ impl Context {
         context
     }
 
-    /// Makes the thread begin in `main`, with the caller's floating-point mode as an OS thread would.
+    /// Makes the thread begin in `main`, with the caller's floating-point state and keys as an OS thread would.
     #[inline]
     pub(crate) fn begin_in(&self, main: unsafe extern "C" fn() -> !) {
         self.rip.set(outermost_frame as *const () as usize);
         self.rbx.set(main as usize);
+        self.pkru.set(protection_keys::current());
         // SAFETY: each instruction writes one of our own cells, at its size.
         unsafe {
             asm!(
                 "stmxcsr [{}]",
                 "fnstcw [{}]",
+                "fnstsw [{}]",
                 in(reg) self.mxcsr.as_ptr(),
-                in(reg) self.x87_control.as_ptr(),
+                in(reg) self.x87[0].as_ptr(),
+                in(reg) self.x87[1].as_ptr(),
                 options(nostack, preserves_flags),
             );
         }
@@ -116,6 +123,7 @@ pub(crate) unsafe fn switch(from: *const Context, to: *const Context) {
         asm!(
             "stmxcsr [rdi + {mxcsr}]",
             "fnstcw [rdi + {x87}]",
+            "fnstsw [rdi + {x87} + 2]",
             "lea rax, [rip + 4f]",
             "mov [rdi + {ip}], rax",
             "mov [rdi + {sp}], rsp",
@@ -129,10 +137,29 @@ pub(crate) unsafe fn switch(from: *const Context, to: *const Context) {
             "ldmxcsr [rsi + {mxcsr}]",
             "2:",
             "movzx eax, word ptr [rdi + {x87}]",
-            "cmp ax, [rsi + {x87}]",
-            "je 3f",
-            "fldcw [rsi + {x87}]",
+            "movzx ecx, byte ptr [rdi + {x87} + 2]",
+            "xor ax, [rsi + {x87}]",
+            "xor cl, [rsi + {x87} + 2]",
+            "or eax, ecx",
+            "jz 3f",
+            // The flags can be loaded only with the whole environment, which goes in the red zone.
+            "fnstenv [rsp - 32]",
+            "movzx eax, word ptr [rsi + {x87}]",
+            "mov [rsp - 32], ax",
+            "movzx eax, word ptr [rsi + {x87} + 2]",
+            "mov [rsp - 28], ax",
+            "fldenv [rsp - 32]",
             "3:",
+            "cmp byte ptr [rip + {has_keys}], 0",
+            "je 5f",
+            "xor ecx, ecx",
+            "rdpkru",
+            "mov [rdi + {pkru}], eax",
+            "cmp eax, [rsi + {pkru}]",
+            "je 5f",
+            "mov eax, [rsi + {pkru}]",
+            "wrpkru",
+            "5:",
             // The registers now describe neither thread, so a profiler's unwinder must stop here.
             ".cfi_remember_state",
             ".cfi_undefined rip",
@@ -150,7 +177,9 @@ pub(crate) unsafe fn switch(from: *const Context, to: *const Context) {
             bp = const offset_of!(Context, rbp),
             tp = const offset_of!(Context, thread_pointer),
             mxcsr = const offset_of!(Context, mxcsr),
-            x87 = const offset_of!(Context, x87_control),
+            x87 = const offset_of!(Context, x87),
+            pkru = const offset_of!(Context, pkru),
+            has_keys = sym protection_keys::IS_SWITCHED,
             in("rdi") from,
             in("rsi") to,
             out("r12") _, out("r13") _, out("r14") _, out("r15") _,

@@ -28,11 +28,12 @@ impl Registers {
 
     /// Makes the registers, and `words`, which were copied from `rsp` upwards, point into the copy.
     /// A word that only looks like such a pointer is changed too, which an unwinder does not mind.
-    pub(crate) fn relocate(&mut self, words: &mut [usize]) {
+    /// So is one down to `limit`, since a function finds its frame through such while it probes the stack.
+    pub(crate) fn relocate(&mut self, words: &mut [usize], limit: usize) {
         let (old, new, size) = (self.rsp, words.as_ptr() as usize, size_of_val(words));
         for word in words.iter_mut().chain([&mut self.rsp, &mut self.rbx, &mut self.rbp]) {
-            if (old..=old + size).contains(word) {
-                *word = *word - old + new;
+            if (limit..=old + size).contains(word) {
+                *word = word.wrapping_sub(old).wrapping_add(new);
             }
         }
     }

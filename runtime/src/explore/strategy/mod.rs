@@ -86,6 +86,7 @@ pub trait Strategy: Send + 'static {
     /// The index of the move to make, out of two or more. The first is never a forced one.
     ///
     /// `None` says that the program has not repeated what it did before under the same choices.
+    /// A panic leaves the program's threads waiting for ever, and goes on in the exploration's caller.
     fn choose(&mut self, moves: &[Move]) -> Option<usize>;
 
     /// What has been covered, once `next_schedule` has returned false.

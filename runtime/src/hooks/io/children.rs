@@ -51,6 +51,8 @@ unsafe fn green_waitid(
 }
 
 hooks! {
+    parking;
+
     fn wait(status: *mut c_int) -> pid_t {
         // SAFETY: see the top of this file.
         unsafe { dispatch(|| green_wait4(-1, status, 0, std::ptr::null_mut()), || wait::next(status) as ssize_t) as pid_t }

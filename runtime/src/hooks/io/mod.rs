@@ -13,6 +13,7 @@
 
 pub(super) mod children;
 mod descriptor;
+pub(super) mod epoll_control;
 mod green;
 mod leader;
 pub(super) mod multiplexing;
@@ -20,8 +21,6 @@ mod remainder;
 mod waiter;
 
 use std::io;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 
 use libc::{c_int, c_long, c_void, iovec, msghdr, size_t, sockaddr, socklen_t, ssize_t};
 
@@ -29,21 +28,13 @@ use self::descriptor::Descriptor;
 use self::green::{files, sockets};
 use self::waiter::Direction::{In, Out};
 use super::fail;
-use crate::config::variable;
+use crate::config;
 use crate::scheduler::{self, PreemptSignalBlock};
 use crate::task::step;
 
-static ENABLED: AtomicBool = AtomicBool::new(true);
-
 /// Reads `FESCUE_IO_HOOKS`, before there is any green thread.
 pub(crate) fn configure_io() -> io::Result<()> {
-    let parse = |text: &str| match text.to_ascii_lowercase().as_str() {
-        "on" => Some(true),
-        "off" => Some(false),
-        _ => None,
-    };
-    let requested = variable("FESCUE_IO_HOOKS", || "on or off".into(), parse)?;
-    ENABLED.store(requested.unwrap_or(true), Relaxed);
+    config::read_io_hooks()?;
     files::note_kernel_release();
     Ok(())
 }
@@ -51,7 +42,7 @@ pub(crate) fn configure_io() -> io::Result<()> {
 #[inline]
 fn is_enabled() -> bool {
     // An exploration's clock is virtual, and the poller's deadlines are real.
-    scheduler::can_switch() && !step::is_exploring() && ENABLED.load(Relaxed)
+    scheduler::can_switch() && !step::is_exploring() && config::has_io_hooks()
 }
 
 /// Makes a call in its `green` form if that is possible, and else in its `plain` one.
@@ -77,6 +68,8 @@ fn one_buffer(start: *const c_void, length: size_t) -> [iovec; 1] {
 }
 
 hooks! {
+    parking;
+
     fn read(fd: c_int, buffer: *mut c_void, length: size_t) -> ssize_t {
         // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {

@@ -11,12 +11,10 @@ use libc::{
     c_int, c_long, epoll_event, fd_set, nfds_t, pollfd, sigset_t, size_t, ssize_t, timespec,
     timeval,
 };
-use nix::errno::Errno;
 
 use super::descriptor::Descriptor;
 use super::{dispatch, green};
 use crate::hooks::sleep::deadline_of;
-use crate::scheduler;
 use crate::sys::{self, AT_ONCE, NEVER, Nanos, signals};
 use crate::task::step::deadline_after;
 
@@ -64,6 +62,8 @@ unsafe fn green_select(
 }
 
 hooks! {
+    parking;
+
     fn poll(entries: *mut pollfd, count: nfds_t, timeout: c_int) -> c_int {
         // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
@@ -134,19 +134,6 @@ hooks! {
             };
             dispatch(green, plain) as c_int
         }
-    }
-
-    /// On any thread: a green one may have nested the instance, and the kernel limits that.
-    fn epoll_ctl(epoll: c_int, operation: c_int, fd: c_int, event: *mut epoll_event) -> c_int {
-        let before = Errno::last_raw();
-        // SAFETY: see "Pointer arguments" at the top of this file.
-        let call = || unsafe { epoll_ctl::next(epoll, operation, fd, event) } == 0;
-        let may_be_nesting = || operation == libc::EPOLL_CTL_ADD && matches!(Errno::last(), Errno::EINVAL | Errno::ELOOP);
-        if call() || (may_be_nesting() && scheduler::without_nesting(epoll, call)) {
-            Errno::set_raw(before);
-            return 0;
-        }
-        -1
     }
 
     // C that is compiled with `_FORTIFY_SOURCE` calls these, and libc's own go round the hooks. An

@@ -5,7 +5,6 @@
 //! has waited long.
 
 use std::collections::HashSet;
-use std::panic::catch_unwind;
 use std::sync::{LazyLock, Mutex};
 
 use super::{Deadlock, cycles, policy};
@@ -59,7 +58,7 @@ pub(crate) fn check_deadlocks(since: Nanos) -> Option<Nanos> {
         }
         (!is_conclusive).then_some(retry_at)
     };
-    catch_unwind(attempt).unwrap_or_else(|_| std::process::abort())
+    sys::without_unwinding(attempt)
 }
 
 impl Checker {

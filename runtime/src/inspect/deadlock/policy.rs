@@ -1,7 +1,6 @@
 //! What is done about a deadlock: `FESCUE_ON_DEADLOCK`, and the program's callback.
 
 use std::io;
-use std::panic::catch_unwind;
 use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 
 use super::Deadlock;
@@ -68,7 +67,7 @@ pub(super) fn deliver(deadlock: Deadlock) {
     let callback = CALLBACK.lock().unwrap_or_else(PoisonError::into_inner).clone();
     let is_taken = callback.is_some_and(|callback| {
         let call = move || {
-            let _ = catch_unwind(std::panic::AssertUnwindSafe(|| callback(&deadlock)));
+            sys::ignoring_panic(|| callback(&deadlock));
             abort_if_asked();
         };
         std::thread::Builder::new().name("fescue-deadlock".into()).spawn(call).is_ok()

@@ -28,8 +28,8 @@ use crate::sync::PreemptionOff;
 use crate::sys::{self, NEVER, Nanos};
 use crate::task::NoPreempt;
 use crate::tuning::{
-    BLOCKED_AFTER, HELP_RETRY_PERIOD, IDLE_SCAN_PERIOD, LONGEST_SCAN_PERIOD, SHORTEST_SCAN_PERIOD,
-    UNPREEMPTIBLE_AFTER,
+    BLOCKED_AFTER, HELP_RETRY_PERIOD, IDLE_SCAN_PERIOD, LONGEST_SCAN_PERIOD, RECLAIM_PERIOD,
+    SHORTEST_SCAN_PERIOD, UNPREEMPTIBLE_AFTER,
 };
 
 pub(super) use self::inbox::Inbox;
@@ -46,6 +46,7 @@ pub(super) struct Monitor<'a> {
     next_scan: Nanos,
     next_slice: Nanos,
     next_help: Nanos,
+    next_flush: Nanos,
     /// After a hand-off, scans are frequent until then, since blocking calls tend to come in groups.
     frequent_until: Nanos,
     /// Whether a descriptor that becomes ready should end the next sleep.
@@ -65,16 +66,18 @@ impl<'a> Monitor<'a> {
             next_scan: 0,
             next_slice: 0,
             next_help: 0,
+            next_flush: 0,
             frequent_until: 0,
             watches_poller: false,
         }
     }
 
-    pub(super) fn run(&mut self) {
+    /// Scans until the runtime stops, or `is_replaced`.
+    pub(super) fn run(&mut self, is_replaced: impl Fn() -> bool) {
         let scheduler = self.scheduler;
         sys::request_short_kernel_slice();
         let mut has_events = false;
-        while !scheduler.pool.is_stopping() {
+        while !scheduler.pool.is_stopping() && !is_replaced() {
             defer::run_deferred();
             self.scan(has_events, &NoPreempt::new());
             let earliest = sys::now() + SHORTEST_SCAN_PERIOD;
@@ -84,7 +87,8 @@ impl<'a> Monitor<'a> {
             let deadline = scheduler.monitor.publish(deadline, || {
                 self.own_timer().max(earliest).min(self.idle_until().unwrap_or(next_scan))
             });
-            let poller = scheduler.poller().filter(|_| self.watches_poller);
+            let poller =
+                scheduler.poller().filter(|_| self.watches_poller).map(|_| &*scheduler.epoll);
             has_events = scheduler.monitor.sleeper().sleep(deadline, poller);
             if has_events && sys::now() < earliest {
                 sys::sleep_until(earliest);
@@ -126,6 +130,11 @@ impl<'a> Monitor<'a> {
             // An idle worker should sleep in the poller, and run at once what it finds there.
             scheduler.wake_idle_worker(guard);
         }
+        scheduler.report_suspect_descriptors();
+        if self.now >= self.next_flush {
+            self.next_flush = self.now + RECLAIM_PERIOD;
+            scheduler.awake_workers().for_each(|worker| self.ask_for_free_stacks(worker, guard));
+        }
         if self.now >= self.next_slice {
             self.next_slice = self.now + scheduler.config.slice;
             let unflagged = scheduler.awake_workers().filter(|one| one.flags() & flag::SLICE == 0);
@@ -134,6 +143,7 @@ impl<'a> Monitor<'a> {
         if self.now >= self.next_help {
             self.next_help = self.now + HELP_RETRY_PERIOD;
             scheduler.awake_workers().for_each(|worker| worker.set_wants_help(true));
+            super::sleep::remind_spares(scheduler);
         }
         let mut backlog = Backlog::find(scheduler, guard);
         for worker in scheduler.awake_workers() {
@@ -152,6 +162,17 @@ impl<'a> Monitor<'a> {
             && (!workers_keep_up || self.all_compute(guard));
         self.extra.adjust(scheduler, backlog.is_some(), self.now, guard);
         self.blocked.scan(backlog.is_some(), self.now, guard);
+    }
+
+    /// A worker that never sleeps would keep them for good, and one that never switches needs a signal.
+    fn ask_for_free_stacks(&self, worker: &Remote, guard: &PreemptionOff) {
+        let (mut sample, finished) = (worker.sample(guard), worker.finished.get());
+        if worker.flags() & flag::FLUSH != 0 && !sample.is_asleep {
+            self.scheduler.request_preemption(Request::Ordinary, worker, worker.run());
+        } else if std::mem::replace(&mut sample.finished, finished) != finished {
+            worker.set_flag(flag::FLUSH);
+            worker.set_sample(sample, guard);
+        }
     }
 
     /// Whether every awake worker has been in one run for a quantum.

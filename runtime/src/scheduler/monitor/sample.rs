@@ -29,6 +29,8 @@ pub(in crate::scheduler) struct WorkerSample {
     probed_at: Nanos,
     /// The worker's processor time when the use of all workers was last added up.
     pub(super) counted_time: Nanos,
+    /// How many threads had finished on it when it was last asked for its free stacks.
+    pub(super) finished: u64,
 }
 
 impl Remote {
@@ -54,6 +56,7 @@ impl WorkerSample {
         processor_time: 0,
         probed_at: 0,
         counted_time: 0,
+        finished: 0,
     };
 
     /// Begins to watch a new run. One that follows a preemption of ours began then; of any other we know
@@ -64,7 +67,9 @@ impl WorkerSample {
         now: Nanos,
         first_probe_after: Nanos,
     ) {
-        let WorkerSample { processor_time, probed_at, requested_at, counted_time, .. } = *self;
+        let WorkerSample {
+            processor_time, probed_at, requested_at, counted_time, finished, ..
+        } = *self;
         let requested_at = requested_at.filter(|_| follows_preemption);
         let since = requested_at.unwrap_or(now);
         *self = WorkerSample {
@@ -74,6 +79,7 @@ impl WorkerSample {
             processor_time,
             probed_at,
             counted_time,
+            finished,
             ..WorkerSample::BLANK
         };
     }

@@ -7,12 +7,14 @@
 //! One sleeping worker, the poller's owner, sleeps in epoll. While there is none, busy workers poll
 //! between switches and the monitor polls at each scan. While all compute, an event also wakes it.
 
+mod descriptors;
 mod nesting;
 mod overflow;
 mod owner;
 
 use std::cell::Cell;
 use std::ptr::NonNull;
+use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -25,13 +27,13 @@ use super::leave::park;
 use crate::sync::event_state::Waiter;
 use crate::sync::list::{Linked, Links, List};
 use crate::sync::{PreemptionOff, SpinLock};
-use crate::sys::epoll::{Epoll, Interrupter};
+use crate::sys::epoll::Epoll;
 use crate::sys::{AT_ONCE, Nanos};
 use crate::task::{Batch, Event, NoPreempt};
 use crate::tuning::{EVENTS_PER_POLL, POLLER_LISTS};
 
-pub(super) use self::nesting::ListedPoller;
 pub(crate) use self::nesting::without_nesting;
+pub(super) use self::nesting::{ListedPoller, forget_pollers};
 pub(super) use self::owner::{MONITOR, PollerOwner};
 
 pub(super) type Events = [epoll_event; EVENTS_PER_POLL];
@@ -99,7 +101,7 @@ impl Interests {
 }
 
 pub(super) struct Poller {
-    epoll: Epoll,
+    epoll: Arc<Epoll>,
     lists: Box<[SpinLock<Interests>]>,
     waiting: AtomicUsize,
     owner: PollerOwner,
@@ -120,7 +122,8 @@ unsafe impl Send for Poller {}
 /// If a descriptor cannot be waited on: `EPERM` for a regular file.
 pub(crate) fn wait_for_io(interests: &mut [Interest], deadline: Nanos) -> Result<bool, Errno> {
     with_current(|scheduler| {
-        let poller = scheduler.expect("the caller is green").start_poller()?;
+        let scheduler = scheduler.expect("the caller is green");
+        let poller = scheduler.start_poller();
         let event = Event::new();
         interests.iter_mut().for_each(|interest| interest.waiter = Some(NonNull::from(&event)));
         let interests = &*interests;
@@ -139,27 +142,30 @@ pub(crate) fn wait_for_io(interests: &mut [Interest], deadline: Nanos) -> Result
             unsafe { poller.remove(interest) };
         }
         poller.waiting.fetch_sub(1, Relaxed);
-        armed.map(|()| event.is_notified())
+        match armed {
+            Err(Errno::EBADF) if scheduler.await_reopening() => Ok(true),
+            _ => armed.map(|()| event.is_notified()),
+        }
     })
 }
 
 impl Scheduler {
-    /// A runtime that never waits for I/O opens no descriptors.
-    fn start_poller(&self) -> Result<&Poller, Errno> {
-        if let Some(poller) = self.poller() {
-            return Ok(poller);
-        }
-        let poller = Poller {
-            epoll: Epoll::new()?,
-            lists: (0..POLLER_LISTS).map(|_| SpinLock::new(Interests(List::new()))).collect(),
-            waiting: AtomicUsize::new(0),
-            owner: PollerOwner::new(),
-            found: AtomicUsize::new(0),
-            links: Links::new(),
+    fn start_poller(&self) -> &Poller {
+        let make = || {
+            ListedPoller::new(Poller {
+                epoll: Arc::clone(&self.epoll),
+                lists: (0..POLLER_LISTS).map(|_| SpinLock::new(Interests(List::new()))).collect(),
+                waiting: AtomicUsize::new(0),
+                owner: PollerOwner::new(),
+                found: AtomicUsize::new(0),
+                links: Links::new(),
+            })
         };
-        self.monitor.sleeper().prepare_to_watch()?;
-        let listed = ListedPoller::new(poller);
-        Ok(self.poller.get_or_init(|| listed).get())
+        // Made beforehand, so that nobody waits for a thread that is preempted while it allocates.
+        self.poller().unwrap_or_else(|| {
+            let made = make();
+            self.poller.get_or_init(|| made).get()
+        })
     }
 
     #[inline]
@@ -176,7 +182,8 @@ impl Scheduler {
     /// Ends the sleep of `worker`, which has been marked as awake, if it sleeps in the poller.
     pub(super) fn interrupt_poller(&self, worker: usize) {
         if PollerOwner::must_interrupt(worker, || self.poller().map(|poller| &poller.owner)) {
-            self.poller().inspect(|poller| poller.epoll.interrupt());
+            self.epoll.interrupt();
+            self.report_suspect_descriptors();
         }
     }
 }
@@ -207,6 +214,7 @@ impl Poller {
             armed.map(|()| unsafe { list.0.push_back(interest.into()) })
         };
         match armed {
+            Err(Errno::EINVAL) if !self.epoll.is_open() => Err(Errno::EBADF),
             // SAFETY: it is still in no list, and the caller vouches for the rest.
             Err(Errno::EINVAL | Errno::ELOOP) => unsafe { overflow::add(interest) },
             result => result,
@@ -250,11 +258,6 @@ impl Poller {
     ) -> Batch {
         let found = self.owner.sleep_as(worker, still_asleep, || self.epoll.wait(events, deadline));
         self.collect(self.count(found.unwrap_or_default()), guard)
-    }
-
-    /// Sleeps until `deadline`, an interruption, or there are events (true), and takes none of those.
-    pub(super) fn watch(&self, interrupter: &Interrupter, deadline: Nanos) -> bool {
-        self.epoll.watch(interrupter, deadline)
     }
 
     pub(super) fn take_found(&self) -> usize {

@@ -105,3 +105,13 @@ fn remove_from_pollers(descriptor: c_int) {
     }
     ready.for_each(|thread| inject_from_anywhere(thread, &guard));
 }
+
+/// In a forked child, whose parent's pollers share their epoll instances with it.
+///
+/// # Safety
+/// No other thread may exist.
+pub(in crate::scheduler) unsafe fn forget_pollers() {
+    // SAFETY: there is no other thread, and the parent's runtimes are never dropped here.
+    unsafe { POLLERS.reset(List::new()) };
+    SUSPENSIONS.store(0, Relaxed);
+}

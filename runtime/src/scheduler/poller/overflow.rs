@@ -11,14 +11,16 @@ use crate::scheduler::enqueue::inject_from_anywhere;
 use crate::scheduler::pool::start_background_thread;
 use crate::sync::SpinLock;
 use crate::sync::list::List;
-use crate::sys::epoll::Interrupter;
-use crate::sys::{self};
+use crate::sys::epoll::Epoll;
+use crate::sys::process::PerProcess;
+use crate::sys::{self, NEVER};
 use crate::task::{Batch, NoPreempt};
 use crate::tuning::LONGEST_IO_PAUSE;
 
 /// Each stays in place, with its event, until its thread has removed it under the lock.
-static INTERESTS: SpinLock<List<Interest>> = SpinLock::new(List::new());
-static INTERRUPTER: OnceLock<Interrupter> = OnceLock::new();
+static INTERESTS: PerProcess<SpinLock<List<Interest>>> =
+    PerProcess::new(|| SpinLock::new(List::new()));
+static INTERRUPTER: PerProcess<OnceLock<Epoll>> = PerProcess::new(OnceLock::new);
 
 const UNUSED: pollfd = pollfd { fd: -1, events: 0, revents: 0 };
 
@@ -30,7 +32,7 @@ pub(super) unsafe fn add(interest: &Interest) -> Result<(), Errno> {
     interest.has_overflowed.set(true);
     // SAFETY: it is in no list, and stays in place while it is in this one.
     unsafe { INTERESTS.lock(&NoPreempt::new()).push_back(interest.into()) };
-    interrupter.raise();
+    interrupt(interrupter);
     Ok(())
 }
 
@@ -41,18 +43,31 @@ pub(super) unsafe fn remove(interest: &Interest) {
     // SAFETY: it is in this list.
     unsafe { INTERESTS.lock(&NoPreempt::new()).remove(interest.into()) };
     // While `poll` sleeps it keeps each file open, which the program may be about to close.
-    INTERRUPTER.get().inspect(|interrupter| interrupter.raise());
+    INTERRUPTER.get().inspect(|interrupter| interrupt(interrupter));
 }
 
-fn start() -> Result<&'static Interrupter, Errno> {
-    static STARTING: Mutex<()> = Mutex::new(());
+fn interrupt(interrupter: &Epoll) {
+    interrupter.interrupt();
+    if interrupter.is_suspect() {
+        sys::write_to_stderr(
+            b"fescue: the program has closed the descriptors by which the runtime watches its epoll \
+              instances; close only those that you own, or set FESCUE_IO_HOOKS=off\n",
+        );
+        std::process::abort();
+    }
+}
+
+fn start() -> Result<&'static Epoll, Errno> {
+    static STARTING: PerProcess<Mutex<()>> = PerProcess::new(Mutex::default);
     if let Some(interrupter) = INTERRUPTER.get() {
         return Ok(interrupter);
     }
     let _starting = STARTING.lock().unwrap_or_else(PoisonError::into_inner);
     if INTERRUPTER.get().is_none() {
-        let interrupter = Interrupter::new()?;
-        start_background_thread("fescue-poll", run).then_some(()).ok_or(Errno::EAGAIN)?;
+        // Its first use allocates, which the later ones must not.
+        let (_, interrupter) = (&*INTERESTS, Epoll::default());
+        interrupter.open()?;
+        start_background_thread("fescue-poll", run).map_err(|_| Errno::EAGAIN)?;
         INTERRUPTER.get_or_init(|| interrupter);
     }
     Ok(INTERRUPTER.wait())
@@ -66,7 +81,7 @@ fn run() {
         while !list_entries(&mut entries) {
             entries.reserve(entries.capacity());
         }
-        if interrupter.wait_with(&mut entries).is_ok() {
+        if interrupter.wait_with(&mut entries, NEVER).is_ok() {
             entries.retain(|entry| entry.revents != 0);
         } else {
             // There may be more than `ulimit -n` allows. All their threads try again after a while.

@@ -24,6 +24,11 @@ impl PollerOwner {
         self.0.load(Acquire) != NOBODY
     }
 
+    /// The worker that sleeps in the poller, if any.
+    pub(crate) fn worker(&self) -> Option<usize> {
+        Some(self.0.load(Acquire)).filter(|&owner| owner < MONITOR)
+    }
+
     /// Runs `sleep` with `worker` as the owner, unless there is one already or the worker is no
     /// longer `still_asleep`.
     pub(crate) fn sleep_as<R>(

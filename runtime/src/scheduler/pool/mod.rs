@@ -1,6 +1,8 @@
 //! The owner of a scheduler and its OS threads: the workers, the monitor and the spawner.
 
 mod deadlock_timer;
+mod monitor_thread;
+mod reclaimer;
 mod runtime_thread;
 mod spare_limit;
 mod spawner;
@@ -11,27 +13,30 @@ use std::ptr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, fence};
 use std::sync::{Arc, OnceLock};
-use std::thread::JoinHandle;
 
+use self::monitor_thread::Succession;
+use self::runtime_thread::start_runtime_thread;
 use self::spawner::Spawner;
 use super::current::with_current;
-use super::monitor::Monitor;
 use super::{Scheduler, defer};
 use crate::config::Config;
-use crate::sys::{self, NEVER, Nanos, process, signals};
-use crate::task::{Event, TaskRef, thread_stack};
+use crate::sys::{self, NEVER, Nanos, OsThread, signals};
+use crate::task::{Event, TaskRef, stack_pool, thread_stack};
 
 pub(crate) use self::deadlock_timer::DeadlockCheck;
 pub(super) use self::runtime_thread::forget_runtime_threads;
 pub(crate) use self::runtime_thread::{
-    is_runtime_thread, runtime_thread_count, start_background_thread, start_runtime_thread,
+    is_runtime_thread, runtime_thread_count, start_background_thread,
 };
-pub(super) use self::teardown::{while_unfinished, with_scheduler_of};
+pub(super) use self::teardown::{reset_teardown, while_unfinished, with_scheduler_of};
 
 /// What a pool's threads tell each other.
 #[derive(Default)]
 pub(super) struct PoolState {
     spawner: Event,
+    monitors: Succession,
+    /// Whether the spawner knows that free stacks need looking after.
+    knows_of_free_stacks: AtomicBool,
     /// Whether a shortage of workers has been reported.
     has_warned: AtomicBool,
     /// When a blocked worker last came back.
@@ -70,6 +75,14 @@ impl PoolState {
         }
     }
 
+    /// For a worker that has returned its free stacks to the pool.
+    pub(super) fn report_free_stacks(&self) {
+        if stack_pool::needs_reclaiming() && !self.knows_of_free_stacks.load(SeqCst) {
+            self.knows_of_free_stacks.store(true, SeqCst);
+            self.wake_spawner();
+        }
+    }
+
     /// For a worker that has run out of threads.
     pub(super) fn report_idle(&self) {
         if self.is_closing.load(SeqCst) {
@@ -81,25 +94,22 @@ impl PoolState {
 /// Dropping it waits for every thread, so a scheduler outlives its threads.
 pub(crate) struct Pool {
     spawner: Arc<Spawner>,
-    /// The monitor's and the spawner's.
-    os_threads: Vec<JoinHandle<()>>,
+    /// The spawner's.
+    os_thread: Option<OsThread>,
 }
 
 impl Pool {
     pub(crate) fn start(config: Config, check: Option<DeadlockCheck>) -> io::Result<Pool> {
-        process::refuse_in_forked_child()?;
         let scheduler = Arc::new(Scheduler::new(config)?);
+        scheduler.open_descriptors();
         let spawner = Arc::new(Spawner::new(Arc::clone(&scheduler)));
-        let mut pool = Pool { spawner: Arc::clone(&spawner), os_threads: Vec::new() };
+        let mut pool = Pool { spawner: Arc::clone(&spawner), os_thread: None };
+        spawner.start_monitor()?;
         // The spawner adds the other workers, so that a first `spawn` need not wait for them.
         spawner.start_worker()?;
-        let monitor = move || Monitor::new(&scheduler).run();
-        pool.os_threads.push(start_runtime_thread("fescue-monitor".into(), signals::ALL, monitor)?);
-        pool.os_threads.push(start_runtime_thread(
-            "fescue-spawner".into(),
-            signals::ALL,
-            move || spawner.run(check),
-        )?);
+        scheduler.pool.monitors.wait_for_own_table();
+        pool.os_thread =
+            Some(start_runtime_thread("fescue-spawner", signals::ALL, move || spawner.run(check))?);
         Ok(pool)
     }
 
@@ -153,12 +163,16 @@ impl Drop for Pool {
         scheduler.pool.is_stopping.store(true, SeqCst);
         scheduler.monitor.wake();
         scheduler.pool.wake_spawner();
-        self.os_threads.drain(..).for_each(runtime_thread::join);
+        self.os_thread.take().into_iter().for_each(OsThread::join);
+        // The spawner may have started another just now.
+        scheduler.monitor.wake();
+        self.spawner.join_monitors();
         self.spawner.join_workers(|worker| {
             scheduler.wake_worker(worker);
             true
         });
         // A signal handler on a worker may have deferred a call after the monitor had exited.
         defer::run_deferred();
+        reclaimer::start_if_surplus();
     }
 }

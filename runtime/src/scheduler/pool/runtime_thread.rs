@@ -31,31 +31,21 @@ pub(in crate::scheduler) fn forget_runtime_threads() {
     COUNT.store(0, SeqCst);
 }
 
-/// Starts a detached thread that takes no signals, and says whether it could.
-pub(crate) fn start_background_thread(name: &str, main: fn()) -> bool {
-    start_runtime_thread(name.into(), signals::ALL, main).is_ok()
+/// Starts a detached thread that takes no signals. If it panics, the process ends.
+pub(crate) fn start_background_thread(name: &str, main: fn()) -> io::Result<()> {
+    let builder = std::thread::Builder::new().name(name.into()).stack_size(stack_size());
+    builder.spawn(move || run(signals::ALL, main)).map(drop).map_err(sys::explain_thread_error)
 }
 
-/// The thread blocks the signals in `mask`. If it panics, the process ends.
-pub(crate) fn start_runtime_thread(
-    name: String,
-    mask: u64,
-    main: impl FnOnce() + Send + 'static,
-) -> io::Result<std::thread::JoinHandle<()>> {
-    let builder = std::thread::Builder::new().name(name).stack_size(stack_size());
-    builder.spawn(move || run(mask, main)).map_err(sys::explain_thread_error)
-}
-
-/// The same, but not through std. Its new threads take the loader's lock, which a preempted thread may
-/// hold for as long as a library's constructor runs.
-pub(super) fn start_worker_thread(
-    index: usize,
+/// Starts a worker, a monitor or a spawner, which blocks the signals in `mask`. Not through std: its new
+/// threads take the loader's lock, which a green thread may hold while a library's constructor runs.
+pub(super) fn start_runtime_thread(
+    name: &str,
     mask: u64,
     main: impl FnOnce() + Send + 'static,
 ) -> io::Result<OsThread> {
     let size = stack_size() + glibc().room_for_block();
-    OsThread::start(&format!("fescue-{index}"), size, move || run(mask, main))
-        .map_err(sys::explain_thread_error)
+    OsThread::start(name, size, move || run(mask, main)).map_err(sys::explain_thread_error)
 }
 
 fn stack_size() -> usize {
@@ -68,12 +58,6 @@ fn run(mask: u64, main: impl FnOnce()) {
     IS_RUNTIME_THREAD.set(true);
     COUNT.fetch_add(1, SeqCst);
     // Unwinding would free what green threads still use.
-    if std::panic::catch_unwind(std::panic::AssertUnwindSafe(main)).is_err() {
-        std::process::abort();
-    }
+    sys::without_unwinding(main);
     COUNT.fetch_sub(1, SeqCst);
-}
-
-pub(super) fn join(os_thread: std::thread::JoinHandle<()>) {
-    os_thread.join().expect("the runtime's own threads abort rather than unwind");
 }

@@ -43,3 +43,10 @@ pub(super) fn wait_for_users(scheduler: &Scheduler) {
     drop(TEARDOWN.lock(&NoPreempt::new()));
     wait_until(|| scheduler.external.in_flight.load(Acquire) == 0);
 }
+
+/// # Safety
+/// No other thread may exist.
+pub(in crate::scheduler) unsafe fn reset_teardown() {
+    // SAFETY: there is no other thread.
+    unsafe { TEARDOWN.reset(()) };
+}

@@ -39,6 +39,11 @@ impl Scheduler {
             worker.preempt.request(request, run.number(), signal >= libc::SIGRTMIN(), send);
         }
     }
+
+    /// Ends a system call of a sleeping worker's, by a signal that requests nothing.
+    pub(super) fn interrupt_sleep(&self, worker: &Remote) {
+        signals::send(worker.os_thread(), self.config.signal, COOKIE);
+    }
 }
 
 /// Whether the signal that `info` describes is the monitor's.

@@ -14,6 +14,7 @@ use crate::scheduler::PreemptSignalBlock;
 use crate::sync::SpinLock;
 use crate::sync::list::{Linked, Links, List};
 use crate::sys::failure;
+use crate::sys::process::PerProcess;
 use crate::task::NoPreempt;
 
 /// One thread's sole right to accept on a listener.
@@ -29,7 +30,8 @@ impl Linked for AcceptLock {
 }
 
 /// The locks that are held. A holder stays on its worker, so there are never more than workers.
-static ACCEPT_LOCKS: SpinLock<List<AcceptLock>> = SpinLock::new(List::new());
+static ACCEPT_LOCKS: PerProcess<SpinLock<List<AcceptLock>>> =
+    PerProcess::new(|| SpinLock::new(List::new()));
 
 /// Runs `work`, unless another thread holds the lock on `listener`.
 fn with_accept_lock(listener: ino_t, work: impl FnOnce() -> c_long) -> Option<c_long> {
@@ -40,11 +42,13 @@ fn with_accept_lock(listener: ino_t, work: impl FnOnce() -> c_long) -> Option<c_
             unsafe { ACCEPT_LOCKS.lock(&NoPreempt::new()).remove(NonNull::from(self.0)) };
         }
     }
+    // Now, since its first use allocates.
+    let all: &SpinLock<List<AcceptLock>> = &ACCEPT_LOCKS;
     let _blocked = PreemptSignalBlock::if_on_worker();
     let lock = AcceptLock { listener, links: Links::new() };
     {
         let guard = NoPreempt::new();
-        let locks: &mut List<AcceptLock> = &mut ACCEPT_LOCKS.lock(&guard);
+        let locks: &mut List<AcceptLock> = &mut all.lock(&guard);
         // SAFETY: every listed lock is alive, since `Unlock` removes it before it goes.
         unsafe {
             if locks.iter().any(|other| other.as_ref().listener == listener) {

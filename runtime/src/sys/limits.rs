@@ -1,6 +1,8 @@
-//! Finds out which limit made the system refuse an OS thread. The kernel gives one error for all.
+//! Finds out which limit made the system refuse a mapping or an OS thread. The kernel gives one error
+//! for most.
 
 use std::fs;
+use std::io;
 use std::path::Path;
 
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
@@ -11,18 +13,34 @@ const SLACK: u64 = 16;
 /// More than any of our threads needs.
 const ADDRESS_SPACE: u64 = 16 << 20;
 
-/// The limit and how to raise it, if one is found to be reached.
-pub(super) fn reached_limit() -> Option<String> {
-    let soft = |resource| {
-        getrlimit(resource).ok().map(|(soft, _)| soft).filter(|&soft| soft != RLIM_INFINITY)
-    };
-    let is_near =
-        |count: Option<u64>, limit: u64| count.is_some_and(|count| count + SLACK >= limit);
-    let lacks_space = |resource, field: &str| {
+fn soft(resource: Resource) -> Option<u64> {
+    getrlimit(resource).ok().map(|(soft, _)| soft).filter(|&soft| soft != RLIM_INFINITY)
+}
+
+/// The limit behind the `error` of a call that needed `length` more bytes, and how to raise it.
+pub(crate) fn on_memory(error: &io::Error, length: usize) -> Option<&'static str> {
+    // Another thread may have unmapped something since.
+    let lacks = |resource: Resource, field: &str| {
         soft(resource).is_some_and(|limit| {
-            status(field).is_some_and(|kib| kib * 1024 + ADDRESS_SPACE >= limit)
+            status(field).is_none_or(|kib| kib * 1024 + length as u64 + ADDRESS_SPACE >= limit)
         })
     };
+    let is_locking =
+        status("VmLck:").is_some_and(|kib| kib > 0) && error.kind() != io::ErrorKind::OutOfMemory;
+    if is_locking && lacks(Resource::RLIMIT_MEMLOCK, "VmLck:") {
+        Some("the limit on locked memory (RLIMIT_MEMLOCK, `ulimit -l`) is reached; raise it")
+    } else if lacks(Resource::RLIMIT_AS, "VmSize:") {
+        Some("the limit on address space (RLIMIT_AS, `ulimit -v`) is reached; raise it")
+    } else {
+        lacks(Resource::RLIMIT_DATA, "VmData:")
+            .then_some("the limit on data (RLIMIT_DATA, `ulimit -d`) is reached; raise it")
+    }
+}
+
+/// The same for an OS thread that could not be started.
+pub(super) fn on_threads() -> Option<String> {
+    let is_near =
+        |count: Option<u64>, limit: u64| count.is_some_and(|count| count + SLACK >= limit);
     let all_threads =
         || fs::read_to_string("/proc/loadavg").ok()?.split(['/', ' ']).nth(4)?.parse().ok();
     let mappings =
@@ -32,14 +50,9 @@ pub(super) fn reached_limit() -> Option<String> {
         is_near(count, limit)
             .then(|| format!("{name} is {limit}; raise it with `sysctl -w {name}=N`"))
     };
-    if lacks_space(Resource::RLIMIT_AS, "VmSize:") {
-        return Some(
-            "the limit on address space (RLIMIT_AS, `ulimit -v`) is reached; raise it".into(),
-        );
-    } else if lacks_space(Resource::RLIMIT_DATA, "VmData:") {
-        return Some("the limit on data (RLIMIT_DATA, `ulimit -d`) is reached; raise it".into());
-    }
-    control_group_limit()
+    on_memory(&io::ErrorKind::WouldBlock.into(), 0)
+        .map(String::from)
+        .or_else(control_group_limit)
         .or_else(|| sysctl("vm.max_map_count", mappings()))
         .or_else(|| sysctl("kernel.threads-max", all_threads()))
         // The lowest 300 ids are not given out again.

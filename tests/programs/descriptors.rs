@@ -1,0 +1,101 @@
+//! The runtime's descriptors, in a program that takes all numbers for its own.
+
+use std::fs::File;
+use std::io::{Read, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
+
+use fescue::thread;
+use testkit::{Child, green_only, isolated, on_lone_worker, on_workers};
+
+use crate::c_locks::meet_in_c;
+use crate::scratch::Scratch;
+use crate::spinning::take_turns;
+
+fn wait_for_a_byte() {
+    let (mut near, mut far) = UnixStream::pair().unwrap();
+    thread::scope(|s| {
+        s.spawn(|| assert_eq!(near.read(&mut [0]).unwrap(), 1));
+        thread::sleep(Duration::from_millis(2));
+        far.write_all(b"x").unwrap();
+    });
+}
+
+/// Closes all but the standard three, and runs `test` while one file has the first hundred numbers.
+fn with_every_number_reused(test: impl FnOnce()) {
+    let scratch = Scratch::new();
+    assert_eq!(unsafe { libc::close_range(3, u32::MAX, 0) }, 0);
+    let files = Vec::from_iter((0..100).map(|_| File::create(scratch.path("own")).unwrap()));
+    test();
+    assert!(
+        files
+            .iter()
+            .all(|file| file.metadata().is_ok_and(|file| file.is_file() && file.len() == 0))
+    );
+}
+
+#[test]
+fn the_runtime_recovers_when_its_descriptors_are_closed_and_leaves_their_numbers_alone() {
+    isolated(|| {
+        // With no spare, a wait that could not park would stop everything.
+        on_lone_worker(|| {
+            for _ in 0..3 {
+                wait_for_a_byte();
+                with_every_number_reused(|| {
+                    (0..3).for_each(|_| (wait_for_a_byte(), take_turns()).0)
+                });
+            }
+        });
+    });
+}
+
+#[test]
+fn a_thread_that_waits_while_the_runtimes_descriptors_are_closed_is_still_woken() {
+    isolated(|| {
+        let (mut near, mut far) = UnixStream::pair().unwrap();
+        let last_own = far.as_raw_fd().max(near.as_raw_fd()) as u32;
+        on_lone_worker(|| {
+            let reader = thread::spawn(move || near.read(&mut [0]).unwrap());
+            thread::sleep(Duration::from_millis(2));
+            assert_eq!(unsafe { libc::close_range(last_own + 1, u32::MAX, 0) }, 0);
+            far.write_all(b"x").unwrap();
+            assert_eq!(reader.join().unwrap(), 1);
+        });
+    });
+}
+
+#[test]
+fn a_trace_is_not_written_to_the_file_that_has_taken_its_number() {
+    if green_only() {
+        let scratch = Scratch::new();
+        Child::new("only").env("FESCUE_TRACE", scratch.path("trace")).passes(|| {
+            on_workers(1, || {
+                // The end of a recording has every sink take its events.
+                with_every_number_reused(|| drop(fescue::inspect::record(take_turns)));
+            });
+        });
+    }
+}
+
+#[test]
+fn the_runtime_never_takes_the_lowest_free_number() {
+    isolated(|| {
+        on_workers(1, || {
+            let open = || File::open("/dev/null").unwrap().as_raw_fd();
+            let (lowest, (mut near, mut far)) = (open(), UnixStream::pair().unwrap());
+            thread::spawn(move || far.write_all(b"x").map(|()| std::mem::forget(far)));
+            near.read_exact(&mut [0]).unwrap();
+            assert_eq!(open(), lowest + 2);
+            // The monitor reads /proc for each worker that blocks.
+            let blockers = thread::spawn(|| (0..100).for_each(|_| meet_in_c(3)));
+            std::thread::scope(|s| {
+                s.spawn(|| {
+                    while !blockers.is_finished() {
+                        assert_eq!(open(), lowest + 2);
+                    }
+                });
+            });
+        });
+    });
+}

@@ -1,0 +1,3 @@
+// Looks like AddressSanitizer's run-time library.
+
+void __asan_init(void) {}

@@ -9,14 +9,16 @@ fn target(key: &str) -> String {
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
     println!("cargo::rustc-check-cfg=cfg(green)");
-    println!(
-        "cargo::rustc-env=FESCUE_SANITIZERS={}",
-        env::var("CARGO_CFG_SANITIZE").unwrap_or_default()
-    );
+    // Their run-time libraries are linked in, and must keep the symbols that the hooks would take.
+    let sanitizers = env::var("CARGO_CFG_SANITIZE").unwrap_or_default();
+    let sanitizer =
+        sanitizers.split(',').find(|name| ["address", "thread", "memory", "leak"].contains(name));
+    println!("cargo::rustc-env=FESCUE_SANITIZER={}", sanitizer.unwrap_or_default());
     let is_static = target("FEATURE").split(',').any(|name| name == "crt-static");
     let is_glibc = target("OS") == "linux" && target("ENV") == "gnu";
     let is_x86_64 = target("ARCH") == "x86_64" && target("POINTER_WIDTH") == "64";
-    if is_glibc && is_x86_64 && !is_static && env::var_os("CARGO_CFG_MIRI").is_none() {
+    let is_instrumented = sanitizer.is_some() || env::var_os("CARGO_CFG_MIRI").is_some();
+    if is_glibc && is_x86_64 && !is_static && !is_instrumented {
         println!("cargo::rustc-cfg=green");
     }
 }

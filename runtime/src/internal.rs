@@ -2,6 +2,7 @@
 
 pub use crate::park::raw::{wait, wait_timeout, wake};
 pub use crate::sync::spin::spin_for;
+pub use crate::sys::process::PerProcess;
 pub use crate::task::Event;
 pub use crate::task::step::{
     StepKind, atomic_step, atomic_step_in_drop, choose, describe_next_step, is_exploring,

@@ -16,23 +16,20 @@ use std::hash::{BuildHasherDefault, DefaultHasher};
 use std::ptr;
 use std::sync::Arc;
 
-use fescue_runtime::internal::{Event, effective_priority, lend_priority};
+use fescue_runtime::internal::{Event, PerProcess, effective_priority, lend_priority};
 use fescue_runtime::thread::{self, Priority, Thread, ThreadId, without_preemption};
 
 use crate::raw::deadline::Deadline;
 use crate::raw::lock::Lock;
 
-static GRAPH: Lock<Graph> = Lock::new(Graph {
-    queues: BTreeMap::new(),
-    threads: HashMap::with_hasher(BuildHasherDefault::new()),
-    arrivals: 0,
-});
+static GRAPH: PerProcess<Lock<Graph>> = PerProcess::new(|| Lock::new(Graph::default()));
 
 type LockId = usize;
 
 /// A waiter's position in a queue: most urgent first, then by arrival.
 type Ticket = (Reverse<Priority>, u64);
 
+#[derive(Default)]
 struct Graph {
     queues: BTreeMap<LockId, Queue>,
     /// Only threads that wait, or are waited for.

@@ -99,3 +99,45 @@ fn the_runtime_never_takes_the_lowest_free_number() {
         });
     });
 }
+
+#[test]
+fn an_epoll_instance_that_gets_the_runtimes_number_is_left_alone() {
+    isolated(|| unsafe {
+        let runtime = testkit::runtime(1).max_spares(0).build().unwrap();
+        runtime.run(wait_for_a_byte);
+        assert_eq!(libc::close_range(3, u32::MAX, 0), 0);
+        // As mio opens them. The first stands alone, so that the pairs have the runtime's numbers.
+        libc::dup(0);
+        let open_pair = |_| {
+            let (epoll, waker) = (libc::epoll_create1(0), libc::eventfd(0, 0));
+            let mut event = libc::epoll_event { events: libc::EPOLLIN as u32, u64: 7 };
+            assert_eq!(libc::epoll_ctl(epoll, libc::EPOLL_CTL_ADD, waker, &mut event), 0);
+            epoll
+        };
+        let instances = Vec::from_iter((0..40).map(open_pair));
+        let describe =
+            || {
+                Vec::from_iter(instances.iter().map(|one| {
+                    std::fs::read_to_string(format!("/proc/self/fdinfo/{one}")).unwrap()
+                }))
+            };
+        let before = describe();
+        runtime.run(|| (wait_for_a_byte(), assert_eq!(describe(), before)));
+        drop(runtime);
+        assert_eq!(describe(), before);
+    });
+}
+
+#[test]
+fn a_runtime_does_not_take_a_later_ones_descriptors_for_its_own() {
+    isolated(|| {
+        let start = || testkit::runtime(1).max_spares(0).build().unwrap();
+        let first = start();
+        assert_eq!(unsafe { libc::close_range(3, u32::MAX, 0) }, 0);
+        let second = start();
+        (0..10)
+            .for_each(|_| [&first, &second].into_iter().for_each(|one| one.run(wait_for_a_byte)));
+        drop(first);
+        second.run(wait_for_a_byte);
+    });
+}

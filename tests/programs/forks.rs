@@ -212,3 +212,26 @@ fn a_recursive_mutex_in_shared_memory_keeps_another_process_out() {
         (0..300).for_each(|_| assert_eq!(try_on_new_thread(), libc::EBUSY));
     });
 }
+
+#[test]
+fn a_forked_child_can_contend_for_a_priority_mutex_whatever_its_parent_did() {
+    fn contend_while(goes_on: impl Fn(usize) -> bool + Sync) {
+        let lock = fescue::sync::PriorityMutex::new(());
+        on_threads(8, |_| {
+            (0..)
+                .take_while(|&round| goes_on(round))
+                .for_each(|_| drop((lock.lock(), thread::yield_now())))
+        });
+    }
+    static STAGE: AtomicI32 = AtomicI32::new(0);
+    if green_only() {
+        isolated(|| {
+            thread::spawn(|| {
+                contend_while(|round| STAGE.fetch_max((round > 100).into(), SeqCst) < 2)
+            });
+            sleep_until(|| STAGE.load(SeqCst) == 1);
+            (0..20).for_each(|_| assert!(in_a_fork(|| contend_while(|round| round < 3)).success()));
+            STAGE.store(2, SeqCst);
+        });
+    }
+}

@@ -45,8 +45,8 @@ enum Requested {
 /// The back end that this process uses.
 ///
 /// Green threads need x86-64 Linux with dynamically linked glibc, and a passed self-check of what
-/// they assume about it. Otherwise, and under a sanitizer, the same API runs on OS threads, and a warning is logged through
-/// `tracing`. `FESCUE_BACKEND=os` asks for that, and `FESCUE_BACKEND=green` forbids it.
+/// they assume about it. Otherwise, and under a sanitizer, the same API runs on OS threads, and a
+/// warning is logged through `tracing`. `FESCUE_BACKEND=os` asks for that, and `FESCUE_BACKEND=green` forbids it.
 ///
 /// # Errors
 /// If `FESCUE_BACKEND` has another value, or is `green` where green threads cannot run.
@@ -98,20 +98,16 @@ fn choose(fell_back: &mut bool) -> io::Result<Backend> {
 }
 
 /// A sanitizer keeps track of each thread's stack, and would take a switch for a fault.
+#[cfg(green)]
 fn sanitizer() -> Option<String> {
-    #[cfg(green)]
-    let is_loaded = crate::sys::modules::has_symbol;
-    #[cfg(not(green))]
-    let is_loaded = |_| false;
-    let all = [
-        (c"__asan_init", "address", "Address"),
-        (c"__tsan_init", "thread", "Thread"),
-        (c"__msan_init", "memory", "Memory"),
-    ];
-    let is_built_in = |word: &str| env!("FESCUE_SANITIZERS").split(',').any(|one| one == word);
-    let (_, _, name) =
-        all.into_iter().find(|&(symbol, word, _)| is_built_in(word) || is_loaded(symbol))?;
+    let all = [(c"__asan_init", "Address"), (c"__tsan_init", "Thread"), (c"__msan_init", "Memory")];
+    let (_, name) = all.into_iter().find(|(symbol, _)| crate::sys::modules::has_symbol(symbol))?;
     Some(format!("{name}Sanitizer cannot follow green threads"))
+}
+
+#[cfg(not(green))]
+fn sanitizer() -> Option<String> {
+    None
 }
 
 #[cfg(green)]
@@ -126,5 +122,11 @@ fn self_check() -> Result<(), String> {
 
 #[cfg(not(green))]
 fn self_check() -> Result<(), String> {
-    Err(format!("the target is not {} Linux with dynamically linked glibc", crate::arch::SUPPORTED))
+    Err(match env!("FESCUE_SANITIZER") {
+        "" => format!(
+            "the target is not {} Linux with dynamically linked glibc",
+            crate::arch::SUPPORTED
+        ),
+        name => format!("the {name} sanitizer cannot follow green threads"),
+    })
 }

@@ -1,7 +1,7 @@
 //! The libc functions that this crate defines itself, so that the linker binds std and every other
-//! crate to them. On a green thread they park it, and not its worker. Anywhere else, a forked child
-//! and a signal handler included, or where another library defines one too, they call the next definition, which keeps cancellation points,
-//! sanitizers and `LD_PRELOAD` working.
+//! crate to them. On a green thread they park it, and not its worker. Anywhere else, a signal handler
+//! included, or where another library defines one too, they call the next definition. That keeps
+//! cancellation points, sanitizers and `LD_PRELOAD` working.
 
 #[macro_use]
 mod registry;
@@ -16,6 +16,7 @@ mod local_statics;
 mod new_threads;
 mod process_start;
 mod protection_keys;
+mod random;
 mod sigaction;
 mod signal_sensitive;
 mod sleep;
@@ -42,6 +43,7 @@ fn all() -> impl Iterator<Item = &'static Hook> {
         io::epoll_control::HOOKS,
         new_threads::HOOKS,
         protection_keys::HOOKS,
+        random::HOOKS,
         vfork::HOOKS,
         vfork::NAKED_HOOKS,
         yielding::HOOKS,

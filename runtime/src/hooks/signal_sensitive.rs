@@ -47,6 +47,5 @@ with_signal_blocked! {
     before_exec fn fexecve(descriptor: c_int, arguments: Strings, environment: Strings) -> c_int;
     before_exec fn execveat(directory: c_int, path: *const c_char, arguments: Strings, environment: Strings, flags: c_int) -> c_int;
     before_wait fn sigwait(set: *const sigset_t, signal: *mut c_int) -> c_int;
-    if_on_worker fn getrandom(buffer: *mut c_void, length: size_t, flags: c_uint) -> ssize_t;
     if_on_worker fn raise(signal: c_int) -> c_int;
 }

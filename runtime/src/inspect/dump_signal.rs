@@ -8,10 +8,11 @@ use libc::c_int;
 use super::dump_with_backtraces;
 use crate::scheduler::start_background_thread;
 use crate::signal::dump_request;
+use crate::sys::process::PerProcess;
 use crate::sys::{self, NEVER};
 
 pub(super) fn bind(signal: c_int) -> io::Result<()> {
-    static HAS_PRINTER: Mutex<bool> = Mutex::new(false);
+    static HAS_PRINTER: PerProcess<Mutex<bool>> = PerProcess::new(Mutex::default);
 
     let mut has_printer = HAS_PRINTER.lock().unwrap_or_else(PoisonError::into_inner);
     if !*has_printer {

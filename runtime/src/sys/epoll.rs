@@ -2,12 +2,12 @@
 //!
 //! The program may close descriptors that it does not know, and reuse their numbers. So nothing is ever
 //! read or written here: an interruption asks the instance to report an eventfd that is always writable.
-//! A call that fails only leaves the instance *suspect*.
+//! Both carry a *mark*, which is checked before each use. A failure only leaves the instance *suspect*.
 //!
 //! libc's functions for all this are hooked, so the calls are made by instruction.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 
 use libc::{c_int, c_long, epoll_event, pollfd};
 use nix::errno::Errno;
@@ -27,12 +27,32 @@ const FIRST_NUMBER: usize = 48;
 pub(crate) struct Epoll {
     /// The instance and the eventfd, which change together. Both are -1 until it is opened.
     descriptors: AtomicU64,
+    /// The signal that they would send if they were asynchronous, which tells them from the program's and
+    /// from those of other instances. Zero where that cannot be set.
+    mark: AtomicU8,
     is_suspect: AtomicBool,
+}
+
+const F_SETSIG: usize = 10;
+const F_GETSIG: usize = 11;
+
+/// A bit for each mark that an instance has.
+static MARKS: AtomicU64 = AtomicU64::new(0);
+
+/// Beyond 64 instances, some share one.
+fn take_mark() -> u8 {
+    let take = |marks: u64| Some(marks | 1 << (marks.trailing_ones() % u64::BITS));
+    let before = MARKS.fetch_update(Relaxed, Relaxed, take).unwrap_or_default();
+    (u64::BITS - before.trailing_ones() % u64::BITS) as u8
 }
 
 impl Default for Epoll {
     fn default() -> Epoll {
-        Epoll { descriptors: AtomicU64::new(u64::MAX), is_suspect: AtomicBool::new(false) }
+        Epoll {
+            descriptors: AtomicU64::new(u64::MAX),
+            mark: AtomicU8::new(0),
+            is_suspect: AtomicBool::new(false),
+        }
     }
 }
 
@@ -81,6 +101,11 @@ impl Epoll {
             .inspect_err(|_| close(instance))?;
         control(instance, libc::EPOLL_CTL_ADD, writable, 0, INTERRUPTION)
             .inspect_err(|_| [instance, writable].into_iter().for_each(close))?;
+        let mark = Some(self.mark.load(SeqCst)).filter(|&mark| mark != 0).unwrap_or_else(take_mark);
+        // SAFETY: the call takes no pointer.
+        let set =
+            |own: c_int| unsafe { syscall(libc::SYS_fcntl, [own as usize, F_SETSIG, mark.into()]) };
+        self.mark.store(if [instance, writable].map(set) == [0, 0] { mark } else { 0 }, SeqCst);
         self.descriptors.store((instance as u64) << 32 | writable as u64, SeqCst);
         Ok(true)
     }
@@ -90,14 +115,26 @@ impl Epoll {
         [(both >> 32) as c_int, both as c_int]
     }
 
-    /// Whether both numbers still stand for what we opened: only then is the one in the other already.
-    pub(crate) fn is_open(&self) -> bool {
-        let [instance, writable] = self.descriptors();
-        let added = control(instance, libc::EPOLL_CTL_ADD, writable, 0, INTERRUPTION);
-        if added.is_ok() {
-            let _ = control(instance, libc::EPOLL_CTL_DEL, writable, 0, 0);
+    fn is_own(&self, descriptor: c_int) -> bool {
+        // SAFETY: the call takes no pointer.
+        let found = unsafe { syscall(libc::SYS_fcntl, [descriptor as usize, F_GETSIG]) };
+        let mark = self.mark.load(SeqCst);
+        if mark == 0 {
+            descriptor >= 0 && found != failure(libc::EBADF)
+        } else {
+            found == mark.into()
         }
-        added == Err(Errno::EEXIST)
+    }
+
+    /// Whether both numbers still stand for what we opened.
+    pub(crate) fn is_open(&self) -> bool {
+        self.descriptors().into_iter().all(|descriptor| self.is_own(descriptor))
+    }
+
+    /// The descriptors, with -1 for an instance that is no longer ours, so that a call on it fails.
+    fn checked_descriptors(&self) -> [c_int; 2] {
+        let [instance, writable] = self.descriptors();
+        [if self.is_own(instance) { instance } else { -1 }, writable]
     }
 
     #[inline]
@@ -112,7 +149,8 @@ impl Epoll {
     /// Asks for one event when `descriptor` is ready for any of `events`, which it may be already.
     pub(crate) fn arm_once(&self, descriptor: c_int, events: u32) -> Result<(), Errno> {
         let token = u64::try_from(descriptor).map_err(|_| Errno::EBADF)?;
-        let ([instance, _], events) = (self.descriptors(), events | libc::EPOLLONESHOT as u32);
+        let ([instance, _], events) =
+            (self.checked_descriptors(), events | libc::EPOLLONESHOT as u32);
         match control(instance, libc::EPOLL_CTL_MOD, descriptor, events, token) {
             Err(Errno::ENOENT) => control(instance, libc::EPOLL_CTL_ADD, descriptor, events, token),
             result => result,
@@ -121,7 +159,7 @@ impl Epoll {
 
     /// Says whether `descriptor` had ever been armed. Any number will do: the eventfd stays.
     pub(crate) fn remove(&self, descriptor: c_int) -> bool {
-        let [instance, writable] = self.descriptors();
+        let [instance, writable] = self.checked_descriptors();
         descriptor != writable && control(instance, libc::EPOLL_CTL_DEL, descriptor, 0, 0).is_ok()
     }
 
@@ -131,7 +169,7 @@ impl Epoll {
 
     fn take<'a>(&self, events: &'a mut [epoll_event], milliseconds: c_int) -> &'a [epoll_event] {
         let arguments = [
-            self.descriptors()[0] as usize,
+            self.checked_descriptors()[0] as usize,
             events.as_mut_ptr() as usize,
             events.len(),
             milliseconds as usize,
@@ -172,7 +210,7 @@ impl Epoll {
     }
 
     fn set_interruption(&self, events: c_int) {
-        let [instance, writable] = self.descriptors();
+        let [instance, writable] = self.checked_descriptors();
         if control(instance, libc::EPOLL_CTL_MOD, writable, events as u32, INTERRUPTION).is_err() {
             self.set_suspect(true);
         }
@@ -197,9 +235,13 @@ impl Epoll {
 
 impl Drop for Epoll {
     fn drop(&mut self) {
-        if self.is_open() {
-            self.descriptors().into_iter().for_each(close);
+        if let mark @ 1.. = *self.mark.get_mut() {
+            MARKS.fetch_and(!(1 << (u64::BITS - u32::from(mark))), Relaxed);
         }
+        self.descriptors()
+            .into_iter()
+            .filter(|&descriptor| self.is_own(descriptor))
+            .for_each(close);
     }
 }
 

@@ -1,9 +1,12 @@
 //! Finds the definition of a libc function that one of our hooks hides.
 
 use std::ffi::{CStr, c_void};
+use std::ops::ControlFlow;
 use std::ptr;
 use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::Relaxed;
+
+use super::modules::find_module;
 
 pub(crate) struct NextDefinition {
     name: &'static CStr,
@@ -22,6 +25,13 @@ fn libc_handle() -> *mut c_void {
         );
     }
     HANDLE.load(Relaxed)
+}
+
+fn module_of(function: *mut c_void) -> Option<usize> {
+    find_module(|module| match module.code().contains(&function.addr()) {
+        true => ControlFlow::Break(module.base),
+        false => ControlFlow::Continue(()),
+    })
 }
 
 impl NextDefinition {
@@ -55,6 +65,12 @@ impl NextDefinition {
             unsafe { libc::dlsym(libc, self.name.as_ptr()) }
         };
         self.in_libc.store(own, Relaxed);
+        // Before glibc 2.36, the next definition of a function with several versions is the oldest.
+        if own != self.address.load(Relaxed)
+            && module_of(own) == module_of(self.address.load(Relaxed))
+        {
+            self.address.store(own, Relaxed);
+        }
     }
 
     /// Null until the program is loaded.

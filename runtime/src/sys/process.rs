@@ -31,14 +31,15 @@ impl Process {
 
 /// A static that a forked child gets afresh, since the parent's may be locked or stand for its threads.
 /// The first use in each process allocates.
-pub(crate) struct PerProcess<T> {
+pub struct PerProcess<T> {
     current: AtomicPtr<(Process, T)>,
     make: fn() -> T,
     shared: PhantomData<T>,
 }
 
 impl<T> PerProcess<T> {
-    pub(crate) const fn new(make: fn() -> T) -> PerProcess<T> {
+    /// `make` gives each process its first value.
+    pub const fn new(make: fn() -> T) -> PerProcess<T> {
         PerProcess { current: AtomicPtr::new(std::ptr::null_mut()), make, shared: PhantomData }
     }
 }

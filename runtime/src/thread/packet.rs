@@ -12,8 +12,8 @@ use std::sync::atomic::{AtomicU8, Ordering};
 
 use super::Result;
 use super::scope_data::ScopeData;
-use crate::scheduler;
 use crate::task::{Task, TaskRef, step};
+use crate::{scheduler, sys};
 
 const RUNNING: u8 = 0;
 const RETURNED: u8 = 1;
@@ -138,7 +138,9 @@ impl<T> JoinCell<T> {
             unsafe { scope_data.as_ref() }.note_panic();
         }
         if let Err(_payload) = catch_unwind(AssertUnwindSafe(|| drop(result))) {
-            eprintln!("fatal runtime error: a thread's result panicked when it was dropped");
+            sys::write_to_stderr(
+                b"fatal runtime error: a thread's result panicked when it was dropped\n",
+            );
             std::process::abort();
         }
     }

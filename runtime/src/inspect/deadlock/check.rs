@@ -5,7 +5,7 @@
 //! has waited long.
 
 use std::collections::HashSet;
-use std::sync::{LazyLock, Mutex};
+use std::sync::Mutex;
 
 use super::{Deadlock, cycles, policy};
 use crate::inspect::snapshots::{all_threads, is_stuck};
@@ -35,7 +35,7 @@ struct Checker {
 /// Looks for deadlocks, unless that has been done after `since`. Returns when to call again, if it
 /// has to be. Never unwinds.
 pub(crate) fn check_deadlocks(since: Nanos) -> Option<Nanos> {
-    static CHECKER: LazyLock<Mutex<Checker>> = LazyLock::new(Mutex::default);
+    static CHECKER: process::PerProcess<Mutex<Checker>> = process::PerProcess::new(Mutex::default);
     if process::is_forked_child() || !policy::is_enabled() {
         return None;
     }

@@ -87,8 +87,9 @@ impl<'a> Monitor<'a> {
             let deadline = scheduler.monitor.publish(deadline, || {
                 self.own_timer().max(earliest).min(self.idle_until().unwrap_or(next_scan))
             });
-            let poller =
-                scheduler.poller().filter(|_| self.watches_poller).map(|_| &*scheduler.epoll);
+            // Only briefly: once the program has closed the descriptors, nothing interrupts such a sleep.
+            let watches_poller = self.watches_poller && deadline <= next_scan;
+            let poller = scheduler.poller().filter(|_| watches_poller).map(|_| &*scheduler.epoll);
             has_events = scheduler.monitor.sleeper().sleep(deadline, poller);
             if has_events && sys::now() < earliest {
                 sys::sleep_until(earliest);

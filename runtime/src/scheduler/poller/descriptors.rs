@@ -44,8 +44,11 @@ impl Scheduler {
     pub(in crate::scheduler) fn check_descriptors(&self, on_new: impl FnOnce()) {
         let was_suspect =
             self.instances().map(|instance| instance.set_suspect(false)).contains(&true);
-        if !was_suspect || self.instances().into_iter().all(Epoll::is_open) {
+        if !was_suspect {
             return;
+        } else if self.instances().into_iter().all(Epoll::is_open) {
+            // Another runtime's monitor, which does not have them, may have tried to interrupt one.
+            return self.instances().into_iter().for_each(Epoll::interrupt);
         }
         if self.open_descriptors() {
             on_new();

@@ -214,7 +214,6 @@ impl Poller {
             armed.map(|()| unsafe { list.0.push_back(interest.into()) })
         };
         match armed {
-            Err(Errno::EINVAL) if !self.epoll.is_open() => Err(Errno::EBADF),
             // SAFETY: it is still in no list, and the caller vouches for the rest.
             Err(Errno::EINVAL | Errno::ELOOP) => unsafe { overflow::add(interest) },
             result => result,

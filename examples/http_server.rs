@@ -134,6 +134,7 @@ impl Connection {
     }
 
     fn refuse(&mut self, status: Refusal) -> io::Result<bool> {
+        tracing::warn!(status, "refused a request");
         self.respond(status, "", false, false)?;
         self.stream.shutdown(Shutdown::Write)?;
         // Closing with bytes unread resets the connection, which may cost the peer our answer.
@@ -144,6 +145,7 @@ impl Connection {
 }
 
 fn serve(stream: TcpStream) -> io::Result<()> {
+    let _span = tracing::info_span!("connection", peer = %stream.peer_addr()?).entered();
     let timeout = stream.read_timeout()?.unwrap_or(Duration::MAX);
     let mut connection =
         Connection { stream, timeout, inbox: vec![0; USUAL_HEAD], filled: 0, outbox: Vec::new() };
@@ -152,5 +154,9 @@ fn serve(stream: TcpStream) -> io::Result<()> {
 }
 
 fn main() {
+    // Without the wrapper, the subscriber would panic beyond 4,096 connections.
+    let subscriber = tracing_subscriber::fmt().with_writer(io::stderr).finish();
+    tracing::subscriber::set_global_default(fescue::wrap_subscriber(subscriber))
+        .expect("it is the first");
     server::run("Answers GET / over HTTP/1.1, with keep-alive.", 8080, 30, serve);
 }

@@ -1,7 +1,9 @@
 //! Cheap, preemptive green threads behind the API of `std::thread`.
 //!
 //! Change `std::thread` to `fescue::thread`, and ordinary blocking code, its libraries included,
-//! runs on threads that start in a fraction of a microsecond and scale to a million.
+//! runs on threads that start in a fraction of a microsecond and scale to a million. Or call
+//! [`adopt_std_threads`], and the threads that libraries start are green too. With tracing-subscriber,
+//! use [`wrap_subscriber`].
 //!
 //! ```
 //! use fescue::{sync::Mutex, thread};
@@ -46,7 +48,8 @@
 
 #[doc(inline)]
 pub use fescue_runtime::{
-    Backend, Runtime, RuntimeBuilder, backend, explore, inspect, park, thread,
+    Backend, Runtime, RuntimeBuilder, adopt_std_threads, backend, explore, inspect, park, thread,
+    with_os_threads, wrap_subscriber,
 };
 #[doc(inline)]
 pub use fescue_sync as sync;

@@ -17,6 +17,7 @@ pages! {
     choosing_a_primitive "choosing-a-primitive.md"
     compatibility "compatibility.md"
     configuration "configuration.md"
+    crates "crates.md"
     debugging "debugging.md"
     demos "demos.md"
     exploring "exploring.md"

@@ -2,6 +2,7 @@
 //! kernel. Use it through `fescue`; only what that crate re-exports is promised to stay.
 
 // `.ci/layers` has the order of these modules, and checks that every import points down.
+mod adoption;
 mod arch;
 mod backend;
 mod config;
@@ -23,6 +24,7 @@ mod scheduler;
 mod signal;
 #[cfg(green)]
 mod stack;
+mod subscriber;
 mod sync;
 mod sys;
 mod task;
@@ -31,5 +33,8 @@ pub mod thread;
 mod tls;
 mod tuning;
 
+pub use adoption::adopt_std_threads;
 pub use backend::{Backend, backend};
 pub use runtime::{Runtime, RuntimeBuilder};
+pub use subscriber::wrap_subscriber;
+pub use sys::with_os_threads;

@@ -5,7 +5,7 @@ use std::sync::Mutex;
 
 static TEXT: Mutex<String> = Mutex::new(String::new());
 
-struct Collector;
+pub struct Collector;
 
 impl Write for Collector {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {

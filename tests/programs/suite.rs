@@ -3,6 +3,7 @@
 // Tests call libc to look under the hood; what each call does is the test.
 #![allow(clippy::undocumented_unsafe_blocks)]
 
+mod adoption;
 mod backends;
 mod blocking;
 mod c_locks;
@@ -11,6 +12,7 @@ mod crates;
 mod descriptors;
 mod forks;
 mod hand_off;
+mod identity;
 mod interposers;
 mod log;
 mod machines;
@@ -21,5 +23,6 @@ mod scratch;
 mod shutdown;
 mod signal_stack;
 mod signals;
+mod spans;
 mod spares;
 mod spinning;

@@ -13,7 +13,7 @@ use crate::inspect;
 #[cfg(green)]
 use crate::scheduler::{self, Pool, Scheduler};
 use crate::sys::process::PerProcess;
-use crate::sys::{NEVER, Nanos};
+use crate::sys::{NEVER, Nanos, with_os_threads};
 use crate::task::TaskRef;
 #[cfg(green)]
 use crate::task::wait_reason::{WaitKind, with_wait_reason};
@@ -101,7 +101,8 @@ impl Executor {
             if !alive.is_empty() {
                 // If no OS thread can be had for this, the executor is leaked.
                 let close = move || drop(ManuallyDrop::into_inner(executor).shut_down(NEVER));
-                let _ = std::thread::Builder::new().name("fescue-closer".into()).spawn(close);
+                let closer = std::thread::Builder::new().name("fescue-closer".into());
+                let _ = with_os_threads(|| closer.spawn(close));
                 return alive;
             }
             // The last thread has ended, and is just leaving its stack.
@@ -149,6 +150,18 @@ impl Executor {
             Executor::Os(threads) => threads.live_threads(),
         }
     }
+}
+
+/// The default runtime's, which is never dropped. `None` on the back end of OS threads.
+#[cfg(green)]
+pub(crate) fn default_scheduler() -> io::Result<Option<&'static Scheduler>> {
+    if !backend()?.is_green() {
+        return Ok(None);
+    }
+    Ok(match default_executor()? {
+        Executor::Green(pool) => Some(pool.scheduler()),
+        Executor::Os(_) => None,
+    })
 }
 
 fn default_executor() -> io::Result<&'static Executor> {

@@ -7,3 +7,6 @@ mod os;
 pub use choice::{Backend, backend};
 pub(crate) use executor::{Executor, Target};
 pub(crate) use os::OsThreads;
+
+#[cfg(green)]
+pub(crate) use executor::default_scheduler;

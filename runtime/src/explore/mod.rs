@@ -54,6 +54,8 @@ pub mod atomic;
 mod execution;
 mod explorer;
 mod failure;
+#[cfg(green)]
+mod panic_hook;
 mod polled_event;
 #[cfg(green)]
 mod runner;

@@ -78,7 +78,7 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 impl Runner {
     pub(super) fn new(program: Program) -> Arc<Runner> {
-        thread::panic_hook::hook_panics();
+        super::panic_hook::hook_panics();
         Arc::new(Runner { program, own_statics: Mutex::default() })
     }
 

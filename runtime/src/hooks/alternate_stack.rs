@@ -10,6 +10,8 @@ use libc::{c_int, stack_t};
 use super::fail;
 use crate::arch::syscall;
 use crate::scheduler;
+use crate::stack::SignalStack;
+use crate::task::NoPreempt;
 
 const SS_AUTODISARM: c_int = 1 << 31;
 /// The least that the kernel accepts.
@@ -19,17 +21,28 @@ const DISABLED: stack_t =
 
 thread_local!(static OWN: Cell<Option<stack_t>> = const { Cell::new(None) });
 
+/// std asks at the start of each thread. Only in a handler does the kernel know more than we do.
+fn workers_stack() -> stack_t {
+    let is_outside_handlers = scheduler::can_switch();
+    let _guard = NoPreempt::new();
+    let worker = scheduler::worker_thread_pointer().filter(|_| is_outside_handlers);
+    // SAFETY: a worker runs inside `use_during`, and we stay on it. The kernel writes one description.
+    unsafe {
+        worker.and_then(|worker| SignalStack::of(worker)).unwrap_or_else(|| {
+            let mut stack = DISABLED;
+            syscall(libc::SYS_sigaltstack, [0, &raw mut stack as usize]);
+            stack
+        })
+    }
+}
+
 /// For a green thread.
 ///
 /// # Safety
 /// `new` must be null or readable, and `old` null or writable.
 pub(super) unsafe fn replace(new: *const stack_t, old: *mut stack_t) -> c_int {
-    let mut workers = DISABLED;
-    // SAFETY: the kernel writes one description, and `new` is null or readable.
-    let new = unsafe {
-        syscall(libc::SYS_sigaltstack, [0, &raw mut workers as usize]);
-        new.as_ref().copied()
-    };
+    // SAFETY: it is null or readable.
+    let (new, workers) = (unsafe { new.as_ref() }.copied(), workers_stack());
     let in_use = workers.ss_flags & libc::SS_ONSTACK;
     let before =
         OWN.get().map_or(workers, |own| stack_t { ss_flags: own.ss_flags | in_use, ..own });

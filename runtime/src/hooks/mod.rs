@@ -9,10 +9,13 @@ mod registry;
 mod alternate_stack;
 mod clock;
 mod credentials;
+mod destructors;
 mod futex;
 mod hand_off;
 mod io;
+mod joining;
 mod local_statics;
+mod names;
 mod new_threads;
 mod process_start;
 mod protection_keys;
@@ -33,7 +36,10 @@ use self::registry::Hook;
 use crate::task::{Local, MAIN_THREAD};
 use crate::{fork, sys};
 
+pub(crate) use destructors::skipping_destructor;
 pub(crate) use io::configure_io;
+pub(crate) use names::learning_name;
+pub(crate) use new_threads::ADOPTER;
 
 fn all() -> impl Iterator<Item = &'static Hook> {
     [
@@ -41,6 +47,9 @@ fn all() -> impl Iterator<Item = &'static Hook> {
         clock::HOOKS,
         credentials::HOOKS,
         io::epoll_control::HOOKS,
+        destructors::HOOKS,
+        joining::HOOKS,
+        names::HOOKS,
         new_threads::HOOKS,
         protection_keys::HOOKS,
         random::HOOKS,
@@ -89,6 +98,11 @@ pub(crate) fn check() -> Result<(), String> {
         )),
         None => Ok(()),
     }
+}
+
+/// Whether calls of one function reach its hook. Unlike [`check`], it serves while the program is loaded.
+pub(crate) fn is_first(name: &std::ffi::CStr) -> bool {
+    all().any(|hook| hook.next.name() == name && hook.is_first())
 }
 
 /// Sets `errno`, and returns what a failed call does.

@@ -9,44 +9,52 @@ use crate::task::Local;
 pub(super) struct Hook {
     /// The symbol.
     own: fn() -> *const (),
-    /// What [`on_workers`] has it jump to on a worker.
+    /// What [`choose`] has it jump to where it applies.
     body: fn() -> *const (),
+    applies: fn() -> bool,
     pub(super) next: NextDefinition,
 }
 
-/// For a hook that has nothing to do on other threads. Those jump straight to the next definition,
+pub(super) fn is_on_worker() -> bool {
+    !Local::get().worker().is_null()
+}
+
+/// Where a hook has nothing to do, it jumps straight to the next definition,
 /// since `pthread_cancel` cannot unwind a frame of Rust's under `panic = "abort"`.
-pub(super) extern "C" fn on_workers(hook: *const ()) -> *const () {
+pub(super) extern "C" fn choose(hook: *const ()) -> *const () {
     // SAFETY: the macro below passes a static hook.
     let hook: &Hook = unsafe { &*hook.cast() };
-    let is_on_worker = !Local::get().worker().is_null();
-    if is_on_worker || !hook.next.is_resolved() {
+    if (hook.applies)() || !hook.next.is_resolved() {
         (hook.body)()
     } else {
         hook.next.get().cast_const().cast()
     }
 }
 
-const _: Chooser = on_workers;
+const _: Chooser = choose;
 
 impl Hook {
     pub(super) const fn new(
         name: &'static str,
         own: fn() -> *const (),
         body: fn() -> *const (),
+        applies: fn() -> bool,
     ) -> Hook {
         let Ok(name) = CStr::from_bytes_with_nul(name.as_bytes()) else {
             panic!("no zero ends it")
         };
-        Hook { own, body, next: NextDefinition::new(name) }
+        Hook { own, body, applies, next: NextDefinition::new(name) }
     }
 
-    /// Whether the loader, and so every other library, finds the hook first, in the executable.
-    pub(super) fn is_in_call_path(&self) -> bool {
+    /// Whether the loader, and so every other library, finds the hook first.
+    pub(super) fn is_first(&self) -> bool {
         // SAFETY: the name is a C string.
-        let first = unsafe { libc::dlsym(libc::RTLD_DEFAULT, self.next.name().as_ptr()) };
-        let is_optional = self.next.name() == c"epoll_pwait2";
-        first.cast_const().cast() == (self.own)() && (self.next.is_resolved() || is_optional)
+        unsafe { libc::dlsym(libc::RTLD_DEFAULT, self.next.name().as_ptr()) }.cast_const().cast()
+            == (self.own)()
+    }
+
+    pub(super) fn is_in_call_path(&self) -> bool {
+        self.is_first() && (self.next.is_resolved() || self.next.name() == c"epoll_pwait2")
     }
 }
 
@@ -60,18 +68,20 @@ impl Hook {
 /// |---|---|
 /// | nothing | on every thread |
 /// | `on_workers;` | on workers |
+/// | `only_if f;` | while `f()` is true |
 /// | `parking;` | on workers, unless another library defines the function too. They would bypass it. |
 macro_rules! hooks {
-    (on_workers; $($rest:tt)*) => { hooks! { @naked false; $($rest)* } };
-    (parking; $($rest:tt)*) => { hooks! { @naked true; $($rest)* } };
-    (@naked $parks:literal; $($(#[$doc:meta])* fn $name:ident($($argument:ident: $type:ty),* $(,)?) -> $result:ty $body:block)*) => {
+    (only_if $applies:path; $($rest:tt)*) => { hooks! { @naked false, $applies; $($rest)* } };
+    (on_workers; $($rest:tt)*) => { hooks! { @naked false, $crate::hooks::registry::is_on_worker; $($rest)* } };
+    (parking; $($rest:tt)*) => { hooks! { @naked true, $crate::hooks::registry::is_on_worker; $($rest)* } };
+    (@naked $parks:literal, $applies:path; $($(#[$doc:meta])* fn $name:ident($($argument:ident: $type:ty),* $(,)?) -> $result:ty $body:block)*) => {
         pub(in crate::hooks) static HOOKS: &[&$crate::hooks::registry::Hook] = &[$(&$name::HOOK),*];
         $(
             $(#[$doc])*
             #[unsafe(no_mangle)]
             #[unsafe(naked)]
             unsafe extern "C-unwind" fn $name($($argument: $type),*) -> $result {
-                $crate::arch::jump_to_chosen!($crate::hooks::registry::on_workers, $name::HOOK)
+                $crate::arch::jump_to_chosen!($crate::hooks::registry::choose, $name::HOOK)
             }
 
             impl $name::Body {
@@ -85,10 +95,10 @@ macro_rules! hooks {
                 }
             }
 
-            hooks! { @module $name($($argument: $type),*) -> $result, Body::run }
+            hooks! { @module $name($($argument: $type),*) -> $result, Body::run, $applies }
         )*
     };
-    (@module $name:ident($($argument:ident: $type:ty),*) -> $result:ty, $body:path) => {
+    (@module $name:ident($($argument:ident: $type:ty),*) -> $result:ty, $body:path, $applies:expr) => {
         mod $name {
             #[allow(unused_imports)]
             use super::*;
@@ -100,6 +110,7 @@ macro_rules! hooks {
                 concat!(stringify!($name), "\0"),
                 || super::$name as *const (),
                 || $body as *const (),
+                $applies,
             );
 
             #[inline]
@@ -118,7 +129,7 @@ macro_rules! hooks {
             #[unsafe(no_mangle)]
             unsafe extern "C-unwind" fn $name($($argument: $type),*) -> $result $body
 
-            hooks! { @module $name($($argument: $type),*) -> $result, super::$name }
+            hooks! { @module $name($($argument: $type),*) -> $result, super::$name, || true }
         )*
     };
 }

@@ -32,6 +32,8 @@ impl Dump {
 /// Lists the threads. They are not stopped, so each is seen at a slightly different moment.
 #[must_use]
 pub fn dump() -> Dump {
+    #[cfg(green)]
+    crate::tls::std_id::prepare();
     Dump { threads: describe(&snapshots::all_threads().collect::<Vec<Snapshot>>()) }
 }
 
@@ -92,7 +94,10 @@ pub(super) fn write_groups(f: &mut fmt::Formatter<'_>, threads: &[ThreadInfo]) -
 }
 
 fn write_group(f: &mut fmt::Formatter<'_>, group: &[&ThreadInfo]) -> fmt::Result {
-    let named = |thread: &&ThreadInfo| Named(&thread.thread).to_string();
+    let named = |thread: &&ThreadInfo| match thread.std_id() {
+        Some(id) => format!("{} as ThreadId({id})", Named(&thread.thread)),
+        None => Named(&thread.thread).to_string(),
+    };
     let examples = group.iter().take(EXAMPLES).map(named).collect::<Vec<String>>().join(", ");
     let more = if group.len() > EXAMPLES { ", ..." } else { "" };
     write!(f, "\n  {} threads ({examples}{more})", group.len())?;

@@ -14,6 +14,7 @@ use crate::task::{MAIN_THREAD, Priority, Snapshot, SpawnOptions, TaskRef, Thread
 #[derive(Clone, Debug)]
 pub struct ThreadInfo {
     pub(super) thread: Thread,
+    std_id: Option<u64>,
     pub(super) is_green: bool,
     state: ThreadState,
     priority: Priority,
@@ -34,6 +35,23 @@ impl ThreadInfo {
     #[must_use]
     pub fn id(&self) -> ThreadId {
         self.thread.id()
+    }
+
+    /// The number in the thread's [`std::thread::ThreadId`], as logs print it. Known only in a dump, and
+    /// only if the thread has a name, was spawned through std, or has asked std for its id.
+    ///
+    /// ```
+    /// # if !fescue::backend().unwrap().is_green() { return }
+    /// let find_self = || {
+    ///     let in_log = format!("{:?}", std::thread::current().id());
+    ///     let dump = fescue::inspect::dump();
+    ///     dump.threads().iter().flat_map(|one| one.std_id()).any(|id| format!("ThreadId({id})") == in_log)
+    /// };
+    /// assert!(fescue::thread::spawn(find_self).join().unwrap());
+    /// ```
+    #[must_use]
+    pub fn std_id(&self) -> Option<u64> {
+        self.std_id
     }
 
     /// The thread's name, as it was given.
@@ -84,6 +102,7 @@ impl ThreadInfo {
         }
         match self.spawned_at() {
             Some(site) => write!(f, ", spawned at {site}"),
+            None if self.is_green => write!(f, ", spawned through std"),
             None => write!(f, ", an OS thread"),
         }
     }
@@ -163,6 +182,7 @@ impl fmt::Display for ThreadInfo {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", Named(&self.thread))?;
         self.write_origin(f)?;
+        self.std_id.map_or(Ok(()), |id| write!(f, ", as ThreadId({id})"))?;
         write!(f, "\n    ")?;
         self.write_activity(f, true)
     }
@@ -194,7 +214,15 @@ pub(super) fn describe(snapshots: &[Snapshot]) -> Vec<ThreadInfo> {
             WaitInfo { reason, has_timeout: snapshot.has_timeout, holder }
         });
         let (is_green, state, priority) = (snapshot.is_green, snapshot.state, thread.0.priority());
-        ThreadInfo { thread: thread.clone(), is_green, state, priority, wait, backtrace: None }
+        ThreadInfo {
+            thread: thread.clone(),
+            std_id: snapshot.std_id,
+            is_green,
+            state,
+            priority,
+            wait,
+            backtrace: None,
+        }
     };
     snapshots.iter().zip(&threads).map(describe_one).collect()
 }

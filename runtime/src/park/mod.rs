@@ -12,6 +12,7 @@
 mod by_address;
 mod by_thread;
 mod event;
+mod join;
 mod os_sleep;
 pub(crate) mod raw;
 pub(crate) mod table;
@@ -20,5 +21,6 @@ mod tree;
 pub use by_address::{wait, wait_timeout, wake};
 pub use by_thread::{Announcement, park, park_timeout, setpark, unpark};
 pub(crate) use event::block;
+pub(crate) use join::wait_for_end;
 #[cfg(green)]
 pub(crate) use os_sleep::sleep_os_thread;

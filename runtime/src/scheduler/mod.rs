@@ -81,7 +81,7 @@ pub(crate) use self::pool::{
 pub(crate) use self::preempt::{
     PreemptSignalBlock, is_preempt_request, on_preempt_request, prepare, worker_thread_pointer,
 };
-pub(crate) use self::spawn::{begin_thread, finish_thread};
+pub(crate) use self::spawn::{begin_thread, detach, finish_thread};
 pub(crate) use self::suspend::{StackCopy, snapshot_of, snapshots};
 
 pub(crate) struct Scheduler {

@@ -1,7 +1,7 @@
 //! The scheduler's share in the start and the end of a green thread.
 
 use std::io;
-use std::ptr;
+use std::ptr::{self, NonNull};
 use std::sync::atomic::Ordering::Release;
 
 use super::current::{can_switch, with_worker};
@@ -15,7 +15,7 @@ use crate::stack::SizeClass;
 use crate::sync::PreemptionOff;
 use crate::sys::{self, process};
 use crate::task::thread_stack::FreeStack;
-use crate::task::{Local, NoPreempt, Runnable, State, TaskRef, stack_pool};
+use crate::task::{Claim, Green, Local, NoPreempt, Runnable, State, Task, TaskRef, stack_pool};
 use crate::tuning::{SPAWN_BACKLOG, SPAWN_BACKLOG_WAIT};
 
 impl Scheduler {
@@ -84,6 +84,28 @@ impl Scheduler {
         drop(last_task);
     }
 
+    /// Launches a thread that keeps its block until [`detach`], and returns its `pthread_t`.
+    ///
+    /// # Safety
+    /// As for [`Scheduler::launch`].
+    pub(crate) unsafe fn launch_joinable(
+        &'static self,
+        mut stack: FreeStack,
+        task: TaskRef,
+        main: unsafe extern "C" fn() -> !,
+    ) -> libc::pthread_t {
+        let block = stack.prepare_block();
+        task.green.make_joinable();
+        // SAFETY: nobody else knows the task or uses the block.
+        unsafe {
+            task.green.context().set_stack(block.stack_top(), block.thread_pointer());
+            (*(Local::get().address_under(block.thread_pointer()) as *const Local))
+                .begin(task.as_ptr());
+            self.launch(stack, task, main);
+        }
+        block.pthread()
+    }
+
     #[inline(never)]
     fn launch_globally(&self, thread: Runnable, guard: &PreemptionOff) {
         self.external.spawned.fetch_add(1, Release);
@@ -106,6 +128,26 @@ fn take_free_stack(class: SizeClass) -> Option<FreeStack> {
     match Worker::current(&guard) {
         Some(worker) => worker.stacks().take(class, &guard),
         None => stack_pool::take_shared(class, &guard),
+    }
+}
+
+/// Lets the stack of `task` be reused once the thread has finished.
+///
+/// # Safety
+/// It must come from [`Scheduler::launch_joinable`] in this process, and be detached only once.
+pub(crate) unsafe fn detach(task: NonNull<Task>) {
+    let guard = NoPreempt::new();
+    // SAFETY: the claim is ours and keeps the task, and such a thread's scheduler is static.
+    let (scheduler, stack) = unsafe {
+        (&*task.as_ref().green.scheduler().cast::<Scheduler>(), Green::give_up(task, Claim::Joiner))
+    };
+    match (stack, Worker::current(&guard)) {
+        (Some(stack), Some(worker)) => worker.stacks().put(stack, &guard),
+        (Some(stack), None) => {
+            stack_pool::put_shared(stack, &guard);
+            scheduler.pool.report_free_stacks();
+        }
+        (None, _) => {}
     }
 }
 

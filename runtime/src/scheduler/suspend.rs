@@ -15,6 +15,7 @@ use crate::task::{
     Local, NoPreempt, Pinned, Snapshot, State, Task, TaskRef, ThreadState, thread_stack,
     wait_reason,
 };
+use crate::tls::std_id;
 
 /// For a thread that has just been continued.
 #[inline]
@@ -51,12 +52,20 @@ pub(crate) fn snapshot_of(task: TaskRef) -> Option<Snapshot> {
             State::New | State::Ready => ThreadState::Ready,
             State::Running | State::Finished => ThreadState::Running,
         };
-        let address = match task.green.thread_pointer() {
-            0 => 0,
-            theirs => Local::get().address_under(theirs),
+        let (address, std_id) = match task.green.thread_pointer() {
+            0 => (0, None),
+            // SAFETY: the address space of stacks is kept. What is read counts only if the thread has not ended.
+            theirs => (Local::get().address_under(theirs), unsafe { std_id::of(theirs) }),
         };
-        let mut snapshot =
-            Snapshot { task: None, address, is_green: true, state, wait: None, has_timeout: false };
+        let mut snapshot = Snapshot {
+            task: None,
+            address,
+            std_id,
+            is_green: true,
+            state,
+            wait: None,
+            has_timeout: false,
+        };
         if state == ThreadState::Parked {
             // SAFETY: a parked thread has begun, so that is its `Local`, and it cannot leave its wait.
             unsafe {
@@ -67,7 +76,7 @@ pub(crate) fn snapshot_of(task: TaskRef) -> Option<Snapshot> {
         }
         snapshot
     });
-    Some(Snapshot { task: Some(task), ..snapshot })
+    (!task.has_ended()).then(|| Snapshot { task: Some(task), ..snapshot })
 }
 
 /// A buffer for the frames of one thread after another.

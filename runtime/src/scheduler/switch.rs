@@ -17,7 +17,7 @@ use crate::arch::{self, Context};
 use crate::metrics::{self, Counter};
 use crate::sync::PreemptionOff;
 use crate::sys;
-use crate::task::{Event, Local, NoPreempt, Runnable, State, Task};
+use crate::task::{Claim, Event, Green, Local, NoPreempt, Runnable, State, Task};
 
 /// Why a green thread leaves its worker.
 #[derive(Clone, Copy)]
@@ -277,12 +277,10 @@ pub(super) unsafe fn finish_switch(worker: &Worker) {
             }
             None => {
                 worker.metrics().count(Counter::Exits);
-                let green = &task.as_ref().green;
-                green.change(State::Running, State::Finished);
-                worker.stacks().put(
-                    green.stack().expect("a green thread has a stack").release(),
-                    worker.guard(),
-                );
+                task.as_ref().green.change(State::Running, State::Finished);
+                if let Some(stack) = Green::give_up(task, Claim::Thread) {
+                    worker.stacks().put(stack, worker.guard());
+                }
                 worker.remote().finished.raise();
             }
         }

@@ -1,5 +1,6 @@
 //! A worker's alternate stack, on which the runtime's signal handlers run.
 
+use std::cell::Cell;
 use std::io;
 use std::ptr;
 
@@ -7,12 +8,15 @@ use memmap2::MmapMut;
 
 use super::guard::protect;
 use super::slab::{self, out_of_space};
+use crate::arch::thread_pointer;
 use crate::sys::memory::page_size;
 use crate::sys::signals::room_for_frames;
 
 /// For the program's handlers that ours pass a signal on to. It is what wasmtime, the most demanding,
 /// asks for. The kernel's frames come on top.
 const ROOM_FOR_HANDLERS: usize = 256 * 1024;
+
+thread_local!(static IN_USE: Cell<Option<libc::stack_t>> = const { Cell::new(None) });
 
 /// A guard page, and the stack above it.
 pub(crate) struct SignalStack(MmapMut);
@@ -44,6 +48,18 @@ impl SignalStack {
         let mut before = Restore(ours);
         // SAFETY: `before` is dropped first, so the former stack is back when ours is unmapped.
         unsafe { libc::sigaltstack(&ours, &mut before.0) };
+        IN_USE.set(Some(ours));
         work();
+    }
+
+    /// The stack of the thread with that thread pointer, without a system call.
+    ///
+    /// # Safety
+    /// That thread must be inside [`SignalStack::use_during`].
+    pub(crate) unsafe fn of(theirs: usize) -> Option<libc::stack_t> {
+        let place =
+            IN_USE.with(Cell::as_ptr).addr().wrapping_sub(thread_pointer()).wrapping_add(theirs);
+        // SAFETY: it lies at the same offset in every block, and that thread has written it for good.
+        unsafe { *(place as *const Option<libc::stack_t>) }
     }
 }

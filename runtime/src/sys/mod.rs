@@ -21,6 +21,7 @@ pub(crate) mod memory;
 pub(crate) mod modules;
 #[cfg(green)]
 mod next;
+mod os_only;
 #[cfg(green)]
 mod os_thread;
 pub(crate) mod own_file;
@@ -32,6 +33,8 @@ mod processors;
 pub(crate) mod procfs;
 #[cfg(green)]
 pub(crate) mod signals;
+#[cfg(green)]
+mod std_start;
 #[cfg(green)]
 mod stderr;
 #[cfg(green)]
@@ -45,6 +48,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::AtomicPtr;
 use std::time::Duration;
 
+pub use self::os_only::with_os_threads;
 pub(crate) use at_exit::at_exit;
 #[cfg(not(target_os = "linux"))]
 pub(crate) use portable::{futex_wait, futex_wake, now, on_thread_exit, yield_processor};
@@ -60,7 +64,9 @@ pub(crate) use {
     clock::processor_time,
     errno::{failure, keeping_errno},
     next::NextDefinition,
+    os_only::wants_os_threads,
     os_thread::OsThread,
+    std_start::StdStart,
     stderr::write_to_stderr,
     thread::{
         barrier_on_all_threads, exit_os_thread, has_children, keep_only_descriptors,

@@ -22,6 +22,7 @@ pub(crate) mod wait_list;
 pub(crate) mod wait_reason;
 
 use std::alloc::Layout;
+use std::sync::OnceLock;
 use std::sync::atomic::AtomicUsize;
 
 use self::priority::AtomicPriority;
@@ -37,7 +38,7 @@ pub(crate) use self::task_ref::TaskRef;
 #[cfg(green)]
 pub(crate) use self::{
     local::Pinned,
-    state::{Batch, Resume, Runnable, State},
+    state::{Batch, Claim, Green, Resume, Runnable, State},
 };
 
 #[repr(C)]
@@ -55,7 +56,8 @@ pub(crate) struct Task {
     pub(crate) ended: Event,
     references: AtomicUsize,
     id: id::LazyId,
-    name: Option<Box<str>>,
+    /// An adopted thread learns it when it begins.
+    name: OnceLock<Box<str>>,
     pub(crate) spawned_at: Option<Site>,
     /// The address of the scope that still waits for the thread, or zero.
     pub(crate) scope: AtomicUsize,
@@ -88,7 +90,7 @@ impl Task {
             ended: Event::new(),
             references: AtomicUsize::new(references),
             id: id::LazyId::default(),
-            name,
+            name: name.map_or_else(OnceLock::new, OnceLock::from),
             spawned_at,
             scope: AtomicUsize::new(scope),
             #[cfg(green)]
@@ -102,7 +104,13 @@ impl Task {
     }
 
     pub(crate) fn name(&self) -> Option<&str> {
-        self.name.as_deref()
+        self.name.get().map(Box::as_ref)
+    }
+
+    /// Does nothing if it has one.
+    #[cfg(green)]
+    pub(crate) fn set_name(&self, name: &str) {
+        self.name.get_or_init(|| name.into());
     }
 
     /// Whether a green thread has run all its code, the destructors of its thread-locals included.

@@ -81,12 +81,18 @@ pub(crate) fn snapshots() -> Vec<Snapshot> {
 /// # Safety
 /// The list must be locked, which keeps the thread, and all that `wait` points at, in place.
 unsafe fn snapshot_of(wait: &OsWait) -> Snapshot {
-    // SAFETY: the thread's event, task and wait reasons outlive its entry in the list.
+    // SAFETY: the thread's block, event, task and wait reasons outlive its entry in the list.
     unsafe {
         let is_woken = wait.event.as_ref().is_notified();
         Snapshot {
             task: wait.task.map(|task| TaskRef::share(task)),
             address: wait.address,
+            #[cfg(green)]
+            std_id: crate::tls::std_id::of(
+                wait.address.wrapping_sub(Local::get().address_under(0)),
+            ),
+            #[cfg(not(green))]
+            std_id: None,
             is_green: false,
             state: if is_woken { ThreadState::Ready } else { ThreadState::Parked },
             wait: wait_reason::read(wait.reason).filter(|_| !is_woken),

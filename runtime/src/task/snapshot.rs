@@ -23,6 +23,8 @@ pub(crate) struct Snapshot {
     pub(crate) task: Option<TaskRef>,
     /// The address of the thread's `Local`; zero before it has begun.
     pub(crate) address: usize,
+    /// The number of its `std::thread::ThreadId`, if known.
+    pub(crate) std_id: Option<u64>,
     pub(crate) is_green: bool,
     pub(crate) state: ThreadState,
     pub(crate) wait: Option<WaitSnapshot>,

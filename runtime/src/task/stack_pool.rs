@@ -107,6 +107,13 @@ pub(crate) fn take_shared(class: SizeClass, guard: &PreemptionOff) -> Option<Fre
     POOLS[class.index()].lock(guard).pop()
 }
 
+/// For a thread that is on no worker.
+pub(crate) fn put_shared(stack: FreeStack, guard: &PreemptionOff) {
+    let (class, mut list) = (stack.0.stack().class(), FreeList::new());
+    list.push(stack);
+    give_back(class.index(), list, 1, guard);
+}
+
 pub(crate) fn needs_reclaiming() -> bool {
     NEEDS_RECLAIMING.load(Ordering::SeqCst)
 }

@@ -21,10 +21,11 @@ use std::ops::Deref;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicUsize, Ordering};
 
-use super::thread_stack::ThreadStack;
+use super::thread_stack::{FreeStack, ThreadStack};
 use crate::arch::Context;
 use crate::sync::deferred::{DeferredCall, DeferredList};
 use crate::sync::list::{Linked, Links, List};
+use crate::sys::StdStart;
 use crate::sys::process::Process;
 use crate::task::Task;
 
@@ -35,6 +36,14 @@ pub(crate) enum State {
     Running,
     Parked,
     Finished,
+}
+
+/// Who keeps a thread's stack from being reused.
+#[derive(Clone, Copy)]
+pub(crate) enum Claim {
+    Thread = 1,
+    /// Its `pthread_t`, which is an address on that stack, is yet to be joined or detached.
+    Joiner = 2,
 }
 
 pub(crate) struct Green {
@@ -57,6 +66,9 @@ pub(crate) struct Green {
     /// Whether it has been through the global queue since it last ran, and must not lose that place.
     pub(crate) has_queued_globally: AtomicBool,
     state: AtomicU8,
+    claims: AtomicU8,
+    /// For a thread that begins through std.
+    pub(crate) std_start: Cell<Option<StdStart>>,
     /// Set while an inspector reads the thread's stack.
     pub(crate) is_suspended: AtomicBool,
     /// Lets a signal handler leave the thread's resumption to somebody else.
@@ -78,6 +90,8 @@ impl Green {
             quanta: AtomicU8::new(0),
             has_queued_globally: AtomicBool::new(false),
             state: AtomicU8::new(State::New as u8),
+            claims: AtomicU8::new(Claim::Thread as u8),
+            std_start: Cell::new(None),
             is_suspended: AtomicBool::new(false),
             resume_later: MaybeUninit::uninit().into(),
         }
@@ -100,7 +114,33 @@ impl Green {
         self.state.store(to as u8, Ordering::Release);
     }
 
-    /// Zero until the thread has begun.
+    /// For a thread that has not been launched.
+    pub(crate) fn make_joinable(&self) {
+        self.claims.store(Claim::Thread as u8 | Claim::Joiner as u8, Ordering::Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn is_joinable(&self) -> bool {
+        self.claims.load(Ordering::Acquire) & Claim::Joiner as u8 != 0
+    }
+
+    /// Returns the stack to whoever gives up the last claim. The task may be freed during the call.
+    ///
+    /// # Safety
+    /// The claim must be the caller's. The thread's ends once it has finished and left its stack.
+    #[inline]
+    pub(crate) unsafe fn give_up(task: NonNull<Task>, claim: Claim) -> Option<FreeStack> {
+        // SAFETY: a claim keeps the stack, and that keeps the task.
+        unsafe {
+            let stack = task.as_ref().green.stack().expect("a green thread has a stack");
+            let (claims, own) = (&(*task.as_ptr()).green.claims, claim as u8);
+            let is_last = claims.load(Ordering::Acquire) == own
+                || claims.fetch_and(!own, Ordering::AcqRel) == own;
+            is_last.then(|| stack.release())
+        }
+    }
+
+    /// Zero until the thread has its block, which is usually when it begins.
     #[inline]
     pub(crate) fn thread_pointer(&self) -> usize {
         self.context.thread_pointer()

@@ -117,6 +117,12 @@ impl FreeStack {
         Ok(self)
     }
 
+    /// Settles which block its next thread will have, where that cannot wait for the first run.
+    pub(crate) fn prepare_block(&mut self) -> ThreadBlock {
+        // SAFETY: we own the stack, and it has no thread.
+        unsafe { self.0.prepare_block() }
+    }
+
     /// Hands the stack to `task`. Returns its last task, to be dropped with preemption on.
     ///
     /// # Safety
@@ -155,6 +161,16 @@ impl ThreadStack {
             let warmth = if own.warmth == Warmth::Unused { Warmth::Unused } else { Warmth::Cold };
             self.memory.set(other.memory.replace(Memory { warmth, ..own }));
         }
+        // SAFETY: the caller owns the stack.
+        unsafe { self.prepare_block() }
+    }
+
+    /// Readies the stack's own block for its thread.
+    ///
+    /// # Safety
+    /// The caller must own the stack, whose thread has not begun.
+    #[inline]
+    unsafe fn prepare_block(&self) -> ThreadBlock {
         let mut memory = self.memory.get();
         // SAFETY: the block's last thread has finished, and the next has not begun.
         unsafe { memory.block.begin(memory.ids.take()) };

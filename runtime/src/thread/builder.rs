@@ -32,7 +32,8 @@ impl Builder {
         Builder::default()
     }
 
-    /// Names the thread, for messages about its panics and stack overflows.
+    /// Names the thread, for dumps, [`std::thread::current`] and `pthread_getname_np`, and so for logs
+    /// and messages about panics. That makes its spawn about a microsecond dearer.
     pub fn name(self, name: String) -> Builder {
         Builder { name: Some(name), ..self }
     }

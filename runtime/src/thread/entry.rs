@@ -3,18 +3,15 @@
 use std::ptr::NonNull;
 
 use super::packet::Packet;
-use super::panic_hook::hook_panics;
+use crate::sys::StdStart;
 use crate::task::{NoPreempt, Task, own_task, step, with_own_task};
-use crate::{inspect, metrics, scheduler, tls};
+use crate::{hooks, inspect, metrics, scheduler, tls};
 
-/// Tells the panic hook, the trace and any exploration of a thread that is about to be launched.
+/// Tells the trace and any exploration of a thread that is about to be launched.
 #[inline]
 pub(super) fn register_spawn(task: &Task) {
-    if task.name().is_some() {
-        hook_panics();
-        if metrics::is_tracing() {
-            inspect::remember_name(task);
-        }
+    if task.name().is_some() && metrics::is_tracing() {
+        inspect::remember_name(task);
     }
     if let Some(hook) = step::with(|hook| hook.spawned(task)) {
         task.inherited_hook.put(hook);
@@ -28,6 +25,31 @@ pub(super) unsafe extern "C" fn main<F: FnOnce() -> T, T>() -> ! {
     unsafe {
         let task = begin();
         Packet::<F, T>::run(task);
+        end(task.as_ref())
+    }
+}
+
+/// Has a named thread begin through std, which then knows its name. Returns its `main`.
+///
+/// # Safety
+/// `task` must be new and unknown to other threads, and `run` sound to call once on its thread.
+#[inline(never)]
+pub(super) unsafe fn through_std(
+    task: &Task,
+    run: unsafe fn(NonNull<Task>),
+) -> unsafe extern "C" fn() -> ! {
+    // SAFETY: only that thread runs the closure.
+    task.green.std_start.set(Some(StdStart::new(task.name(), move || unsafe { run(own_task()) })));
+    main_through_std
+}
+
+/// # Safety
+/// Only the scheduler calls it.
+pub(super) unsafe extern "C" fn main_through_std() -> ! {
+    // SAFETY: this is the thread's first code and its last, and its stack keeps the task alive.
+    unsafe {
+        let task = begin();
+        hooks::learning_name(|| task.as_ref().green.std_start.take().expect("it has one").run());
         end(task.as_ref())
     }
 }

@@ -1,16 +1,16 @@
 //! The handle through which a thread is joined.
 
 use std::fmt;
+use std::panic::Location;
 use std::ptr::NonNull;
 
 use super::Result;
 use super::packet::JoinCell;
 use crate::handle::Thread;
-use crate::scheduler;
-use crate::sys::process;
+use crate::park;
+use crate::sys::{NEVER, process};
 use crate::task::Local;
 use crate::task::step::{StepKind, step};
-use crate::task::wait_reason::{WaitClass, WaitKind, waiting};
 
 /// The right to wait for a thread and take its result. Dropping it detaches the thread.
 pub struct JoinHandle<T> {
@@ -80,12 +80,10 @@ impl<T> JoinHandle<T> {
 
 #[track_caller]
 fn wait_for_end(thread: &Thread) {
-    static END: WaitKind = WaitKind { noun: "join", class: WaitClass::Join };
     let own = Local::get().task();
     assert!(own != Some(thread.0.as_ptr()), "a thread cannot join itself");
     assert!(!thread.0.stayed_in_parent(), "{}", process::forked_error());
-    scheduler::run_next(&thread.0);
-    waiting(&END, thread.0.as_ptr().as_ptr(), None, || thread.0.ended.wait());
+    park::wait_for_end(&thread.0, NEVER, Some(Location::caller()));
 }
 
 impl<T> Drop for JoinHandle<T> {

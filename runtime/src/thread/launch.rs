@@ -57,7 +57,12 @@ where
                 let stack = scheduler.reserve_stack(stack_size)?;
                 let [task, scheduled] = allocate();
                 super::entry::register_spawn(&task);
-                scheduler.launch(stack, scheduled, super::entry::main::<F, T>);
+                // std takes a lock there, which an exploration could not see.
+                let main = match task.name().is_some() && !crate::task::step::is_exploring() {
+                    true => super::entry::through_std(&task, Packet::<F, T>::run),
+                    false => super::entry::main::<F, T>,
+                };
+                scheduler.launch(stack, scheduled, main);
                 (task, None)
             }
             Target::Os(threads) => {

@@ -11,14 +11,14 @@
 //! assert_eq!(sum, 333_833_500);
 //! ```
 
+#[cfg(green)]
+pub(crate) mod adopted;
 mod builder;
 #[cfg(green)]
 mod entry;
 mod join;
 pub(crate) mod launch;
 mod packet;
-#[cfg(green)]
-pub(crate) mod panic_hook;
 mod scope;
 mod scope_data;
 

@@ -5,7 +5,7 @@
 use std::io;
 use std::ops::Range;
 
-use super::glibc::{glibc, read, write};
+use super::glibc::{checked_glibc, glibc, read, write};
 use super::modules::Segment;
 use super::thread_list;
 use crate::arch;
@@ -60,6 +60,10 @@ impl ThreadBlock {
     #[inline]
     pub(crate) fn stack_top(self) -> usize {
         glibc().layout.stack_top(self.0)
+    }
+
+    pub(crate) fn pthread(self) -> libc::pthread_t {
+        glibc().layout.pthread(self.0) as libc::pthread_t
     }
 
     /// Gives the next thread `id`, and the executable's thread-locals their initial values. Does not allocate.
@@ -127,4 +131,16 @@ pub(crate) unsafe fn under_thread_pointer(thread_pointer: usize, call: &mut dyn 
         std::hint::black_box(call)();
         arch::set_thread_pointer(own);
     }
+}
+
+/// If `thread` is green, the address in its block of what lies at `own` in the caller's.
+///
+/// # Safety
+/// `thread` must not have ended, or be joinable still.
+pub(crate) unsafe fn in_green_thread(thread: libc::pthread_t, own: usize) -> Option<usize> {
+    let glibc = checked_glibc()?;
+    // SAFETY: the field is in that thread's block. The kernel clears it when an OS thread ends.
+    let id = unsafe { ((thread as usize + glibc.fields.tid) as *const i32).read_volatile() };
+    (id >= NO_ID as i32)
+        .then(|| own.wrapping_sub(glibc.own_pthread()).wrapping_add(thread as usize))
 }

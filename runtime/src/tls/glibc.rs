@@ -202,6 +202,11 @@ impl Glibc {
     }
 }
 
+/// `None` until the self-check has got that far.
+pub(super) fn checked_glibc() -> Option<&'static Glibc> {
+    GLIBC.get()
+}
+
 /// Makes room again in the list of threads, which glibc empties in a forked child.
 pub(crate) fn prepare_in_child() -> Result<(), String> {
     let (glibc, observed) = (glibc(), glibc().observed);

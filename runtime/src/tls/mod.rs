@@ -10,9 +10,10 @@ mod lifetime;
 mod modules;
 mod release;
 mod rseq;
+pub(crate) mod std_id;
 mod thread_list;
 
-pub(crate) use block::{ThreadBlock, own_id, under_thread_pointer};
+pub(crate) use block::{ThreadBlock, in_green_thread, own_id, under_thread_pointer};
 pub(crate) use glibc::{Glibc, glibc, prepare_in_child};
 pub(crate) use ids::ThreadIds;
 pub(crate) use lifetime::{begin_thread, end_thread};

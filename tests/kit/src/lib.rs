@@ -26,13 +26,14 @@ pub fn watchdog<T>(test: impl FnOnce() -> T) -> T {
 fn watchdog_for<T>(limit: Duration, test: impl FnOnce() -> T) -> T {
     let name: String = std::thread::current().name().unwrap_or("a test").into();
     let (_running, ended): (Sender<()>, Receiver<()>) = mpsc::channel();
-    std::thread::spawn(move || {
+    let watch = move || {
         if ended.recv_timeout(limit) == Err(RecvTimeoutError::Timeout) {
             // Not `eprintln!`, which the harness would capture and never print.
             let _ = writeln!(std::io::stderr(), "\n{name} hung for {limit:?}");
             std::process::abort();
         }
-    });
+    };
+    fescue_runtime::with_os_threads(|| std::thread::spawn(watch));
     test()
 }
 

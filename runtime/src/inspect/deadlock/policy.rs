@@ -70,7 +70,8 @@ pub(super) fn deliver(deadlock: Deadlock) {
             sys::ignoring_panic(|| callback(&deadlock));
             abort_if_asked();
         };
-        std::thread::Builder::new().name("fescue-deadlock".into()).spawn(call).is_ok()
+        let builder = std::thread::Builder::new().name("fescue-deadlock".into());
+        sys::with_os_threads(|| builder.spawn(call)).is_ok()
     });
     if !is_taken {
         sys::write_to_stderr(report.as_bytes());

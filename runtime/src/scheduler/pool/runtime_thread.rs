@@ -34,7 +34,9 @@ pub(in crate::scheduler) fn forget_runtime_threads() {
 /// Starts a detached thread that takes no signals. If it panics, the process ends.
 pub(crate) fn start_background_thread(name: &str, main: fn()) -> io::Result<()> {
     let builder = std::thread::Builder::new().name(name.into()).stack_size(stack_size());
-    builder.spawn(move || run(signals::ALL, main)).map(drop).map_err(sys::explain_thread_error)
+    sys::with_os_threads(|| builder.spawn(move || run(signals::ALL, main)))
+        .map(drop)
+        .map_err(sys::explain_thread_error)
 }
 
 /// Starts a worker, a monitor or a spawner, which blocks the signals in `mask`. Not through std: its new

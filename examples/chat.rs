@@ -105,5 +105,11 @@ fn host(stream: TcpStream) -> io::Result<()> {
 }
 
 fn main() {
-    server::run("Passes each line on to everybody else who is connected.", 7070, 3600, host);
+    server::run(
+        "Passes each line on to everybody else who is connected.",
+        7070,
+        3600,
+        host,
+        server::for_ever,
+    );
 }

@@ -19,5 +19,5 @@ fn echo(mut stream: TcpStream) -> io::Result<()> {
 }
 
 fn main() {
-    server::run("Sends back whatever it is sent.", 7007, 600, echo);
+    server::run("Sends back whatever it is sent.", 7007, 600, echo, server::for_ever);
 }

@@ -2,6 +2,7 @@
 //!
 //! Run `cargo run --release --example http_server`, and then `curl http://127.0.0.1:8080/`. No peer
 //! can hold more than one head's worth of memory, or hold its thread without making progress.
+//! Ctrl-C stops it cleanly: it accepts no more, and finishes the requests that have begun.
 
 #[path = "support/server.rs"]
 mod server;
@@ -9,6 +10,9 @@ mod server;
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpStream};
 use std::time::{Duration, Instant};
+
+use fescue::sync::Semaphore;
+use fescue::thread;
 
 /// The most bytes in a request's line and headers together.
 const HEAD_LIMIT: usize = 8192;
@@ -88,7 +92,10 @@ impl Connection {
             if self.filled > 0 && began.get_or_insert_with(Instant::now).elapsed() > self.timeout {
                 return Err(TOO_SLOW);
             }
-            match self.stream.read(&mut self.inbox[self.filled..]).map_err(|e| e.kind()) {
+            // A cancel ends the wait between requests, and never one in the middle.
+            let is_idle = self.filled == 0;
+            let mut read = || self.stream.read(&mut self.inbox[self.filled..]);
+            match if is_idle { read() } else { thread::shielded(read) }.map_err(|e| e.kind()) {
                 Ok(count @ 1..) => self.filled += count,
                 Err(ErrorKind::Interrupted) => {}
                 Err(ErrorKind::WouldBlock | ErrorKind::TimedOut) if self.filled > 0 => {
@@ -114,10 +121,11 @@ impl Connection {
             Some("/") => ("200 OK", "Hello from a green thread.\n"),
             _ => ("404 Not Found", "There is only /.\n"),
         };
-        self.respond(status, body, wants_body, keeps_alive)?;
+        let stays = keeps_alive && !thread::is_cancelled();
+        self.respond(status, body, wants_body, stays)?;
         self.inbox.copy_within(length..self.filled, 0);
         self.filled -= length;
-        Ok(keeps_alive)
+        Ok(stays)
     }
 
     fn respond(&mut self, status: &str, body: &str, in_full: bool, stays: bool) -> io::Result<()> {
@@ -130,7 +138,7 @@ impl Connection {
             if stays { "keep-alive" } else { "close" },
             if in_full { body } else { "" },
         )?;
-        self.stream.write_all(&self.outbox)
+        thread::shielded(|| self.stream.write_all(&self.outbox))
     }
 
     fn refuse(&mut self, status: Refusal) -> io::Result<bool> {
@@ -153,10 +161,26 @@ fn serve(stream: TcpStream) -> io::Result<()> {
     Ok(())
 }
 
+static CTRL_C: Semaphore = Semaphore::new(0);
+
+/// A second one kills the server as usual.
+#[cfg(unix)]
+fn catch_ctrl_c() {
+    extern "C" fn on_signal(signal: libc::c_int) {
+        // SAFETY: the default action needs no handler.
+        unsafe { libc::signal(signal, libc::SIG_DFL) };
+        CTRL_C.post();
+    }
+    // SAFETY: both calls in the handler are safe there.
+    unsafe { libc::signal(libc::SIGINT, on_signal as *const () as libc::sighandler_t) };
+}
+
 fn main() {
     // Without the wrapper, the subscriber would panic beyond 4,096 connections.
     let subscriber = tracing_subscriber::fmt().with_writer(io::stderr).finish();
     tracing::subscriber::set_global_default(fescue::wrap_subscriber(subscriber))
         .expect("it is the first");
-    server::run("Answers GET / over HTTP/1.1, with keep-alive.", 8080, 30, serve);
+    #[cfg(unix)]
+    catch_ctrl_c();
+    server::run("Answers GET / over HTTP/1.1, with keep-alive.", 8080, 30, serve, || CTRL_C.wait());
 }

@@ -22,7 +22,7 @@
 //!
 //! | Module | For |
 //! |---|---|
-//! | [`thread`] | spawning, joining, sleeping and priorities |
+//! | [`thread`] | spawning, joining, sleeping, priorities, cancellation and deadlines |
 //! | [`sync`] | locks, channels and collections |
 //! | [`park`] | building locks of your own |
 //! | [`inspect`] | thread dumps, deadlock reports and timelines |
@@ -48,8 +48,8 @@
 
 #[doc(inline)]
 pub use fescue_runtime::{
-    Backend, Runtime, RuntimeBuilder, adopt_std_threads, backend, explore, inspect, park, thread,
-    with_os_threads, wrap_subscriber,
+    Backend, Runtime, RuntimeBuilder, adopt_std_threads, backend, block_on, explore, inspect, park,
+    thread, with_os_threads, wrap_subscriber,
 };
 #[doc(inline)]
 pub use fescue_sync as sync;

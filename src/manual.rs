@@ -14,6 +14,7 @@ macro_rules! pages {
 
 pages! {
     architecture "architecture.md"
+    cancellation "cancellation.md"
     choosing_a_primitive "choosing-a-primitive.md"
     compatibility "compatibility.md"
     configuration "configuration.md"

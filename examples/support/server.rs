@@ -19,12 +19,14 @@ struct Options {
     timeout: Duration,
 }
 
-/// Calls `serve` for each connection, for ever. The streams have their timeouts set.
+/// Calls `serve` for each connection. The streams have their timeouts set. Once `until` returns, it accepts
+/// no more, cancels the connections' threads, and waits for them.
 pub fn run(
     purpose: &str,
     default_port: u16,
     default_timeout: u64,
-    serve: impl Fn(TcpStream) -> io::Result<()> + Clone + Send + 'static,
+    serve: impl Fn(TcpStream) -> io::Result<()> + Sync,
+    until: fn(),
 ) {
     let usage = format!(
         "usage: {NAME} [PORT] [--host ADDRESS] [--timeout SECONDS]\n\n{purpose}\n\n  \
@@ -40,7 +42,7 @@ pub fn run(
         eprintln!("{NAME}: {complaint}\n\n{usage}");
         exit(2)
     });
-    if let Err(error) = start(options, serve) {
+    if let Err(error) = start(options, serve, until) {
         eprintln!("{NAME}: {error}");
         exit(1);
     }
@@ -84,7 +86,8 @@ fn value<T: FromStr>(name: &str, accepts: &str, word: Option<String>) -> Result<
 
 fn start(
     Options { address, timeout }: Options,
-    serve: impl Fn(TcpStream) -> io::Result<()> + Clone + Send + 'static,
+    serve: impl Fn(TcpStream) -> io::Result<()> + Sync,
+    until: fn(),
 ) -> io::Result<()> {
     let listener = TcpListener::bind(address).map_err(|error| {
         io::Error::other(format!("cannot listen on {address}: {error}; port 0 takes any free one"))
@@ -95,23 +98,36 @@ fn start(
         libc::listen(std::os::fd::AsRawFd::as_raw_fd(&listener), libc::c_int::MAX);
     }
     let address = listener.local_addr()?;
-    let handle = move |stream: TcpStream| -> io::Result<()> {
+    let handle = &|stream: TcpStream| -> io::Result<()> {
         stream.set_nodelay(true)?;
         stream.set_read_timeout(Some(timeout))?;
         stream.set_write_timeout(Some(timeout))?;
         serve(stream)
     };
-    let acceptor = thread::Builder::new().spawn(move || {
-        println!("listening on {address}");
-        for stream in listener.incoming() {
-            let handle = handle.clone();
-            // An error on one connection ends that thread, and concerns no other.
-            let spawn = |stream: TcpStream| thread::Builder::new().spawn(move || handle(stream));
-            if let Err(error) = stream.and_then(spawn) {
-                eprintln!("{NAME}: cannot take a connection: {error}; see `ulimit -n`");
-                thread::sleep(ACCEPT_BACKOFF);
+    println!("listening on {address}");
+    thread::scope(|scope| {
+        thread::Builder::new().spawn_scoped(scope, move || {
+            for stream in listener.incoming().take_while(|_| !thread::is_cancelled()) {
+                // An error on one connection ends that thread, and concerns no other.
+                let spawn = |stream: TcpStream| {
+                    thread::Builder::new().spawn_scoped(scope, move || handle(stream))
+                };
+                if let Err(error) = stream.and_then(spawn) {
+                    eprintln!("{NAME}: cannot take a connection: {error}; see `ulimit -n`");
+                    thread::sleep(ACCEPT_BACKOFF);
+                }
             }
-        }
-    })?;
-    acceptor.join().map_err(|_| io::Error::other("it panicked"))
+        })?;
+        until();
+        scope.cancel();
+        Ok(())
+    })
+}
+
+/// An `until` for a server that any signal just kills.
+#[allow(dead_code)]
+pub fn for_ever() {
+    loop {
+        thread::sleep(Duration::MAX);
+    }
 }

@@ -11,7 +11,7 @@ use std::sync::{Mutex, PoisonError};
 
 use crate::park::table;
 use crate::sys::process::{self, PerProcess, Process};
-use crate::task::{os_waiters, stack_pool, thread_stack};
+use crate::task::{cancel, os_waiters, stack_pool, thread_stack};
 use crate::{metrics, scheduler, signal, tls};
 
 /// The last child in which the handler has run.
@@ -32,6 +32,7 @@ unsafe extern "C" fn in_child() {
         table::reset_in_child();
         os_waiters::reset_in_child();
         stack_pool::reset_in_child();
+        cancel::reset_in_child();
     }
     scheduler::worker_thread_pointer().into_iter().for_each(tls::unregister_rseq);
     // SAFETY: there is no other thread.

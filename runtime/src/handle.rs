@@ -48,6 +48,60 @@ impl Thread {
         self.notify(|task| &task.token);
     }
 
+    /// Asks the thread to stop, for good. It is never unwound: its waits fail, and it returns by itself.
+    ///
+    /// | On that thread, from now on | Gives |
+    /// |---|---|
+    /// | a socket or pipe call that waits or would, in any library | `ECANCELED`, or the count of bytes that it has moved |
+    /// | [`sleep_cancellable`](crate::thread::sleep_cancellable), the `_cancellable` methods in `fescue::sync`, and `select!`'s `cancelled` arm | a [`CancelError`](crate::thread::CancelError) |
+    /// | [`is_cancelled`](crate::thread::is_cancelled) | true |
+    ///
+    /// Every other wait goes on. The threads of each [`scope`](crate::thread::scope()) that it has open are
+    /// cancelled too. Do not call this in a signal handler.
+    ///
+    /// ```
+    /// # if !fescue::backend().unwrap().is_green() { return Ok(()) }
+    /// let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
+    /// let acceptor = fescue::thread::spawn(move || listener.accept());
+    /// acceptor.thread().cancel();
+    /// assert!(acceptor.join().unwrap().is_err());
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    #[track_caller]
+    pub fn cancel(&self) {
+        static CANCEL: StepKind = StepKind::new("cancels", "");
+        step(&CANCEL, self.0.as_ptr().as_ptr());
+        self.0.cancellation.cancel(scheduler::interrupt);
+    }
+
+    /// The thread behind a handle of std's, if that is [adopted](crate::adopt_std_threads).
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fescue::thread::{Thread, sleep_cancellable};
+    ///
+    /// fescue::adopt_std_threads()?;
+    /// let sleeper = std::thread::spawn(|| sleep_cancellable(Duration::MAX));
+    /// if let Some(thread) = Thread::of_adopted(&sleeper) {
+    ///     thread.cancel();
+    ///     assert!(sleeper.join().unwrap().is_err());
+    /// }
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    #[must_use]
+    #[cfg_attr(not(green), allow(unused_variables))]
+    pub fn of_adopted<T>(handle: &std::thread::JoinHandle<T>) -> Option<Thread> {
+        #[cfg(green)]
+        if crate::sys::process::has_green_threads() {
+            let thread = std::os::unix::thread::JoinHandleExt::as_pthread_t(handle);
+            // SAFETY: the handle keeps the thread joinable, and so its task alive.
+            return unsafe {
+                crate::task::task_of(thread).map(|task| Thread(TaskRef::share(task)))
+            };
+        }
+        None
+    }
+
     /// The thread's own priority, without any that a lock's waiters have lent it.
     #[must_use]
     pub fn priority(&self) -> Priority {

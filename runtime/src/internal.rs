@@ -1,9 +1,10 @@
 //! What `fescue-sync` needs beyond the public API. Nothing here is promised to anybody else.
 
-pub use crate::park::raw::{wait, wait_timeout, wake};
+pub use crate::park::raw::{wait, wait_cancellably, wait_timeout, wake};
 pub use crate::sync::spin::spin_for;
 pub use crate::sys::process::PerProcess;
 pub use crate::task::Event;
+pub use crate::task::cancel::cancel_reason;
 pub use crate::task::step::{
     StepKind, atomic_step, atomic_step_in_drop, choose, describe_next_step, is_exploring,
     outside_exploration, record_attempt, step, step_in_drop,

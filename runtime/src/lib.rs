@@ -5,6 +5,7 @@
 mod adoption;
 mod arch;
 mod backend;
+mod block_on;
 mod config;
 pub mod explore;
 #[cfg(green)]
@@ -35,6 +36,7 @@ mod tuning;
 
 pub use adoption::adopt_std_threads;
 pub use backend::{Backend, backend};
+pub use block_on::block_on;
 pub use runtime::{Runtime, RuntimeBuilder};
 pub use subscriber::wrap_subscriber;
 pub use sys::with_os_threads;

@@ -127,6 +127,41 @@ impl Runtime {
         expect_spawned(unsafe { launch(Builder::new(), self.executor.as_ref(), None, f) })
     }
 
+    /// [Cancels](Thread::cancel) all the runtime's threads, and any that it gets later. Dropping it or
+    /// [`shutdown_timeout`](Self::shutdown_timeout) then waits for them.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fescue::{Runtime, thread};
+    ///
+    /// let runtime = Runtime::builder().build()?;
+    /// runtime.spawn(|| thread::sleep_cancellable(Duration::MAX));
+    /// runtime.cancel();
+    /// assert!(runtime.shutdown_timeout(Duration::MAX).is_empty());
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn cancel(&self) {
+        self.executor.iter().for_each(Executor::cancel);
+    }
+
+    /// [`cancel`](Self::cancel) and [`shutdown_timeout`](Self::shutdown_timeout) for the default runtime,
+    /// which has the adopted threads. Its workers stay.
+    ///
+    /// # Panics
+    /// If it is called from one of that runtime's threads.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fescue::{Runtime, thread};
+    ///
+    /// thread::spawn(|| thread::sleep_cancellable(Duration::MAX));
+    /// assert!(Runtime::shutdown_default(Duration::MAX).is_empty());
+    /// ```
+    pub fn shutdown_default(timeout: Duration) -> Vec<Thread> {
+        let deadline = outside_exploration(|| deadline_after(timeout));
+        Executor::shut_down_default(deadline).into_iter().map(Thread).collect()
+    }
+
     /// Like dropping the runtime, but waits for at most `timeout`, and returns the threads that are
     /// still alive then. Those go on running, and the runtime is freed after the last of them.
     ///

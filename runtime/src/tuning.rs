@@ -182,6 +182,8 @@ pub(crate) const RESERVED_MAPPINGS: usize = 1500;
 pub(crate) const CACHE_COLOURS: usize = 8;
 /// How much of a free stack stays in memory: what most threads touch.
 pub(crate) const KEPT_WHEN_TRIMMED: usize = 8 * 1024;
+/// An adopted thread that has lived so long may have gone deep, and hardly notices a system call.
+pub(crate) const TRIM_JOINABLE_AFTER: Nanos = 50_000;
 /// A free stack that has not been used for so long gives its memory back. A program whose bursts come
 /// less often makes new stacks for each, as it would OS threads.
 pub(crate) const RECLAIM_PERIOD: Nanos = 400 * MILLISECOND;

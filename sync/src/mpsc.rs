@@ -22,7 +22,7 @@ use std::time::Duration;
 
 use crate::channel::selection::{Case, Outbox};
 use crate::channel::{self as mpmc, SendTimeoutError};
-pub use crate::channel::{IntoIter, Iter, TryIter};
+pub use crate::channel::{IntoIter, Iter, RecvCancelError, SendCancelError, TryIter};
 
 /// Makes a channel on which sending never waits.
 #[must_use]
@@ -85,6 +85,21 @@ impl<T> SyncSender<T> {
         self.0.try_send(message)
     }
 
+    /// Like [`send`](Self::send), but does not wait once the thread is cancelled or its deadline has passed.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fescue::{sync::mpsc, thread};
+    ///
+    /// let (sender, _receiver) = mpsc::sync_channel(0);
+    /// let outcome = thread::with_timeout(Duration::from_millis(1), || sender.send_cancellable(7));
+    /// assert_eq!(outcome.unwrap_err().into_inner(), 7);
+    /// ```
+    #[track_caller]
+    pub fn send_cancellable(&self, message: T) -> Result<(), SendCancelError<T>> {
+        self.0.send_cancellable(message)
+    }
+
     /// Like [`send`](Self::send), but hands the message back after `timeout`.
     #[track_caller]
     pub fn send_timeout(&self, message: T, timeout: Duration) -> Result<(), SendTimeoutError<T>> {
@@ -131,6 +146,20 @@ impl<T> Receiver<T> {
     #[track_caller]
     pub fn recv_timeout(&self, timeout: Duration) -> Result<T, RecvTimeoutError> {
         self.0.recv_timeout(timeout)
+    }
+
+    /// Like [`recv`](Self::recv), but does not wait once the thread is cancelled or its deadline has passed.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fescue::{sync::mpsc, thread};
+    ///
+    /// let (_sender, receiver) = mpsc::channel::<u8>();
+    /// assert!(thread::with_timeout(Duration::from_millis(1), || receiver.recv_cancellable()).is_err());
+    /// ```
+    #[track_caller]
+    pub fn recv_cancellable(&self) -> Result<T, RecvCancelError> {
+        self.0.recv_cancellable()
     }
 
     /// Waits for one message after another, until every sender has gone.

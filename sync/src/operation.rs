@@ -3,9 +3,17 @@
 //! It is one step of an exploration. Only its slow path sets a wait reason, which is what dumps and
 //! deadlock reports show for a parked thread.
 
-use fescue_runtime::internal::{Holder, StepKind, WaitKind, record_attempt, step, waiting};
+use fescue_runtime::internal::{
+    Holder, StepKind, WaitKind, cancel_reason, record_attempt, step, waiting,
+};
+use fescue_runtime::thread::CancelError;
 
 use crate::raw::deadline::Deadline;
+
+/// For an operation that has waited until [`Deadline::Cancel`].
+pub(crate) fn why_cancelled() -> CancelError {
+    cancel_reason().expect("nothing else ends that wait")
+}
 
 pub(crate) struct Operation {
     blocking: StepKind,

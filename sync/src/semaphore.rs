@@ -7,8 +7,9 @@ use std::time::Duration;
 use std::{fmt, mem};
 
 use fescue_runtime::internal::{StepKind, step, step_in_drop};
+use fescue_runtime::thread::CancelError;
 
-use crate::operation::Operation;
+use crate::operation::{Operation, why_cancelled};
 use crate::raw::deadline::Deadline;
 use crate::raw::semaphore::{MAX_PERMITS, RawSemaphore};
 
@@ -85,6 +86,20 @@ impl Semaphore {
     #[track_caller]
     pub fn acquire_timeout(&self, timeout: Duration) -> Option<SemaphorePermit<'_>> {
         self.acquire_many_timeout(1, timeout).ok()
+    }
+
+    /// Like [`acquire`](Self::acquire), but does not wait once the thread is cancelled or its deadline has passed.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fescue::{sync::Semaphore, thread};
+    ///
+    /// let exhausted = Semaphore::new(0);
+    /// assert!(thread::with_timeout(Duration::from_millis(1), || exhausted.acquire_cancellable()).is_err());
+    /// ```
+    #[track_caller]
+    pub fn acquire_cancellable(&self) -> Result<SemaphorePermit<'_>, CancelError> {
+        self.acquire_until(1, Deadline::Cancel).map_err(|_| why_cancelled())
     }
 
     /// Waits for `count` permits and takes them all at once, so two large requests cannot

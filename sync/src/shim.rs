@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use fescue_runtime::internal::{self, WaitKind};
 pub(crate) use fescue_runtime::internal::{
     Event, WaitList, WaitNode, current_priority, outside_exploration, spin_for, spinning_can_help,
-    wait, wait_timeout, wake,
+    wait, wait_cancellably, wait_timeout, wake,
 };
 pub(crate) use fescue_runtime::thread::is_green;
 pub(crate) use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};

@@ -1,6 +1,7 @@
 //! Schedule exploration.
 
 mod bugs;
+mod cancellation;
 mod classics;
 mod coexistence;
 mod primitives;

@@ -64,6 +64,10 @@ impl Drop for Server {
 }
 
 fn with_server(name: &str, timeout: &str, test: impl FnOnce(&dyn Fn() -> TcpStream)) {
+    with_process(name, timeout, |_, address| test(&|| TcpStream::connect(address).unwrap()));
+}
+
+fn with_process(name: &str, timeout: &str, test: impl FnOnce(&mut Child, SocketAddr)) {
     let mut command = example(name, &["0", "--timeout", timeout]);
     watchdog(|| {
         let mut server = Server(command.stdout(Stdio::piped()).spawn().unwrap());
@@ -71,7 +75,7 @@ fn with_server(name: &str, timeout: &str, test: impl FnOnce(&dyn Fn() -> TcpStre
         let address: SocketAddr =
             line.unwrap().strip_prefix("listening on ").unwrap().parse().unwrap();
         assert!(address.ip().is_loopback());
-        test(&|| TcpStream::connect(address).unwrap());
+        test(&mut server.0, address);
     });
 }
 
@@ -128,6 +132,25 @@ fn http_server_keeps_a_connection_alive_until_it_is_told_to_close() {
         assert_eq!(statuses(&responses), ["200", "200", "404"]);
         assert_eq!(responses.matches("Hello").count(), 1);
         assert_eq!(statuses(&exchange(connect(), "GET / HTTP/1.0\r\n\r\n")), ["200"]);
+    });
+}
+
+#[test]
+fn http_server_finishes_the_requests_in_flight_at_ctrl_c() {
+    with_process("http_server", "1000", |server, address| {
+        // The answer to the first request shows that the server has read the start of the second.
+        let [idle, busy] = ["", "GET / HT"].map(|more| {
+            let mut stream = TcpStream::connect(address).unwrap();
+            stream.write_all(format!("HEAD / HTTP/1.1\r\n\r\n{more}").as_bytes()).unwrap();
+            BufReader::new(&stream).lines().find(|line| line.as_ref().unwrap().is_empty());
+            stream
+        });
+        unsafe { libc::kill(server.id() as i32, libc::SIGINT) };
+        assert_eq!(read_all(idle), b"");
+        while TcpStream::connect(address).is_ok() {}
+        let response = exchange(busy, "TP/1.1\r\n\r\n");
+        assert!(statuses(&response) == ["200"] && response.contains("Connection: close"));
+        assert_eq!(server.wait().unwrap().code(), Some(0));
     });
 }
 

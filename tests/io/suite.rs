@@ -3,6 +3,7 @@
 // Tests call libc for what std has no method for; what each call does is the test.
 #![allow(clippy::undocumented_unsafe_blocks)]
 
+mod cancellation;
 mod children;
 mod connections;
 mod crates;

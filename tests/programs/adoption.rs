@@ -159,6 +159,19 @@ fn the_stacks_of_detached_and_of_joined_threads_are_used_again() {
 }
 
 #[test]
+fn threads_that_are_not_joined_yet_keep_no_deep_pages() {
+    adopted(|| {
+        let before = status_kib("VmRSS");
+        let handles = Vec::from_iter(
+            (0..100).map(|_| thread::spawn(|| black_box(&mut [1u8; 1 << 20]).len())),
+        );
+        sleep_until(|| {
+            handles.iter().all(|one| one.is_finished()) && status_kib("VmRSS") < before + (30 << 10)
+        });
+    });
+}
+
+#[test]
 fn c_threads_and_those_that_are_asked_for_stay_os_threads() {
     extern "C" fn report(_: *mut libc::c_void) -> *mut libc::c_void {
         (1 + usize::from(is_green())) as _
@@ -192,12 +205,15 @@ fn a_runtime_does_not_wait_for_the_threads_that_a_library_left_running() {
 }
 
 #[test]
-fn a_forked_child_adopts_too_and_can_drop_its_parents_handles() {
+fn a_forked_child_adopts_too_and_can_join_and_drop_finished_threads() {
     adopted(|| {
-        let mut parents = Some(thread::spawn(|| ()));
-        sleep_until(|| parents.as_ref().unwrap().is_finished() && no_os_thread_starts_or_ends());
+        let mut parents = Some([(); 2].map(|()| thread::spawn(|| 7)));
+        sleep_until(|| {
+            parents.iter().flatten().all(|one| one.is_finished()) && no_os_thread_starts_or_ends()
+        });
         let child = || {
-            drop(parents.take());
+            let [joined, _dropped] = parents.take().unwrap();
+            assert_eq!(joined.join().unwrap(), 7);
             (0..10).for_each(|_| assert_eq!(spawns_green(), green_only()));
         };
         assert!(in_a_fork(child).success());

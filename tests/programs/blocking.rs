@@ -134,13 +134,13 @@ fn spares_retire_when_idle_and_are_started_again() {
         let outside = os_threads();
         on_runtime(runtime(1), || {
             for _ in 0..2 {
-                let (gate, peak) = (Gate::shut(), Mutex::new(0));
+                let gate = Gate::shut();
                 let release = || {
-                    *peak.lock().unwrap() = os_threads();
+                    // A thread may be preempted just before it blocks.
+                    sleep_until(|| os_threads() > outside + 20);
                     gate.open();
                 };
                 block_and_release(30, |_| gate.pass(), release);
-                assert!(peak.into_inner().unwrap() > outside + 20);
                 // The watchdog, the monitor, the thread that starts workers, the worker and the spare in reserve.
                 sleep_until(|| os_threads() <= outside + 5);
             }

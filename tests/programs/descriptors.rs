@@ -129,6 +129,30 @@ fn an_epoll_instance_that_gets_the_runtimes_number_is_left_alone() {
 }
 
 #[test]
+fn a_socket_that_gets_any_one_of_the_runtimes_numbers_can_be_waited_on() {
+    for number in 48..52 {
+        Child::new(number).passes(|| {
+            on_workers(2, || {
+                let (near, mut far) = UnixStream::pair().unwrap();
+                let mut near = unsafe {
+                    <UnixStream as std::os::fd::FromRawFd>::from_raw_fd(libc::dup2(
+                        near.as_raw_fd(),
+                        number,
+                    ))
+                };
+                let reader = thread::spawn(move || near.read(&mut [0]).unwrap());
+                // Each wakes the worker that sleeps in the poller.
+                (0..20).for_each(|_| {
+                    (thread::sleep(Duration::from_millis(1)), thread::spawn(|| ())).0
+                });
+                far.write_all(b"x").unwrap();
+                assert_eq!(reader.join().unwrap(), 1);
+            });
+        });
+    }
+}
+
+#[test]
 fn a_runtime_does_not_take_a_later_ones_descriptors_for_its_own() {
     isolated(|| {
         let start = || testkit::runtime(1).max_spares(0).build().unwrap();

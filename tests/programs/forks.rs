@@ -235,3 +235,28 @@ fn a_forked_child_can_contend_for_a_priority_mutex_whatever_its_parent_did() {
         });
     }
 }
+
+#[test]
+fn a_child_can_start_threads_though_named_ones_were_starting_at_the_fork() {
+    static IS_DONE: AtomicI32 = AtomicI32::new(0);
+    let start_named =
+        || thread::Builder::new().name("named".into()).spawn(|| ()).unwrap().join().unwrap();
+    if green_only() {
+        isolated(|| {
+            on_runtime(runtime(4).slice(std::time::Duration::from_micros(20)), || {
+                (0..8).for_each(|_| {
+                    drop(thread::spawn(move || {
+                        while IS_DONE.load(SeqCst) == 0 {
+                            start_named()
+                        }
+                    }))
+                });
+                for _ in 0..100 {
+                    thread::yield_now();
+                    assert!(in_a_fork(|| std::thread::spawn(|| ()).join().unwrap()).success());
+                }
+                IS_DONE.store(1, SeqCst);
+            });
+        });
+    }
+}

@@ -83,10 +83,13 @@ fn spares_start_while_a_preempted_thread_runs_a_librarys_constructor() {
         let library = c_path(scratch.library("slow_start.c", "-g"));
         unsafe { std::env::set_var("FLAGS", FLAGS.as_ptr().addr().to_string()) };
         on_workers(1, || {
+            // At its first thread, std looks up a symbol and registers a destructor for the spawner.
+            thread::Builder::new().name("first".into()).spawn(|| ()).unwrap().join().unwrap();
             let loader = thread::spawn(move || {
                 assert!(!unsafe { libc::dlopen(library.as_ptr(), libc::RTLD_NOW) }.is_null())
             });
             sleep_until(|| FLAGS[0].load(SeqCst) == 1);
+            thread::Builder::new().name("named".into()).spawn(|| ()).unwrap().join().unwrap();
             let inside = AtomicUsize::new(0);
             block_and_release(
                 20,

@@ -4,7 +4,9 @@
 #![allow(clippy::undocumented_unsafe_blocks)]
 
 mod arch;
+mod cancellation;
 mod fairness;
+mod futures;
 mod hooks;
 mod limits;
 mod memory;

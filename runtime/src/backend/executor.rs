@@ -2,6 +2,7 @@
 
 use std::io;
 use std::mem::ManuallyDrop;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use super::choice::backend;
@@ -17,6 +18,8 @@ use crate::sys::{NEVER, Nanos, with_os_threads};
 use crate::task::TaskRef;
 #[cfg(green)]
 use crate::task::wait_reason::{WaitKind, with_wait_reason};
+
+static DEFAULT: PerProcess<OnceLock<Executor>> = PerProcess::new(OnceLock::new);
 
 pub(crate) enum Executor {
     #[cfg(green)]
@@ -84,7 +87,7 @@ impl Executor {
     /// If the caller is one of the threads.
     pub(crate) fn shut_down(self, deadline: Nanos) -> Vec<TaskRef> {
         // Whatever happens below, nothing that a live thread uses is freed.
-        let mut executor = ManuallyDrop::new(self);
+        let executor = ManuallyDrop::new(self);
         if executor.is_from_parent_process() {
             return Vec::new();
         }
@@ -112,6 +115,35 @@ impl Executor {
         Vec::new()
     }
 
+    /// Cancels every thread, and each that is spawned later.
+    pub(crate) fn cancel(&self) {
+        if self.is_from_parent_process() {
+            return;
+        }
+        match self {
+            #[cfg(green)]
+            Executor::Green(pool) => &pool.scheduler().is_cancelled,
+            Executor::Os(threads) => &threads.is_cancelled,
+        }
+        .store(true, SeqCst);
+        self.live_threads()
+            .iter()
+            .for_each(|task| task.cancellation.cancel(crate::scheduler::interrupt));
+    }
+
+    /// Cancels the default runtime, if it has started, and returns its threads that are alive at `deadline`.
+    pub(crate) fn shut_down_default(deadline: Nanos) -> Vec<TaskRef> {
+        static WAITING: PerProcess<Mutex<()>> = PerProcess::new(Mutex::default);
+        let Some(executor) = DEFAULT.get() else { return Vec::new() };
+        assert!(
+            !executor.includes_caller(),
+            "the default runtime cannot be shut down by one of its own threads; do it from `main`"
+        );
+        executor.cancel();
+        let _waiting = WAITING.lock().unwrap_or_else(PoisonError::into_inner);
+        if executor.wait_for_threads(deadline) { Vec::new() } else { executor.live_threads() }
+    }
+
     fn is_from_parent_process(&self) -> bool {
         match self {
             #[cfg(green)]
@@ -130,7 +162,7 @@ impl Executor {
         }
     }
 
-    fn wait_for_threads(&mut self, deadline: Nanos) -> bool {
+    fn wait_for_threads(&self, deadline: Nanos) -> bool {
         match self {
             #[cfg(green)]
             Executor::Green(pool) => {
@@ -165,7 +197,6 @@ pub(crate) fn default_scheduler() -> io::Result<Option<&'static Scheduler>> {
 }
 
 fn default_executor() -> io::Result<&'static Executor> {
-    static DEFAULT: PerProcess<OnceLock<Executor>> = PerProcess::new(OnceLock::new);
     // A failure is not remembered: the limit that caused it may be raised.
     static STARTING: PerProcess<Mutex<()>> = PerProcess::new(Mutex::default);
     if let Some(executor) = DEFAULT.get() {

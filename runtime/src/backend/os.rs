@@ -4,6 +4,8 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::io;
 use std::ptr::NonNull;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread::{Builder, JoinHandle};
 use std::time::Duration;
@@ -19,6 +21,8 @@ pub(crate) struct OsThreads {
     process: Process,
     live: Mutex<HashMap<ThreadId, TaskRef>>,
     emptied: Condvar,
+    /// Whether new threads begin cancelled.
+    pub(super) is_cancelled: AtomicBool,
 }
 
 /// Counts a thread as live until it is dropped.
@@ -49,6 +53,7 @@ impl OsThreads {
             process: Process::current(),
             live: Mutex::default(),
             emptied: Condvar::new(),
+            is_cancelled: AtomicBool::new(false),
         })
     }
 
@@ -86,6 +91,9 @@ impl OsThreads {
             builder = builder.name(name.into());
         }
         threads.live().insert(task.id(), task.clone());
+        if threads.is_cancelled.load(SeqCst) {
+            task.cancellation.mark();
+        }
         let membership = Membership { threads: Arc::clone(threads), id: task.id() };
         let started = builder.spawn(move || {
             let task = set_os_thread_task(task);

@@ -54,7 +54,7 @@ pub(super) struct Wait {
 
 impl Wait {
     fn is_over(&self) -> bool {
-        self.event.is_notified()
+        self.event.is_over()
     }
 }
 

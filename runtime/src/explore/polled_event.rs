@@ -1,4 +1,4 @@
-//! Lets the running thread of a schedule see whether a waiting thread has been notified.
+//! Lets the running thread of a schedule see whether a waiting thread has been notified or cancelled.
 
 use crate::task::Event;
 
@@ -15,8 +15,8 @@ impl PolledEvent {
         PolledEvent(event)
     }
 
-    pub(super) fn is_notified(&self) -> bool {
+    pub(super) fn is_over(&self) -> bool {
         // SAFETY: `new` requires that the event outlives `self`.
-        unsafe { (*self.0).is_notified() }
+        unsafe { (*self.0).is_over() }
     }
 }

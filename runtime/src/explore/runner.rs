@@ -258,7 +258,7 @@ impl ExploreHook for ThreadHook {
         }
         state.execution().begin_wait(self.number, Wait { event: polled, deadline, reason });
         self.hand_off_and_wait(state);
-        event.is_notified()
+        event.finish_wait()
     }
 
     fn choose(&self, alternatives: u32) -> u32 {

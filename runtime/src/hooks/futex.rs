@@ -143,7 +143,7 @@ impl Futex {
                     Key::of_hook(self.word()),
                     &*self.word(),
                     self.0[2] as u32,
-                    deadline,
+                    deadline.into(),
                     starving,
                 )
             };

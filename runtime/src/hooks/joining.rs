@@ -1,23 +1,11 @@
 //! The hooks that join and detach adopted threads, whose `pthread_t` is the address of their block.
 
-use std::ptr::NonNull;
-
 use libc::{c_int, c_void, clockid_t, pthread_t, timespec};
 
-use super::new_threads::is_adopting;
 use super::sleep::deadline_of;
 use crate::sys::{self, AT_ONCE, NEVER, Nanos};
-use crate::task::{Local, Task, TaskRef};
-use crate::{park, scheduler, tls};
-
-/// `None` for an OS thread.
-///
-/// # Safety
-/// `thread` must not have ended, or be joinable still. Its block keeps the task alive.
-unsafe fn task_of(thread: pthread_t) -> Option<NonNull<Task>> {
-    // SAFETY: that is the thread's `Local`, whose task is set before its `pthread_t` is known.
-    unsafe { (*(tls::in_green_thread(thread, Local::get().address())? as *const Local)).task() }
-}
+use crate::task::{Local, TaskRef, task_of};
+use crate::{park, scheduler};
 
 /// Joins `thread` if it is green, and fails with `late` at the deadline. `None` there is an invalid time.
 ///
@@ -35,14 +23,16 @@ unsafe fn join(
         let own = TaskRef::share(task);
         Some(match deadline() {
             _ if Local::get().task() == Some(task) => libc::EDEADLK,
-            _ if own.stayed_in_parent() => libc::ESRCH,
+            _ if own.stayed_in_parent() && !own.has_ended() => libc::ESRCH,
             Some(deadline) if own.green.is_joinable() => {
                 if !own.has_ended()
                     && !sys::keeping_errno(|| park::wait_for_end(&own, deadline, None))
                 {
                     return Some(late);
                 }
-                scheduler::detach(task);
+                if !own.stayed_in_parent() {
+                    scheduler::detach(task);
+                }
                 // It is what std's threads return.
                 result.as_mut().into_iter().for_each(|result| *result = std::ptr::null_mut());
                 0
@@ -68,8 +58,13 @@ fn deadline_on(clock: clockid_t, time: Option<&timespec>) -> Option<Nanos> {
     }
 }
 
+fn is_green(thread: usize) -> bool {
+    // SAFETY: by the contract of each function here, its first argument is a thread that can be joined.
+    unsafe { task_of(thread as pthread_t) }.is_some()
+}
+
 hooks! {
-    only_if is_adopting;
+    only_if is_green;
 
     fn pthread_join(thread: pthread_t, result: *mut *mut c_void) -> c_int {
         // SAFETY: each has the contract of libc's function.

@@ -10,6 +10,7 @@ mod alternate_stack;
 mod clock;
 mod credentials;
 mod destructors;
+mod forking;
 mod futex;
 mod hand_off;
 mod io;
@@ -36,7 +37,8 @@ use self::registry::Hook;
 use crate::task::{Local, MAIN_THREAD};
 use crate::{fork, sys};
 
-pub(crate) use destructors::skipping_destructor;
+pub(crate) use destructors::{keeping_first_destructor, skipping_destructor};
+pub(crate) use forking::{allow_forks, hold_off_forks, prepare_gate};
 pub(crate) use io::configure_io;
 pub(crate) use names::learning_name;
 pub(crate) use new_threads::ADOPTER;
@@ -48,6 +50,7 @@ fn all() -> impl Iterator<Item = &'static Hook> {
         credentials::HOOKS,
         io::epoll_control::HOOKS,
         destructors::HOOKS,
+        forking::HOOKS,
         joining::HOOKS,
         names::HOOKS,
         new_threads::HOOKS,

@@ -15,10 +15,6 @@ pub(crate) type Adopter = fn(usize, StdStart) -> Option<Result<pthread_t, c_int>
 /// Set only where calls reach the hooks.
 pub(crate) static ADOPTER: OnceLock<Adopter> = OnceLock::new();
 
-pub(super) fn is_adopting() -> bool {
-    ADOPTER.get().is_some()
-}
-
 /// An exploration could not see into an adopted thread, so std's stay what they were.
 fn may_adopt() -> bool {
     let is_runtimes_own = scheduler::is_runtime_thread() && !scheduler::is_green();

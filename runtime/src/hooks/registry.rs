@@ -11,20 +11,20 @@ pub(super) struct Hook {
     own: fn() -> *const (),
     /// What [`choose`] has it jump to where it applies.
     body: fn() -> *const (),
-    applies: fn() -> bool,
+    applies: fn(usize) -> bool,
     pub(super) next: NextDefinition,
 }
 
-pub(super) fn is_on_worker() -> bool {
+pub(super) fn is_on_worker(_: usize) -> bool {
     !Local::get().worker().is_null()
 }
 
 /// Where a hook has nothing to do, it jumps straight to the next definition,
 /// since `pthread_cancel` cannot unwind a frame of Rust's under `panic = "abort"`.
-pub(super) extern "C" fn choose(hook: *const ()) -> *const () {
+pub(super) extern "C" fn choose(hook: *const (), first_argument: usize) -> *const () {
     // SAFETY: the macro below passes a static hook.
     let hook: &Hook = unsafe { &*hook.cast() };
-    if (hook.applies)() || !hook.next.is_resolved() {
+    if (hook.applies)(first_argument) || !hook.next.is_resolved() {
         (hook.body)()
     } else {
         hook.next.get().cast_const().cast()
@@ -38,7 +38,7 @@ impl Hook {
         name: &'static str,
         own: fn() -> *const (),
         body: fn() -> *const (),
-        applies: fn() -> bool,
+        applies: fn(usize) -> bool,
     ) -> Hook {
         let Ok(name) = CStr::from_bytes_with_nul(name.as_bytes()) else {
             panic!("no zero ends it")
@@ -68,7 +68,7 @@ impl Hook {
 /// |---|---|
 /// | nothing | on every thread |
 /// | `on_workers;` | on workers |
-/// | `only_if f;` | while `f()` is true |
+/// | `only_if f;` | where `f` is true of the first argument |
 /// | `parking;` | on workers, unless another library defines the function too. They would bypass it. |
 macro_rules! hooks {
     (only_if $applies:path; $($rest:tt)*) => { hooks! { @naked false, $applies; $($rest)* } };
@@ -129,7 +129,7 @@ macro_rules! hooks {
             #[unsafe(no_mangle)]
             unsafe extern "C-unwind" fn $name($($argument: $type),*) -> $result $body
 
-            hooks! { @module $name($($argument: $type),*) -> $result, super::$name, || true }
+            hooks! { @module $name($($argument: $type),*) -> $result, super::$name, |_| true }
         )*
     };
 }

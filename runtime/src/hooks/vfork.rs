@@ -9,7 +9,7 @@ use super::fail;
 use super::registry::Hook;
 use crate::task::Local;
 
-static VFORK: Hook = Hook::new("vfork\0", || vfork as *const (), std::ptr::null, || true);
+static VFORK: Hook = Hook::new("vfork\0", || vfork as *const (), std::ptr::null, |_| true);
 pub(super) static NAKED_HOOKS: &[&Hook] = &[&VFORK];
 
 /// The child may end while it holds pins of its own, so the count is put back, not lowered.

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::os_sleep::sleep_os_thread;
 use crate::scheduler;
 use crate::sys::{AT_ONCE, NEVER, Nanos};
+use crate::task::cancel::Until;
 use crate::task::step::{self, deadline_after};
 use crate::task::{Event, NoPreempt};
 
@@ -32,6 +33,11 @@ impl Event {
     /// Waits until the event is notified (true), or for about `timeout`.
     pub fn wait_timeout(&self, timeout: Duration) -> bool {
         block(self, deadline_after(timeout))
+    }
+
+    /// The same, but also only until the thread is cancelled or its own deadline passes.
+    pub fn wait_cancellably(&self, timeout: Duration) -> bool {
+        Until::cancelled_or(deadline_after(timeout)).wait(self, |deadline| block(self, deadline))
     }
 
     /// Ends the wait. The waiter may free the event as soon as it sees that, during this call.

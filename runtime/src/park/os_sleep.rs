@@ -6,7 +6,7 @@ use std::cell::Cell;
 use crate::inspect::check_deadlocks;
 use crate::scheduler;
 use crate::sys::{self, NEVER, Nanos};
-use crate::task::{Event, Local, os_waiters};
+use crate::task::{Event, Local, cancel, os_waiters};
 use crate::tuning::{DEADLOCK_CHECK_INTERVAL, NESTED_WAIT};
 
 thread_local!(static IS_CHECKING: Cell<bool> = const { Cell::new(false) });
@@ -23,19 +23,19 @@ pub(crate) fn sleep_os_thread(event: &Event, deadline: Nanos) -> bool {
         return event.sleep(deadline.min(sys::now() + NESTED_WAIT));
     }
     os_waiters::while_listed(event, deadline != NEVER, || {
-        if deadline == NEVER {
-            check_until_notified(event);
-        }
-        event.sleep(deadline)
+        if deadline == NEVER { check_until_notified(event) } else { event.sleep(deadline) }
     })
 }
 
 /// The intervals double, so that a long wait costs next to nothing. The checks never stop, since a
 /// deadlock can begin unnoticed, as when another OS thread ends.
-fn check_until_notified(event: &Event) {
+fn check_until_notified(event: &Event) -> bool {
     let (mut since, mut interval) = (sys::now(), DEADLOCK_CHECK_INTERVAL);
     let mut next = since + interval;
     while !event.sleep(next) {
+        if cancel::ends_wait_on(event) {
+            return false;
+        }
         IS_CHECKING.set(true);
         next = check_deadlocks(since).unwrap_or_else(|| {
             (since, interval) = (sys::now() + interval, interval.saturating_mul(2));
@@ -43,4 +43,5 @@ fn check_until_notified(event: &Event) {
         });
         IS_CHECKING.set(false);
     }
+    true
 }

@@ -17,7 +17,7 @@ use crate::sync::SpinLock;
 use crate::sync::deferred::DeferredCall;
 #[cfg(green)]
 use crate::sys;
-use crate::sys::Nanos;
+use crate::task::cancel::Until;
 use crate::task::wait_list::WaitNode;
 use crate::task::{Local, NoPreempt, Task};
 use crate::tuning::WAIT_TABLE_BITS;
@@ -83,7 +83,7 @@ pub(crate) fn wait(
     key: Key,
     word: &AtomicU32,
     expected: u32,
-    deadline: Nanos,
+    until: Until,
     starving: Option<Starving>,
 ) -> Outcome {
     let priority = Local::get().with_task(Task::priority).unwrap_or_default();
@@ -99,7 +99,7 @@ pub(crate) fn wait(
         // or its event is notified.
         unsafe { waiters.push(&node) };
     }
-    if block(&node.payload.event, deadline) {
+    if until.wait(&node.payload.event, |deadline| block(&node.payload.event, deadline)) {
         return Outcome::Woken;
     }
     // SAFETY: it was pushed on this tree.

@@ -34,6 +34,10 @@ pub(crate) fn notify(event: &Event, _: &NoPreempt) -> bool {
     event.set() != Waiter::Nobody
 }
 
+pub(crate) fn interrupt(event: &Event, _: &NoPreempt) {
+    event.interrupt();
+}
+
 pub(crate) fn on_priority_change(_: &TaskRef) {}
 
 pub(crate) fn run_next(_: &TaskRef) {}

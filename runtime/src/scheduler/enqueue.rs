@@ -228,6 +228,13 @@ pub(crate) fn notify(event: &Event, guard: &NoPreempt) -> bool {
     true
 }
 
+/// Ends the wait on `event` as its deadline would.
+pub(crate) fn interrupt(event: &Event, guard: &NoPreempt) {
+    if let Waiter::Green(thread) = event.interrupt() {
+        resume(thread, guard);
+    }
+}
+
 #[inline]
 fn resume(thread: Runnable, guard: &NoPreempt) {
     if metrics::is_tracing() {

@@ -72,7 +72,9 @@ pub(crate) use self::current::{
     worker_index,
 };
 pub(crate) use self::defer::defer;
-pub(crate) use self::enqueue::{notify, on_priority_change, run_next, run_next_of_scope};
+pub(crate) use self::enqueue::{
+    interrupt, notify, on_priority_change, run_next, run_next_of_scope,
+};
 pub(crate) use self::leave::{park, yield_now, yield_to};
 pub(crate) use self::poller::{Interest, wait_for_io, without_nesting};
 pub(crate) use self::pool::{
@@ -97,6 +99,8 @@ pub(crate) struct Scheduler {
     unconfirmed: WorkerSet,
     /// Set at a hand-off, and counted down by the monitor.
     recent_blocking: AtomicU8,
+    /// Whether new threads begin cancelled.
+    pub(crate) is_cancelled: AtomicBool,
     /// Whether a spare sleeps with no time to exit at.
     has_needed_spares: AtomicBool,
     timers: Box<[Timers]>,
@@ -129,6 +133,7 @@ impl Scheduler {
             remotes: WorkerTable::default(),
             unconfirmed: WorkerSet::default(),
             recent_blocking: AtomicU8::new(0),
+            is_cancelled: AtomicBool::new(false),
             has_needed_spares: AtomicBool::new(false),
             timers: (0..config.workers).map(|_| Timers::new()).collect(),
             epoll: Arc::default(),

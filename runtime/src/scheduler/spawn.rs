@@ -2,7 +2,7 @@
 
 use std::io;
 use std::ptr::{self, NonNull};
-use std::sync::atomic::Ordering::Release;
+use std::sync::atomic::Ordering::{Release, SeqCst};
 
 use super::current::{can_switch, with_worker};
 use super::leave::yield_now;
@@ -67,6 +67,10 @@ impl Scheduler {
             task.green.set_scheduler(ptr::from_ref(self).cast(), self.process);
             (Runnable::new(task.as_ptr(), State::New), stack.assign(task, &guard))
         };
+        // After its stack has it, where whoever cancels the runtime looks next.
+        if self.is_cancelled.load(SeqCst) {
+            thread.cancellation.mark();
+        }
         if metrics::is_tracing() {
             trace::spawn(&thread, &guard);
         }

@@ -3,11 +3,10 @@
 //! `tests/loom` compiles those very files against a twin of this module. loom treats a `SeqCst`
 //! load or store as if it were weaker, so they use fences wherever a store must precede a load.
 
-pub(crate) use std::sync::atomic::{AtomicBool, AtomicPtr, Ordering};
+pub(crate) use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, Ordering};
 #[cfg(green)]
-pub(crate) use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize, fence};
+pub(crate) use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, fence};
 
-#[cfg(green)]
 pub(crate) use super::{PreemptionOff, SpinLock};
 
 /// Makes a constructor `const`, which it cannot be with loom's atomics.

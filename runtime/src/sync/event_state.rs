@@ -19,7 +19,7 @@ use crate::sync::atomic::{AtomicPtr, const_fn};
 const NOTIFIED: usize = 0;
 /// The thread means to wait, but still runs.
 const WAITING: usize = 1;
-/// The deadline has passed, but the thread has not noticed yet.
+/// The wait has ended early, but the thread has not noticed yet.
 const EXPIRED: usize = 2;
 /// An OS thread sleeps in the kernel, on this word. No task's address ends in these bits.
 pub(crate) const OS_ASLEEP: u32 = 3;
@@ -82,13 +82,14 @@ impl<T> EventState<T> {
         self.commit(ptr::without_provenance_mut(OS_ASLEEP as usize))
     }
 
-    /// Records that the deadline has passed, and returns the thread if the caller must resume it.
-    #[cfg(green)]
-    pub(crate) fn expire(&self) -> Option<NonNull<T>> {
-        match Self::waiter(self.replace_unless_notified(EXPIRED)) {
-            Waiter::Green(task) => Some(task),
-            _ => None,
-        }
+    /// Ends the wait without a notification, because the deadline has passed or the thread is cancelled.
+    pub(crate) fn expire(&self) -> Waiter<NonNull<T>> {
+        Self::waiter(self.replace_unless_notified(EXPIRED))
+    }
+
+    /// Whether it is notified or has expired.
+    pub(crate) fn is_over(&self) -> bool {
+        [NOTIFIED, EXPIRED].contains(&self.0.load(Acquire).addr())
     }
 
     /// For a waiter that runs again: true if it was notified. If not, it may wait once more.

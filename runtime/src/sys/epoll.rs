@@ -96,6 +96,9 @@ impl Epoll {
         if self.is_open() {
             return Ok(false);
         }
+        let survivors = self
+            .descriptors()
+            .map(|old| (self.mark.load(SeqCst) != 0 && self.is_own(old)).then_some(old));
         let instance = open_by(libc::SYS_epoll_create1, [libc::EPOLL_CLOEXEC as usize])?;
         let writable = open_by(libc::SYS_eventfd2, [0, libc::EFD_CLOEXEC as usize])
             .inspect_err(|_| close(instance))?;
@@ -107,6 +110,7 @@ impl Epoll {
             |own: c_int| unsafe { syscall(libc::SYS_fcntl, [own as usize, F_SETSIG, mark.into()]) };
         self.mark.store(if [instance, writable].map(set) == [0, 0] { mark } else { 0 }, SeqCst);
         self.descriptors.store((instance as u64) << 32 | writable as u64, SeqCst);
+        survivors.into_iter().flatten().for_each(close);
         Ok(true)
     }
 
@@ -211,7 +215,10 @@ impl Epoll {
 
     fn set_interruption(&self, events: c_int) {
         let [instance, writable] = self.checked_descriptors();
-        if control(instance, libc::EPOLL_CTL_MOD, writable, events as u32, INTERRUPTION).is_err() {
+        if !self.is_own(writable)
+            || control(instance, libc::EPOLL_CTL_MOD, writable, events as u32, INTERRUPTION)
+                .is_err()
+        {
             self.set_suspect(true);
         }
     }

@@ -14,6 +14,8 @@ mod errno;
 #[cfg(target_os = "linux")]
 mod futex;
 #[cfg(green)]
+pub(crate) mod interrupter;
+#[cfg(green)]
 pub(crate) mod limits;
 #[cfg(green)]
 pub(crate) mod memory;

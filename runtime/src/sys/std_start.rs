@@ -3,14 +3,17 @@
 //! std gives `pthread_create` the same function for all its threads, and an argument with the name,
 //! the closure and what the thread inherits. Nothing else can tell std a thread's name.
 
+use std::cell::Cell;
 use std::ffi::c_void;
 use std::os::unix::thread::JoinHandleExt;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// A stack size that no real thread has, by which the hook knows a call of [`StdStart::new`].
+/// A stack size that no real thread has, which tells the call in [`StdStart::new`] from one by the allocator.
 const CAPTURE: usize = 0xfe5c << 32;
+
+thread_local!(static IS_CAPTURING: Cell<bool> = const { Cell::new(false) });
 
 static FUNCTION: AtomicPtr<c_void> = AtomicPtr::new(ptr::null_mut());
 
@@ -24,6 +27,7 @@ impl StdStart {
         if let Some(name) = name {
             builder = builder.name(name.into());
         }
+        IS_CAPTURING.set(true);
         let captured = builder.spawn(main).expect("the hook makes no thread").into_pthread_t();
         StdStart(NonNull::new(captured as *mut c_void).expect("it is a box"))
     }
@@ -34,7 +38,7 @@ impl StdStart {
         function: *const c_void,
         argument: *mut c_void,
     ) -> Option<libc::pthread_t> {
-        (stack_size == CAPTURE).then(|| {
+        (stack_size == CAPTURE && IS_CAPTURING.replace(false)).then(|| {
             FUNCTION.store(function.cast_mut(), Relaxed);
             argument as libc::pthread_t
         })

@@ -4,13 +4,12 @@
 //! and `park::block` waits in whichever way suits the caller. Each kind of wait has an event of its
 //! own, which is why one kind never consumes the wake-up of another.
 
-use std::ptr;
+use std::ptr::{self, NonNull};
+use std::sync::atomic::AtomicPtr;
 
 use super::Task;
 use crate::sync::event_state::{EventState, OS_ASLEEP, Waiter};
 use crate::sys::{self, NEVER, Nanos};
-#[cfg(green)]
-use std::ptr::NonNull;
 
 #[cfg(green)]
 use super::state::{Runnable, State};
@@ -53,8 +52,26 @@ impl Event {
     #[inline]
     pub(crate) fn set(&self) -> Waiter<ParkedThread> {
         // Once it is notified, a running waiter may free the event, so only its address is kept.
-        let word = ptr::from_ref(self.0.word());
-        match self.0.notify() {
+        Event::pass_on(ptr::from_ref(self.0.word()), self.0.notify())
+    }
+
+    /// Ends the wait as its deadline would.
+    pub(crate) fn interrupt(&self) -> Waiter<ParkedThread> {
+        Event::pass_on(ptr::from_ref(self.0.word()), self.0.expire())
+    }
+
+    /// Whether it has been notified or interrupted.
+    pub(crate) fn is_over(&self) -> bool {
+        self.0.is_over()
+    }
+
+    /// `waiter` must have just been taken out of `word`.
+    #[inline]
+    fn pass_on(
+        word: *const AtomicPtr<Task>,
+        waiter: Waiter<NonNull<Task>>,
+    ) -> Waiter<ParkedThread> {
+        match waiter {
             Waiter::Nobody => Waiter::Nobody,
             Waiter::Running => Waiter::Running,
             Waiter::Os => {
@@ -75,10 +92,16 @@ impl Event {
         matches!(self.set(), Waiter::Nobody)
     }
 
+    /// For a waiter that runs again: true if it was notified. If not, it may wait once more.
+    #[inline]
+    pub(crate) fn finish_wait(&self) -> bool {
+        self.0.finish_wait()
+    }
+
     /// Blocks the OS thread until the event is notified (true) or `deadline` passes.
     pub(crate) fn sleep(&self, deadline: Nanos) -> bool {
         if self.0.commit_os() {
-            while !self.is_notified() && (deadline == NEVER || sys::now() < deadline) {
+            while !self.is_over() && (deadline == NEVER || sys::now() < deadline) {
                 sys::futex_wait(self.0.word(), OS_ASLEEP, deadline);
             }
         }
@@ -122,13 +145,9 @@ impl Event {
 
     /// Ends the wait without a notification, and returns the thread if it had parked.
     pub(crate) fn expire(&self) -> Option<Runnable> {
-        // SAFETY: only `commit` stores a task, a parked one, and the update gave it to us alone.
-        self.0.expire().map(|task| unsafe { Runnable::new(task, State::Parked) })
-    }
-
-    /// For a green waiter that runs again: true if it was notified. If not, it may wait once more.
-    #[inline]
-    pub(crate) fn finish_wait(&self) -> bool {
-        self.0.finish_wait()
+        match self.interrupt() {
+            Waiter::Green(thread) => Some(thread),
+            _ => None,
+        }
     }
 }

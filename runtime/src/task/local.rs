@@ -242,6 +242,18 @@ pub(crate) fn with_own_task<R>(use_it: impl FnOnce(&Task) -> R) -> R {
     use_it(unsafe { own_task().as_ref() })
 }
 
+/// The task of a green thread; `None` for an OS thread.
+///
+/// # Safety
+/// `thread` must not have ended, or be joinable still. Its block keeps the task alive.
+#[cfg(green)]
+pub(crate) unsafe fn task_of(thread: libc::pthread_t) -> Option<NonNull<Task>> {
+    // SAFETY: that is the thread's `Local`, whose task is set before its `pthread_t` is known.
+    unsafe {
+        (*(crate::tls::in_green_thread(thread, Local::get().address())? as *const Local)).task()
+    }
+}
+
 #[cold]
 fn make_os_thread_task() -> NonNull<Task> {
     let name = std::thread::current().name().map(Box::from);

@@ -4,6 +4,7 @@
 //! is never freed with preemption off: the scheduler's own count stays with the thread's stack
 //! until a later `spawn` takes that stack.
 
+pub(crate) mod cancel;
 mod event;
 mod id;
 mod local;
@@ -25,6 +26,7 @@ use std::alloc::Layout;
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicUsize;
 
+use self::cancel::Cancellation;
 use self::priority::AtomicPriority;
 use self::wait_reason::Site;
 
@@ -37,7 +39,7 @@ pub(crate) use self::snapshot::{MAIN_THREAD, Snapshot};
 pub(crate) use self::task_ref::TaskRef;
 #[cfg(green)]
 pub(crate) use self::{
-    local::Pinned,
+    local::{Pinned, task_of},
     state::{Batch, Claim, Green, Resume, Runnable, State},
 };
 
@@ -61,6 +63,7 @@ pub(crate) struct Task {
     pub(crate) spawned_at: Option<Site>,
     /// The address of the scope that still waits for the thread, or zero.
     pub(crate) scope: AtomicUsize,
+    pub(crate) cancellation: Cancellation,
     /// In an exploration, the hook that the thread installs when it begins.
     #[cfg(green)]
     pub(crate) inherited_hook: step::HookCell,
@@ -73,6 +76,7 @@ pub(crate) struct SpawnOptions {
     pub(crate) name: Option<Box<str>>,
     pub(crate) priority: Priority,
     pub(crate) spawned_at: Option<Site>,
+    /// The address of its scope, which begins with a `Cancellation` and outlasts the thread's place in it; or zero.
     pub(crate) scope: usize,
 }
 
@@ -93,6 +97,8 @@ impl Task {
             name: name.map_or_else(OnceLock::new, OnceLock::from),
             spawned_at,
             scope: AtomicUsize::new(scope),
+            // SAFETY: a task stays in place, and its thread leaves the scope before that ends.
+            cancellation: unsafe { Cancellation::new(std::ptr::with_exposed_provenance(scope)) },
             #[cfg(green)]
             inherited_hook: step::HookCell::default(),
             layout,

@@ -101,7 +101,7 @@ impl FreeStack {
             unsafe { (*thread_stack).older.store(older, Ordering::Relaxed) };
             Some(thread_stack)
         };
-        let _ = NEWEST.fetch_update(Ordering::AcqRel, Ordering::Acquire, chain);
+        let _ = NEWEST.fetch_update(Ordering::SeqCst, Ordering::Acquire, chain);
         // SAFETY: only its owner frees it.
         Ok(FreeStack(unsafe { &*thread_stack }))
     }

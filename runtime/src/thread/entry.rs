@@ -3,8 +3,9 @@
 use std::ptr::NonNull;
 
 use super::packet::Packet;
-use crate::sys::StdStart;
-use crate::task::{NoPreempt, Task, own_task, step, with_own_task};
+use crate::sys::{self, StdStart};
+use crate::task::{NoPreempt, Task, own_task, step, thread_stack, with_own_task};
+use crate::tuning::TRIM_JOINABLE_AFTER;
 use crate::{hooks, inspect, metrics, scheduler, tls};
 
 /// Tells the trace and any exploration of a thread that is about to be launched.
@@ -38,8 +39,14 @@ pub(super) unsafe fn through_std(
     task: &Task,
     run: unsafe fn(NonNull<Task>),
 ) -> unsafe extern "C" fn() -> ! {
-    // SAFETY: only that thread runs the closure.
-    task.green.std_start.set(Some(StdStart::new(task.name(), move || unsafe { run(own_task()) })));
+    hooks::prepare_gate();
+    let closure = move || {
+        hooks::allow_forks();
+        // SAFETY: only that thread runs the closure.
+        unsafe { run(own_task()) };
+        hooks::hold_off_forks();
+    };
+    task.green.std_start.set(Some(StdStart::new(task.name(), closure)));
     main_through_std
 }
 
@@ -48,9 +55,25 @@ pub(super) unsafe fn through_std(
 pub(super) unsafe extern "C" fn main_through_std() -> ! {
     // SAFETY: this is the thread's first code and its last, and its stack keeps the task alive.
     unsafe {
-        let task = begin();
-        hooks::learning_name(|| task.as_ref().green.std_start.take().expect("it has one").run());
-        end(task.as_ref())
+        let task = begin().as_ref();
+        // An adopted thread has no name yet.
+        let began = if task.name().is_some() {
+            hooks::hold_off_forks();
+            None
+        } else {
+            Some(sys::now())
+        };
+        hooks::keeping_first_destructor(|| {
+            hooks::learning_name(|| task.green.std_start.take().expect("it has one").run());
+            hooks::allow_forks();
+        });
+        if task.green.is_joinable()
+            && began.is_some_and(|began| sys::now() - began > TRIM_JOINABLE_AFTER)
+        {
+            // It keeps its stack until it is joined, which may be never. Nothing lives far below this frame.
+            thread_stack::with_own(|own| own.stack().trim((&raw const began).addr()));
+        }
+        end(task)
     }
 }
 

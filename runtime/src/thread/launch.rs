@@ -46,7 +46,8 @@ where
     // An exploration describes the spawn itself, once it knows the new thread.
     static SPAWN: StepKind = StepKind::new("", "");
     step_at(&SPAWN, 0, spawned_at);
-    let scope = scope_data.map_or(0, |scope_data| std::ptr::from_ref(scope_data).addr());
+    let scope =
+        scope_data.map_or(0, |scope_data| std::ptr::from_ref(scope_data).expose_provenance());
     let options = SpawnOptions { name, priority, spawned_at, scope };
     let allocate = move || -> [TaskRef; 2] { TaskRef::new(options, Packet::new(f, scope_data)) };
     // SAFETY: each back end runs the packet once, on the new thread, or discards it.

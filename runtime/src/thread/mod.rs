@@ -14,9 +14,11 @@
 #[cfg(green)]
 pub(crate) mod adopted;
 mod builder;
+mod cancel;
 #[cfg(green)]
 mod entry;
 mod join;
+mod join_state;
 pub(crate) mod launch;
 mod packet;
 mod scope;
@@ -35,9 +37,13 @@ use crate::task::{Event, Local, Task, with_own_task};
 pub use std::thread::{AccessError, LocalKey, Result, available_parallelism, panicking};
 
 pub use self::builder::Builder;
+pub use self::cancel::{
+    checkpoint, is_cancelled, shielded, sleep_cancellable, with_deadline, with_timeout,
+};
 pub use self::join::JoinHandle;
 pub use self::scope::{Scope, ScopedJoinHandle, scope};
 pub use crate::handle::{Thread, current};
+pub use crate::task::cancel::CancelError;
 pub use crate::task::{Priority, ThreadId};
 
 /// Starts a green thread that runs `f`.

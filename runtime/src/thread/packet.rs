@@ -1,28 +1,26 @@
 //! What a thread shares with its handle: the closure on the way in, the result on the way out.
 //!
-//! Both lie behind the task, in its allocation. The thread and the handle each swap `state` once
-//! at most, and whichever comes second drops a result that nobody will join.
+//! Both lie behind the task, in its allocation.
 
 use std::any::Any;
 use std::cell::UnsafeCell;
 use std::mem::{ManuallyDrop, MaybeUninit};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr::NonNull;
-use std::sync::atomic::{AtomicU8, Ordering};
+use std::sync::atomic::Ordering;
+use std::task::Waker;
 
 use super::Result;
+use super::join_state::{JoinState, Stage};
 use super::scope_data::ScopeData;
 use crate::task::{Task, TaskRef, step};
 use crate::{scheduler, sys};
 
-const RUNNING: u8 = 0;
-const RETURNED: u8 = 1;
-const DETACHED: u8 = 2;
-
 /// The start of every [`Packet`], whatever its closure.
 #[repr(C)]
 pub(super) struct JoinCell<T> {
-    state: AtomicU8,
+    state: JoinState,
+    waker: UnsafeCell<MaybeUninit<Waker>>,
     scope_data: Option<NonNull<ScopeData>>,
     result: UnsafeCell<MaybeUninit<Result<T>>>,
 }
@@ -39,7 +37,8 @@ impl<F: FnOnce() -> T, T> Packet<F, T> {
     pub(super) fn new(closure: F, scope_data: Option<&ScopeData>) -> Packet<F, T> {
         scope_data.inspect(|scope_data| scope_data.enter());
         let join_cell = JoinCell {
-            state: AtomicU8::new(RUNNING),
+            state: JoinState::new(),
+            waker: UnsafeCell::new(MaybeUninit::uninit()),
             scope_data: scope_data.map(NonNull::from),
             result: UnsafeCell::new(MaybeUninit::uninit()),
         };
@@ -63,7 +62,10 @@ impl<F: FnOnce() -> T, T> Packet<F, T> {
             {
                 report_panic(&**payload);
             }
-            if packet.join_cell.state.swap(RETURNED, Ordering::AcqRel) == DETACHED {
+            let before = packet.join_cell.state.end(Stage::Returned);
+            if before == Stage::Awaited {
+                wake(packet.join_cell.take_waker());
+            } else if before == Stage::Detached {
                 packet.join_cell.drop_result();
                 // No joiner will run next, so let another thread of the scope do so.
                 if let Some(scope_data) = packet.join_cell.scope_data {
@@ -72,6 +74,7 @@ impl<F: FnOnce() -> T, T> Packet<F, T> {
             }
             if let Some(scope_data) = packet.join_cell.scope_data {
                 task.as_ref().scope.store(0, Ordering::Relaxed);
+                task.as_ref().cancellation.leave();
                 ScopeData::leave(scope_data);
             }
         }
@@ -94,6 +97,12 @@ impl<F: FnOnce() -> T, T> Packet<F, T> {
     }
 }
 
+/// An executor's panic must not keep the thread from leaving its scope.
+#[inline(never)]
+fn wake(waker: Waker) {
+    sys::ignoring_panic(|| waker.wake());
+}
+
 #[cold]
 fn report_panic(payload: &(dyn Any + Send)) {
     step::with(|hook| hook.panicked(payload));
@@ -104,12 +113,31 @@ fn report_panic(payload: &(dyn Any + Send)) {
 impl<T> JoinCell<T> {
     #[inline]
     pub(super) fn has_result(&self) -> bool {
-        self.state.load(Ordering::Acquire) == RETURNED
+        self.state.has_result()
+    }
+
+    /// # Safety
+    /// The state must have given the waker to the caller.
+    unsafe fn take_waker(&self) -> Waker {
+        // SAFETY: it has been written, and nobody else reads it.
+        unsafe { (*self.waker.get()).assume_init_read() }
+    }
+
+    /// Has the thread call `waker` when it returns. False if it has returned.
+    ///
+    /// # Safety
+    /// Only the handle may call this.
+    pub(super) unsafe fn wake_on_return(&self, waker: Waker) -> bool {
+        // SAFETY: the state calls these only while the place is ours, and the first only if it is filled.
+        unsafe {
+            self.state
+                .leave_waker(|| drop(self.take_waker()), || _ = (*self.waker.get()).write(waker))
+        }
     }
 
     /// # Safety
     /// Only the handle may call this or [`JoinCell::detach`], once, and this only when the thread has
-    /// ended.
+    /// returned or ended.
     #[inline]
     pub(super) unsafe fn take_result(&self) -> Result<T> {
         assert!(self.has_result(), "the thread ended without returning, as by pthread_exit");
@@ -121,9 +149,13 @@ impl<T> JoinCell<T> {
     /// Only the handle may call this, once, and only if it has not taken the result.
     #[inline]
     pub(super) unsafe fn detach(&self) {
-        if self.state.swap(DETACHED, Ordering::AcqRel) == RETURNED {
-            // SAFETY: the thread has written it, and has left it to the handle.
-            unsafe { self.drop_result() }
+        // SAFETY: in each case the state has given it to the handle.
+        unsafe {
+            match self.state.end(Stage::Detached) {
+                Stage::Returned => self.drop_result(),
+                Stage::Awaited => drop(self.take_waker()),
+                Stage::Running | Stage::Detached => {}
+            }
         }
     }
 

@@ -3,10 +3,15 @@
 use std::fmt;
 use std::marker::PhantomData;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
 
 use super::launch::expect_spawned;
 use super::scope_data::ScopeData;
 use super::{Builder, JoinHandle, Result, Thread};
+use crate::scheduler;
+use crate::task::step::{StepKind, step};
 
 /// Spawns threads that may borrow whatever outlives the call to [`scope`].
 pub struct Scope<'scope, 'env: 'scope> {
@@ -37,7 +42,8 @@ pub fn scope<'env, F, T>(f: F) -> T
 where
     F: for<'scope> FnOnce(&'scope Scope<'scope, 'env>) -> T,
 {
-    let scope = Scope { scope_data: ScopeData::new(), lifetimes: PhantomData };
+    // SAFETY: it is not moved, and nothing unwinds past the wait.
+    let scope = Scope { scope_data: unsafe { ScopeData::new() }, lifetimes: PhantomData };
     let result = catch_unwind(AssertUnwindSafe(|| f(&scope)));
     scope.scope_data.leave_and_wait();
     match result {
@@ -62,6 +68,26 @@ impl<'scope> Scope<'scope, '_> {
         T: Send + 'scope,
     {
         expect_spawned(Builder::new().spawn_scoped(self, f))
+    }
+
+    /// [Cancels](Thread::cancel) the scope's threads, and any that it spawns later. The thread that
+    /// opened the scope goes on.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fescue::thread;
+    ///
+    /// thread::scope(|s| {
+    ///     let sleeper = s.spawn(|| thread::sleep_cancellable(Duration::MAX));
+    ///     s.cancel();
+    ///     assert!(sleeper.join().unwrap().is_err() && !thread::is_cancelled());
+    /// });
+    /// ```
+    #[track_caller]
+    pub fn cancel(&self) {
+        static CANCEL: StepKind = StepKind::new("cancels", "scope");
+        step(&CANCEL, &self.scope_data);
+        self.scope_data.cancellation.cancel(scheduler::interrupt);
     }
 }
 
@@ -106,6 +132,21 @@ impl<T> ScopedJoinHandle<'_, T> {
     #[track_caller]
     pub fn join(self) -> Result<T> {
         self.0.join()
+    }
+
+    /// See [`JoinHandle::join_timeout`].
+    #[track_caller]
+    pub fn join_timeout(self, timeout: Duration) -> std::result::Result<Result<T>, Self> {
+        self.0.join_timeout(timeout).map_err(ScopedJoinHandle::new)
+    }
+}
+
+impl<T> Future for ScopedJoinHandle<'_, T> {
+    type Output = Result<T>;
+
+    #[track_caller]
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Result<T>> {
+        Pin::new(&mut self.0).poll(context)
     }
 }
 

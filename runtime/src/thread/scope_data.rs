@@ -5,19 +5,27 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 use crate::park::raw;
 use crate::scheduler;
+use crate::task::cancel::Cancellation;
 use crate::task::wait_reason::{WaitClass, WaitKind, waiting};
 
 /// Counts the threads of a scope that may still touch what they borrow.
+#[repr(C)]
 pub(crate) struct ScopeData {
+    /// First, since a task finds it at the scope's address.
+    pub(super) cancellation: Cancellation,
     /// The scope's own closure counts as one, so that it reaches zero only once.
     running: AtomicU32,
     has_panic: AtomicBool,
 }
 
 impl ScopeData {
+    /// # Safety
+    /// Once it has been used, it must stay in place until the caller has called [`ScopeData::leave_and_wait`].
     #[inline]
-    pub(super) fn new() -> ScopeData {
-        ScopeData { running: AtomicU32::new(1), has_panic: AtomicBool::new(false) }
+    pub(super) unsafe fn new() -> ScopeData {
+        // SAFETY: `leave_and_wait` has it leave.
+        let cancellation = unsafe { Cancellation::of_scope() };
+        ScopeData { cancellation, running: AtomicU32::new(1), has_panic: AtomicBool::new(false) }
     }
 
     #[inline]
@@ -57,5 +65,7 @@ impl ScopeData {
         while let running @ 1.. = self.running.load(Ordering::Acquire) {
             waiting(&SCOPE, self, None, || raw::wait(&self.running, running));
         }
+        // SAFETY: this thread opened the scope, whose threads have all left.
+        unsafe { self.cancellation.leave() };
     }
 }

@@ -144,3 +144,9 @@ pub(crate) unsafe fn in_green_thread(thread: libc::pthread_t, own: usize) -> Opt
     (id >= NO_ID as i32)
         .then(|| own.wrapping_sub(glibc.own_pthread()).wrapping_add(thread as usize))
 }
+
+/// Whether `address` lies in the calling thread's copy of the executable's thread-locals.
+pub(crate) fn is_own_in_executable(address: usize) -> bool {
+    let Segment { offset, size, .. } = glibc().modules.executable;
+    address.wrapping_sub(arch::thread_pointer().wrapping_add_signed(offset)) < size
+}

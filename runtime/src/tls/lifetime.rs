@@ -23,6 +23,15 @@ pub(crate) fn begin_thread() {
     }
 }
 
+/// Runs the destructors of the calling thread's thread-locals.
+///
+/// # Safety
+/// The thread's closure must have returned.
+pub(crate) unsafe fn run_destructors() {
+    // SAFETY: nothing borrows a thread-local now.
+    unsafe { (glibc().call_tls_dtors)() }
+}
+
 /// Runs the destructors of the calling green thread's thread-locals and keys.
 ///
 /// # Safety

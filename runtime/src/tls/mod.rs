@@ -13,9 +13,11 @@ mod rseq;
 pub(crate) mod std_id;
 mod thread_list;
 
-pub(crate) use block::{ThreadBlock, in_green_thread, own_id, under_thread_pointer};
+pub(crate) use block::{
+    ThreadBlock, in_green_thread, is_own_in_executable, own_id, under_thread_pointer,
+};
 pub(crate) use glibc::{Glibc, glibc, prepare_in_child};
 pub(crate) use ids::ThreadIds;
-pub(crate) use lifetime::{begin_thread, end_thread};
+pub(crate) use lifetime::{begin_thread, end_thread, run_destructors};
 pub(crate) use release::release;
 pub(crate) use rseq::{as_if_registered, unregister_rseq};

@@ -24,7 +24,10 @@ fn a_parked_thread_is_resumed_exactly_once_when_wake_and_timeout_race() {
             Waiter::Green(task) => Some(task).map(|task| resume(wait, task)),
             _ => None,
         });
-        let timer = spawn(&wait, move |wait| wait.0.expire().map(|task| resume(wait, task)));
+        let timer = spawn(&wait, move |wait| match wait.0.expire() {
+            Waiter::Green(task) => Some(task).map(|task| resume(wait, task)),
+            _ => None,
+        });
         wait.1.touch();
         let by_itself = (!wait.0.commit_green(NonNull::from(&wait.1))).then_some(());
         let resumers = [by_itself, waker.join().unwrap(), timer.join().unwrap()];

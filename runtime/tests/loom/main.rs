@@ -13,16 +13,22 @@ mod event_state;
 mod idle;
 #[path = "../../src/scheduler/monitor/inbox.rs"]
 mod inbox;
+#[path = "../../src/thread/join_state.rs"]
+mod join_state;
 #[path = "../../src/scheduler/poller/owner.rs"]
 mod poller_owner;
 #[path = "../../src/scheduler/preempt/state.rs"]
 mod preempt_state;
 #[path = "../../src/scheduler/queue/ring.rs"]
 mod ring;
+#[path = "../../src/task/cancel/tree.rs"]
+mod tree;
 #[path = "../../src/scheduler/worker_table.rs"]
 mod worker_table;
 
+mod cancellation;
 mod events;
+mod joining;
 mod monitor;
 mod preemption;
 mod queues;

@@ -22,6 +22,7 @@
 //! assert_eq!(workers.into_iter().map(|w| w.join().unwrap()).sum::<u32>(), 5050);
 //! ```
 
+mod cancellable;
 mod receiver;
 #[doc(hidden)]
 pub mod selection;
@@ -32,6 +33,7 @@ use std::sync::atomic::AtomicUsize;
 
 use fescue_runtime::internal::{StepKind, record_attempt, step};
 
+pub use cancellable::{RecvCancelError, SendCancelError};
 pub use receiver::{IntoIter, Iter, Receiver, TryIter};
 pub use sender::{SendTimeoutError, Sender};
 #[doc(no_inline)]

@@ -9,7 +9,8 @@ use std::time::Duration;
 use fescue_runtime::internal::{StepKind, step_in_drop};
 
 use super::selection::Case;
-use super::{RecvError, RecvTimeoutError, Shared, TryRecvError};
+use super::{RecvCancelError, RecvError, RecvTimeoutError, Shared, TryRecvError};
+use crate::operation::why_cancelled;
 use crate::raw::deadline::Deadline;
 
 /// The receiving end of a [channel](super). Clone it or share it to divide the messages among many
@@ -41,6 +42,23 @@ impl<T> Receiver<T> {
             Err(TryRecvError::Empty) => Err(RecvTimeoutError::Timeout),
             Err(TryRecvError::Disconnected) => Err(RecvTimeoutError::Disconnected),
         }
+    }
+
+    /// Like [`recv`](Self::recv), but does not wait once the thread is cancelled or its deadline has passed.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fescue::{sync::channel, thread};
+    ///
+    /// let (_sender, receiver) = channel::unbounded::<u8>();
+    /// assert!(thread::with_timeout(Duration::from_millis(1), || receiver.recv_cancellable()).is_err());
+    /// ```
+    #[track_caller]
+    pub fn recv_cancellable(&self) -> Result<T, RecvCancelError> {
+        self.shared.receive(&mut Deadline::Cancel).map_err(|error| match error {
+            TryRecvError::Empty => RecvCancelError::Cancelled(why_cancelled()),
+            TryRecvError::Disconnected => RecvCancelError::Disconnected,
+        })
     }
 
     /// Waits for one message after another, until every sender has gone.

@@ -5,7 +5,8 @@
 use std::cell::Cell;
 use std::time::Duration;
 
-use fescue_runtime::internal::{StepKind, step};
+use fescue_runtime::internal::{StepKind, cancel_reason, step};
+use fescue_runtime::thread::CancelError;
 
 use crate::raw::deadline::Deadline;
 pub use crate::raw::select::{AnyCase, Case};
@@ -32,11 +33,21 @@ impl<'a, T> Outbox<'a, T> for &'a Cell<Option<T>> {
     }
 }
 
+/// If no case is chosen, the result says whether that is because the thread is cancelled.
 #[track_caller]
-pub fn run(cases: &mut [AnyCase<'_>], timeout: Option<Duration>) {
+pub fn run(
+    cases: &mut [AnyCase<'_>],
+    timeout: Option<Duration>,
+    is_cancellable: bool,
+) -> Option<CancelError> {
     static SELECT: StepKind = StepKind::new("selects", "").or("waits to select");
     step(&SELECT, std::ptr::null::<()>());
-    crate::raw::select::select(cases, &mut timeout.map_or(Deadline::Never, Deadline::after));
+    let deadline = timeout.map_or(Deadline::Never, Deadline::after);
+    crate::raw::select::select(
+        cases,
+        &mut if is_cancellable { deadline.or_cancel() } else { deadline },
+    );
+    is_cancellable.then(cancel_reason).flatten()
 }
 
 /// Waits until one of several channel operations can be done, does that one alone, and runs its
@@ -47,10 +58,11 @@ pub fn run(cases: &mut [AnyCase<'_>], timeout: Option<Duration>) {
 /// | `recv(receiver) -> result => body` | there is a message, or no sender | as from `recv` |
 /// | `send(sender, &mut slot) -> result => body` | there is room, or no receiver | as from `send` |
 /// | `timeout(duration) => body` | nothing else is ready in that time | |
+/// | `cancelled -> reason => body` | nothing else is ready, and the thread is cancelled or its deadline has passed | a `CancelError` |
 /// | `default => body` | nothing else is ready now | |
 ///
 /// If several operations are ready, each is equally likely. There may be one `timeout` or one
-/// `default`. The ends may come from [`channel`](crate::channel) or [`mpsc`](crate::mpsc).
+/// `default`, and one `cancelled`, which goes before those. The ends may come from [`channel`](crate::channel) or [`mpsc`](crate::mpsc).
 ///
 /// A `send` arm takes its message from an `Option`, and only if it is chosen, so no message is lost
 /// to another arm. To offer one message to several channels, give each arm the same
@@ -80,16 +92,16 @@ pub fn run(cases: &mut [AnyCase<'_>], timeout: Option<Duration>) {
 ///
 /// # Panics
 ///
-/// If every arm is disabled and there is neither a `timeout` nor a `default`.
+/// If every arm is disabled and there is no `timeout`, `default` or `cancelled`.
 #[macro_export]
 macro_rules! select {
     ($($arms:tt)+) => {
-        $crate::__select!(@parse [] [] $($arms)+)
+        $crate::__select!(@parse [] [[] []] $($arms)+)
     };
 }
 
 /// Takes one arm at a time. The first list holds the channel arms, each with its variable, and the
-/// second the arm to fall back on.
+/// second the arms for a timeout and for a cancel.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __select {
@@ -115,26 +127,32 @@ macro_rules! __select {
             })
             $($rest)+)
     };
-    (@parse $cases:tt [] timeout($duration:expr $(,)?) => $($rest:tt)+) => {
-        $crate::__select!(@body $cases [] [::core::option::Option::Some($duration)] $($rest)+)
+    (@parse $cases:tt [[] $cancel:tt] timeout($duration:expr $(,)?) => $($rest:tt)+) => {
+        $crate::__select!(@body $cases [[] $cancel] [::core::option::Option::Some($duration)] $($rest)+)
     };
-    (@parse $cases:tt [] default => $($rest:tt)+) => {
-        $crate::__select!(@parse $cases [] timeout(::core::time::Duration::ZERO) => $($rest)+)
+    (@parse $cases:tt [[] $cancel:tt] default => $($rest:tt)+) => {
+        $crate::__select!(@parse $cases [[] $cancel] timeout(::core::time::Duration::ZERO) => $($rest)+)
     };
-    (@parse $cases:tt []) => {
-        $crate::__select!(@parse $cases [::core::option::Option::None, ::core::unreachable!()])
+    (@parse $cases:tt [$timeout:tt []] cancelled -> $reason:pat => $($rest:tt)+) => {
+        $crate::__select!(@body $cases [$timeout []] {$reason} $($rest)+)
+    };
+    (@parse $cases:tt [[] $cancel:tt]) => {
+        $crate::__select!(@parse $cases [[::core::option::Option::None, ::core::unreachable!()] $cancel])
     };
     (@parse
         [$((($case:ident $outcome:ident $result:pat, { $($setup:tt)* }) $body:expr))*]
-        [$timeout:expr, $otherwise:expr]
+        [[$timeout:expr, $otherwise:expr] [$($is_cancellable:literal, $reason:pat, $on_cancel:expr)?]]
     ) => {{
         let timeout = $timeout;
         $($($setup)*)*
-        $crate::channel::selection::run(&mut [$($case.erased()),*], timeout);
+        let _cancelled = $crate::channel::selection::run(&mut [$($case.erased()),*], timeout, false $(|| $is_cancellable)?);
         $(if let ::core::option::Option::Some(outcome) = $case.$outcome() {
             let $result = outcome;
             $body
-        } else)* {
+        } else)* $(if let ::core::option::Option::Some(reason) = _cancelled {
+            let $reason = reason;
+            $on_cancel
+        } else)? {
             $otherwise
         }
     }};
@@ -142,7 +160,8 @@ macro_rules! __select {
         ::core::compile_error!(
             "select! takes `recv(receiver) -> result => body` and \
              `send(sender, &mut slot) -> result => body`, \
-             and at most one `timeout(duration) => body` or `default => body`"
+             and at most one `timeout(duration) => body` or `default => body`, \
+             and at most one `cancelled -> reason => body`"
         )
     };
 
@@ -157,8 +176,11 @@ macro_rules! __select {
         $crate::__select!(@push $cases $fallback $head ($body) $($($rest)*)?)
     };
 
-    (@push $cases:tt [] [$timeout:expr] ($body:expr) $($rest:tt)*) => {
-        $crate::__select!(@parse $cases [$timeout, $body] $($rest)*)
+    (@push $cases:tt [[] $cancel:tt] [$timeout:expr] ($body:expr) $($rest:tt)*) => {
+        $crate::__select!(@parse $cases [[$timeout, $body] $cancel] $($rest)*)
+    };
+    (@push $cases:tt [$timeout:tt []] {$reason:pat} ($body:expr) $($rest:tt)*) => {
+        $crate::__select!(@parse $cases [$timeout [true, $reason, $body]] $($rest)*)
     };
     (@push [$($cases:tt)*] $fallback:tt $head:tt ($body:expr) $($rest:tt)*) => {
         $crate::__select!(@parse [$($cases)* ($head $body)] $fallback $($rest)*)

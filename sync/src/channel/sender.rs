@@ -9,7 +9,8 @@ use std::time::Duration;
 use fescue_runtime::internal::{StepKind, step_in_drop};
 
 use super::selection::{Case, Outbox};
-use super::{SendError, Shared, TrySendError};
+use super::{SendCancelError, SendError, Shared, TrySendError};
+use crate::operation::why_cancelled;
 use crate::raw::deadline::Deadline;
 
 /// The sending end of a [channel](super). Clone it or share it to send from many threads.
@@ -36,6 +37,24 @@ impl<T> Sender<T> {
     #[track_caller]
     pub fn try_send(&self, message: T) -> Result<(), TrySendError<T>> {
         self.shared.send(message, &mut Deadline::Now)
+    }
+
+    /// Like [`send`](Self::send), but does not wait once the thread is cancelled or its deadline has passed.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use fescue::{sync::channel, thread};
+    ///
+    /// let (sender, _receiver) = channel::bounded(0);
+    /// let outcome = thread::with_timeout(Duration::from_millis(1), || sender.send_cancellable(7));
+    /// assert_eq!(outcome.unwrap_err().into_inner(), 7);
+    /// ```
+    #[track_caller]
+    pub fn send_cancellable(&self, message: T) -> Result<(), SendCancelError<T>> {
+        self.shared.send(message, &mut Deadline::Cancel).map_err(|error| match error {
+            TrySendError::Full(message) => SendCancelError::Cancelled(message, why_cancelled()),
+            TrySendError::Disconnected(message) => SendCancelError::Disconnected(message),
+        })
     }
 
     /// Like [`send`](Self::send), but hands the message back after `timeout`.

@@ -15,6 +15,9 @@ pub(crate) enum Deadline {
     /// Not started yet. Pass it on by reference, since each copy would start on its own.
     After(Duration),
     At(Instant),
+    /// Until the thread is cancelled, or its own deadline passes.
+    Cancel,
+    CancelOr(Instant),
 }
 
 impl Deadline {
@@ -29,6 +32,21 @@ impl Deadline {
         let mut deadline = Self::After(timeout);
         deadline.time_left();
         deadline
+    }
+
+    /// The same, or a cancel if that comes first. It starts the timeout.
+    pub(crate) fn or_cancel(mut self) -> Self {
+        self.time_left();
+        match self {
+            Self::Never => Self::Cancel,
+            Self::At(end) => Self::CancelOr(end),
+            other => other,
+        }
+    }
+
+    #[inline]
+    fn is_cancellable(&self) -> bool {
+        matches!(self, Self::Cancel | Self::CancelOr(_))
     }
 
     #[inline]
@@ -57,7 +75,8 @@ impl Deadline {
             return true;
         }
         let left = self.time_left();
-        !left.is_zero() && shim::wait_timeout(word, expected, left)
+        let wait = if self.is_cancellable() { shim::wait_cancellably } else { shim::wait_timeout };
+        !left.is_zero() && wait(word, expected, left)
     }
 
     /// Parks until `event` is notified. False means that time is up.
@@ -68,20 +87,22 @@ impl Deadline {
             return true;
         }
         let left = self.time_left();
-        if left.is_zero() { event.is_notified() } else { event.wait_timeout(left) }
+        let wait =
+            if self.is_cancellable() { Event::wait_cancellably } else { Event::wait_timeout };
+        if left.is_zero() { event.is_notified() } else { wait(event, left) }
     }
 
     /// Starts the timeout if need be, and says how much of it is left. One beyond the clock's range
     /// becomes `Never`.
     pub(crate) fn time_left(&mut self) -> Duration {
         match *self {
-            Self::Never => Duration::MAX,
+            Self::Never | Self::Cancel => Duration::MAX,
             Self::Now => Duration::ZERO,
             Self::After(timeout) => {
                 *self = Instant::now().checked_add(timeout).map_or(Self::Never, Self::At);
                 timeout
             }
-            Self::At(end) => end.saturating_duration_since(Instant::now()),
+            Self::At(end) | Self::CancelOr(end) => end.saturating_duration_since(Instant::now()),
         }
     }
 }

@@ -105,6 +105,9 @@ pub(crate) fn wait_timeout(word: &AtomicU32, expected: u32, _: Duration) -> bool
     sleep(word, expected, true)
 }
 
+/// To a protocol, a cancel is a time-out: it may come at any moment.
+pub(crate) use wait_timeout as wait_cancellably;
+
 pub(crate) fn wake(word: *const AtomicU32, limit: usize) -> usize {
     switch_point();
     unpark_sleepers(limit, true, |sleeper| sleeper.word == word)
@@ -135,6 +138,10 @@ impl Event {
     pub(crate) fn wait_timeout(&self, timeout: Duration) -> bool {
         while !self.is_notified() && wait_timeout(&self.0, 0, timeout) {}
         self.is_notified()
+    }
+
+    pub(crate) fn wait_cancellably(&self, timeout: Duration) -> bool {
+        self.wait_timeout(timeout)
     }
 
     pub(crate) fn notify(&self) {

@@ -7,6 +7,7 @@
 mod allocator;
 mod blocking;
 mod c_library;
+mod cancellation;
 mod collections;
 mod exclusion;
 mod fairness;
@@ -35,9 +36,10 @@ const DRIVERS: usize = 8;
 /// A name, and a function that panics if an invariant breaks.
 type Scenario = (&'static str, fn(&mut Rng));
 
-const FAMILIES: [&[Scenario]; 7] = [
+const FAMILIES: [&[Scenario]; 8] = [
     blocking::SCENARIOS,
     c_library::SCENARIOS,
+    cancellation::SCENARIOS,
     collections::SCENARIOS,
     exclusion::SCENARIOS,
     messages::SCENARIOS,

@@ -3,10 +3,10 @@
 use std::arch::naked_asm;
 
 /// Returns the function to jump to.
-pub(crate) type Chooser = extern "C" fn(*const ()) -> *const ();
+pub(crate) type Chooser = extern "C" fn(*const (), usize) -> *const ();
 
 /// The body of a naked function that jumps to the one which `$choose`, a [`Chooser`], picks for the
-/// static `$subject`. Integer arguments and the stack are as the caller left them.
+/// static `$subject` and the first argument. Integer arguments and the stack are as the caller left them.
 macro_rules! jump_to_chosen {
     ($choose:path, $subject:path) => {
         std::arch::naked_asm!(
@@ -34,6 +34,7 @@ pub(crate) unsafe extern "C" fn choose_and_jump() {
         "push \\register",
         ".cfi_adjust_cfa_offset 8",
         ".endr",
+        "mov rsi, rdi",
         "mov rdi, r11",
         "call r10",
         "mov r11, rax",

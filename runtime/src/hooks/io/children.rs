@@ -2,6 +2,7 @@
 
 use libc::{c_int, c_long, id_t, idtype_t, pid_t, rusage, siginfo_t, ssize_t};
 
+use super::cancel::CancelCheck;
 use super::descriptor::Descriptor;
 use super::dispatch;
 use super::green::child::{self, Awaited};
@@ -51,27 +52,27 @@ unsafe fn green_waitid(
 }
 
 hooks! {
-    parking;
+    on_workers;
 
     fn wait(status: *mut c_int) -> pid_t {
         // SAFETY: see the top of this file.
-        unsafe { dispatch(|| green_wait4(-1, status, 0, std::ptr::null_mut()), || wait::next(status) as ssize_t) as pid_t }
+        unsafe { dispatch(&wait::HOOK, CancelCheck::NONE, || green_wait4(-1, status, 0, std::ptr::null_mut()), || wait::next(status) as ssize_t) as pid_t }
     }
 
     fn waitpid(id: pid_t, status: *mut c_int, options: c_int) -> pid_t {
         // SAFETY: see the top of this file.
         unsafe {
-            dispatch(|| green_wait4(id, status, options, std::ptr::null_mut()), || waitpid::next(id, status, options) as ssize_t) as pid_t
+            dispatch(&waitpid::HOOK, CancelCheck::NONE, || green_wait4(id, status, options, std::ptr::null_mut()), || waitpid::next(id, status, options) as ssize_t) as pid_t
         }
     }
 
     fn wait4(id: pid_t, status: *mut c_int, options: c_int, usage: *mut rusage) -> pid_t {
         // SAFETY: see the top of this file.
-        unsafe { dispatch(|| green_wait4(id, status, options, usage), || wait4::next(id, status, options, usage) as ssize_t) as pid_t }
+        unsafe { dispatch(&wait4::HOOK, CancelCheck::NONE, || green_wait4(id, status, options, usage), || wait4::next(id, status, options, usage) as ssize_t) as pid_t }
     }
 
     fn waitid(kind: idtype_t, id: id_t, info: *mut siginfo_t, options: c_int) -> c_int {
         // SAFETY: see the top of this file.
-        unsafe { dispatch(|| green_waitid(kind, id, info, options), || waitid::next(kind, id, info, options) as ssize_t) as c_int }
+        unsafe { dispatch(&waitid::HOOK, CancelCheck::NONE, || green_waitid(kind, id, info, options), || waitid::next(kind, id, info, options) as ssize_t) as c_int }
     }
 }

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use crate::park::table::{self, Key, Outcome};
 use crate::scheduler::with_current;
-use crate::sys::Nanos;
+use crate::task::cancel::Until;
 use crate::task::wait_reason::{IO, with_wait_reason};
 use crate::task::{Local, Task};
 use crate::tuning::LEADER_SLOTS;
@@ -46,7 +46,7 @@ pub(super) enum Role {
 
 impl Leader {
     /// `file` is below 2^62, and its lowest two bits are not both zero.
-    pub(super) fn follow(file: u64, deadline: Nanos) -> Role {
+    pub(super) fn follow(file: u64, until: Until) -> Role {
         // Others must not wait for a thread of low priority, nor one of high priority for them.
         if Local::get().with_task(Task::has_normal_priority) != Some(true) {
             return Role::Alone;
@@ -67,7 +67,7 @@ impl Leader {
                 }
                 Err(_) => {}
             }
-            let wait = || table::wait(key, &slot.departures, departures, deadline, None);
+            let wait = || table::wait(key, &slot.departures, departures, until, None);
             if with_wait_reason(&IO, 0, None, None, wait) == Outcome::TimedOut {
                 return Role::Followed(None);
             }

@@ -11,6 +11,7 @@
 //! green form needs no more, since it gives the same memory to the kernel in the same direction,
 //! and keeps no pointer. `next` gets the arguments unchanged.
 
+mod cancel;
 pub(super) mod children;
 mod descriptor;
 pub(super) mod epoll_control;
@@ -24,10 +25,12 @@ use std::io;
 
 use libc::{c_int, c_long, c_void, iovec, msghdr, size_t, sockaddr, socklen_t, ssize_t};
 
+use self::cancel::{CancelCheck, is_on_worker_or_cancellable};
 use self::descriptor::Descriptor;
 use self::green::{files, sockets};
 use self::waiter::Direction::{In, Out};
 use super::fail;
+use super::registry::Hook;
 use crate::config;
 use crate::scheduler::{self, PreemptSignalBlock};
 use crate::task::step;
@@ -47,7 +50,15 @@ fn is_enabled() -> bool {
 
 /// Makes a call in its `green` form if that is possible, and else in its `plain` one.
 #[inline(always)]
-fn dispatch(green: impl FnOnce() -> Option<c_long>, plain: impl FnOnce() -> ssize_t) -> ssize_t {
+fn dispatch(
+    hook: &Hook,
+    cancel: CancelCheck,
+    green: impl FnOnce() -> Option<c_long>,
+    plain: impl FnOnce() -> ssize_t,
+) -> ssize_t {
+    let plain = || cancel.plain(plain);
+    // It would bypass another library's definition.
+    let green = || (!hook.next.is_interposed()).then(green)?;
     if scheduler::is_green() { on_worker(green, plain) } else { plain() }
 }
 
@@ -68,33 +79,53 @@ fn one_buffer(start: *const c_void, length: size_t) -> [iovec; 1] {
 }
 
 hooks! {
-    parking;
+    only_if is_on_worker_or_cancellable;
 
     fn read(fd: c_int, buffer: *mut c_void, length: size_t) -> ssize_t {
         // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
-            dispatch(move || files::read(Descriptor(fd), &one_buffer(buffer, length)), move || read::next(fd, buffer, length))
+            dispatch(
+                &read::HOOK,
+                CancelCheck::on(Descriptor(fd)),
+                move || files::read(Descriptor(fd), &one_buffer(buffer, length)),
+                move || read::next(fd, buffer, length),
+            )
         }
     }
 
     fn readv(fd: c_int, buffers: *const iovec, count: c_int) -> ssize_t {
         // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
-            dispatch(move || files::read(Descriptor(fd), files::buffer_list(buffers, count)?), move || readv::next(fd, buffers, count))
+            dispatch(
+                &readv::HOOK,
+                CancelCheck::on(Descriptor(fd)),
+                move || files::read(Descriptor(fd), files::buffer_list(buffers, count)?),
+                move || readv::next(fd, buffers, count),
+            )
         }
     }
 
     fn write(fd: c_int, buffer: *const c_void, length: size_t) -> ssize_t {
         // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
-            dispatch(move || files::write(Descriptor(fd), &one_buffer(buffer, length)), move || write::next(fd, buffer, length))
+            dispatch(
+                &write::HOOK,
+                CancelCheck::on(Descriptor(fd)),
+                move || files::write(Descriptor(fd), &one_buffer(buffer, length)),
+                move || write::next(fd, buffer, length),
+            )
         }
     }
 
     fn writev(fd: c_int, buffers: *const iovec, count: c_int) -> ssize_t {
         // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
-            dispatch(move || files::write(Descriptor(fd), files::buffer_list(buffers, count)?), move || writev::next(fd, buffers, count))
+            dispatch(
+                &writev::HOOK,
+                CancelCheck::on(Descriptor(fd)),
+                move || files::write(Descriptor(fd), files::buffer_list(buffers, count)?),
+                move || writev::next(fd, buffers, count),
+            )
         }
     }
 
@@ -102,6 +133,8 @@ hooks! {
         // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
             dispatch(
+                &recv::HOOK,
+                CancelCheck::on(Descriptor(fd)),
                 move || sockets::with_address(Descriptor(fd), In, one_buffer(buffer, length), flags, [0, 0]),
                 move || recv::next(fd, buffer, length, flags),
             )
@@ -112,6 +145,8 @@ hooks! {
         // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
             dispatch(
+                &recvfrom::HOOK,
+                CancelCheck::on(Descriptor(fd)),
                 move || sockets::with_address(Descriptor(fd), In, one_buffer(buffer, length), flags, [from as usize, size as usize]),
                 move || recvfrom::next(fd, buffer, length, flags, from, size),
             )
@@ -121,7 +156,12 @@ hooks! {
     fn recvmsg(fd: c_int, message: *mut msghdr, flags: c_int) -> ssize_t {
         // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
-            dispatch(move || sockets::with_header(Descriptor(fd), In, message, flags), move || recvmsg::next(fd, message, flags))
+            dispatch(
+                &recvmsg::HOOK,
+                CancelCheck::on(Descriptor(fd)),
+                move || sockets::with_header(Descriptor(fd), In, message, flags),
+                move || recvmsg::next(fd, message, flags),
+            )
         }
     }
 
@@ -129,6 +169,8 @@ hooks! {
         // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
             dispatch(
+                &send::HOOK,
+                CancelCheck::on(Descriptor(fd)),
                 move || sockets::with_address(Descriptor(fd), Out, one_buffer(buffer, length), flags, [0, 0]),
                 move || send::next(fd, buffer, length, flags),
             )
@@ -139,6 +181,8 @@ hooks! {
         // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
             dispatch(
+                &sendto::HOOK,
+                CancelCheck::on(Descriptor(fd)),
                 move || sockets::with_address(Descriptor(fd), Out, one_buffer(buffer, length), flags, [to as usize, size as usize]),
                 move || sendto::next(fd, buffer, length, flags, to, size),
             )
@@ -148,14 +192,24 @@ hooks! {
     fn sendmsg(fd: c_int, message: *const msghdr, flags: c_int) -> ssize_t {
         // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
-            dispatch(move || sockets::with_header(Descriptor(fd), Out, message, flags), move || sendmsg::next(fd, message, flags))
+            dispatch(
+                &sendmsg::HOOK,
+                CancelCheck::on(Descriptor(fd)),
+                move || sockets::with_header(Descriptor(fd), Out, message, flags),
+                move || sendmsg::next(fd, message, flags),
+            )
         }
     }
 
     fn accept(fd: c_int, peer: *mut sockaddr, size: *mut socklen_t) -> c_int {
         // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
-            dispatch(move || green::accept::accept(Descriptor(fd), peer, size, 0), move || accept::next(fd, peer, size) as ssize_t) as c_int
+            dispatch(
+                &accept::HOOK,
+                CancelCheck::on(Descriptor(fd)),
+                move || green::accept::accept(Descriptor(fd), peer, size, 0),
+                move || accept::next(fd, peer, size) as ssize_t,
+            ) as c_int
         }
     }
 
@@ -163,6 +217,8 @@ hooks! {
         // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
             dispatch(
+                &accept4::HOOK,
+                CancelCheck::on(Descriptor(fd)),
                 move || green::accept::accept(Descriptor(fd), peer, size, flags),
                 move || accept4::next(fd, peer, size, flags) as ssize_t,
             ) as c_int
@@ -172,7 +228,12 @@ hooks! {
     fn connect(fd: c_int, peer: *const sockaddr, size: socklen_t) -> c_int {
         // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
-            dispatch(move || green::connect::connect(Descriptor(fd), peer, size), move || connect::next(fd, peer, size) as ssize_t) as c_int
+            dispatch(
+                &connect::HOOK,
+                CancelCheck::on(Descriptor(fd)),
+                move || green::connect::connect(Descriptor(fd), peer, size),
+                move || connect::next(fd, peer, size) as ssize_t,
+            ) as c_int
         }
     }
 

@@ -12,6 +12,7 @@ use libc::{
     timeval,
 };
 
+use super::cancel::{CancelCheck, is_on_worker_or_cancellable};
 use super::descriptor::Descriptor;
 use super::{dispatch, green};
 use crate::hooks::sleep::deadline_of;
@@ -62,12 +63,12 @@ unsafe fn green_select(
 }
 
 hooks! {
-    parking;
+    only_if is_on_worker_or_cancellable;
 
     fn poll(entries: *mut pollfd, count: nfds_t, timeout: c_int) -> c_int {
         // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
-            dispatch(|| Some(green::poll::poll(entries, count, after_millis(timeout))), || poll::next(entries, count, timeout) as ssize_t) as c_int
+            dispatch(&poll::HOOK, green::poll::cancel_check(entries, count), || Some(green::poll::poll(entries, count, after_millis(timeout))), || poll::next(entries, count, timeout) as ssize_t) as c_int
         }
     }
 
@@ -78,14 +79,14 @@ hooks! {
                 unless_awaiting_signal(mask.as_ref())?;
                 Some(green::poll::poll(entries, count, after(timeout.as_ref())?))
             };
-            dispatch(green, || ppoll::next(entries, count, timeout, mask) as ssize_t) as c_int
+            dispatch(&ppoll::HOOK, green::poll::cancel_check(entries, count), green, || ppoll::next(entries, count, timeout, mask) as ssize_t) as c_int
         }
     }
 
     fn select(count: c_int, read: *mut fd_set, write: *mut fd_set, error: *mut fd_set, timeout: *mut timeval) -> c_int {
         // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
-            dispatch(|| green_select(count, [read, write, error], timeout.as_mut()), || select::next(count, read, write, error, timeout) as ssize_t) as c_int
+            dispatch(&select::HOOK, CancelCheck::NONE, || green_select(count, [read, write, error], timeout.as_mut()), || select::next(count, read, write, error, timeout) as ssize_t) as c_int
         }
     }
 
@@ -96,7 +97,7 @@ hooks! {
                 unless_awaiting_signal(mask.as_ref())?;
                 green::poll::select(count, [read, write, error], after(timeout.as_ref())?)
             };
-            dispatch(green, || pselect::next(count, read, write, error, timeout, mask) as ssize_t) as c_int
+            dispatch(&pselect::HOOK, CancelCheck::NONE, green, || pselect::next(count, read, write, error, timeout, mask) as ssize_t) as c_int
         }
     }
 
@@ -104,7 +105,7 @@ hooks! {
         // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
             let green = || Some(green::epoll::wait(Descriptor(epoll), events, most, after_millis(timeout)));
-            dispatch(green, || epoll_wait::next(epoll, events, most, timeout) as ssize_t) as c_int
+            dispatch(&epoll_wait::HOOK, CancelCheck::NONE, green, || epoll_wait::next(epoll, events, most, timeout) as ssize_t) as c_int
         }
     }
 
@@ -115,7 +116,7 @@ hooks! {
                 unless_awaiting_signal(mask.as_ref())?;
                 Some(green::epoll::wait(Descriptor(epoll), events, most, after_millis(timeout)))
             };
-            dispatch(green, || epoll_pwait::next(epoll, events, most, timeout, mask) as ssize_t) as c_int
+            dispatch(&epoll_pwait::HOOK, CancelCheck::NONE, green, || epoll_pwait::next(epoll, events, most, timeout, mask) as ssize_t) as c_int
         }
     }
 
@@ -132,7 +133,7 @@ hooks! {
             } else {
                 libc::syscall(libc::SYS_epoll_pwait2, epoll, events, most, timeout, mask, size_of::<u64>()) as ssize_t
             };
-            dispatch(green, plain) as c_int
+            dispatch(&epoll_pwait2::HOOK, CancelCheck::NONE, green, plain) as c_int
         }
     }
 

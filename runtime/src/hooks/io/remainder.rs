@@ -4,6 +4,7 @@
 
 use libc::{c_int, c_long, iovec, msghdr};
 
+use super::cancel::CancelCheck;
 use super::descriptor::Descriptor;
 use super::waiter::{Direction, NextStep, WOULD_BLOCK, Waiter};
 use crate::scheduler::PreemptSignalBlock;
@@ -116,7 +117,7 @@ pub(super) unsafe fn finish(
     waiter.note_progress();
     while let Some(buffers_left) = remainder.next() {
         let next_step = if must_wait { waiter.wait() } else { NextStep::Retry };
-        if next_step == NextStep::GiveUp || would_take_error(waiter) {
+        if matches!(next_step, NextStep::GiveUp(_)) || would_take_error(waiter) {
             break;
         }
         // SAFETY: what is left lies within the caller's buffers, and the direction is the same.
@@ -164,12 +165,13 @@ unsafe fn transfer_once(
     // A write that has moved bytes raises `SIGPIPE` on a pipe, but not on a socket.
     let quiet = if direction == Direction::Out { libc::MSG_NOSIGNAL } else { 0 };
     // SAFETY: both calls get the waiter's direction, for which the buffers are valid.
-    unsafe {
+    let mut transfer = || unsafe {
         if waiter.is_blocking_socket() {
             let flags = flags | quiet | unless_blocking(libc::MSG_DONTWAIT);
             on_socket(descriptor, direction, buffers_left, flags)
         } else {
             on_file(descriptor, direction, buffers_left, unless_blocking(libc::RWF_NOWAIT))
         }
-    }
+    };
+    if may_block { CancelCheck::on(descriptor).plain(transfer) } else { transfer() }
 }

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use libc::{c_int, c_long, c_short};
 
+use super::cancel::CancelCheck;
 use super::descriptor::Descriptor;
 use super::leader::{Leader, Role};
 use crate::park::block;
@@ -14,6 +15,7 @@ use crate::scheduler::{self, Interest, PreemptSignalBlock};
 use crate::sys::clock::to_timespec;
 use crate::sys::{self, AT_ONCE, NEVER, Nanos, failure, keeping_errno};
 use crate::task::Event;
+use crate::task::cancel::Until;
 use crate::task::step::deadline_after;
 use crate::task::wait_reason::{IO, with_wait_reason};
 use crate::tuning::{FIRST_IO_PAUSE, LONGEST_IO_PAUSE};
@@ -30,8 +32,8 @@ pub(super) enum Direction {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum NextStep {
     Retry,
-    /// The descriptor is non-blocking, or the call's time is up.
-    GiveUp,
+    /// With this result: the descriptor is non-blocking, the call's time is up, or the thread is cancelled.
+    GiveUp(c_long),
     /// Only the blocking form of the call can tell the result.
     Block,
 }
@@ -51,6 +53,10 @@ impl Limits {
     }
 }
 
+fn has_passed(deadline: Nanos) -> bool {
+    deadline == AT_ONCE || (deadline != NEVER && sys::now() >= deadline)
+}
+
 pub(super) struct Waiter {
     pub(super) descriptor: Descriptor,
     pub(super) direction: Direction,
@@ -62,6 +68,7 @@ pub(super) struct Waiter {
     /// Whether other threads are thought to wait for the same input.
     is_contended: bool,
     leader: Option<Leader>,
+    cancel: CancelCheck,
 }
 
 impl Waiter {
@@ -78,6 +85,7 @@ impl Waiter {
             pause: 0,
             is_contended: false,
             leader: None,
+            cancel: CancelCheck::on(descriptor),
         }
     }
 
@@ -115,9 +123,9 @@ impl Waiter {
         self.direction == Direction::Out && self.is_unix_socket()
     }
 
-    fn is_out_of_time(&mut self) -> bool {
-        let deadline = self.limits().deadline;
-        deadline == AT_ONCE || (deadline != NEVER && sys::now() >= deadline)
+    /// The call's result, if it may wait no more.
+    fn failure(&mut self) -> Option<c_long> {
+        if has_passed(self.limits().deadline) { Some(WOULD_BLOCK) } else { self.cancel.failure() }
     }
 
     /// Notes that some bytes have been moved.
@@ -143,7 +151,7 @@ impl Waiter {
             }
             match self.wait() {
                 NextStep::Retry => {}
-                NextStep::GiveUp => return Some(WOULD_BLOCK),
+                NextStep::GiveUp(result) => return Some(result),
                 NextStep::Block => return None,
             }
         }
@@ -151,8 +159,8 @@ impl Waiter {
 
     /// Parks until the descriptor may be ready.
     pub(super) fn wait(&mut self) -> NextStep {
-        if self.is_out_of_time() {
-            return NextStep::GiveUp;
+        if let Some(result) = self.failure() {
+            return NextStep::GiveUp(result);
         }
         let events = match self.direction {
             Direction::In => libc::POLLIN | libc::POLLRDHUP,
@@ -169,7 +177,9 @@ impl Waiter {
             }
         }
         let mut deadline = self.limits().deadline;
-        if self.is_contended && !take_lead(&mut self.leader, self.descriptor, deadline) {
+        if self.is_contended
+            && !take_lead(&mut self.leader, self.descriptor, self.cancel.or(deadline))
+        {
             self.has_waited = false;
             return NextStep::Retry;
         }
@@ -177,7 +187,7 @@ impl Waiter {
             // A full Unix socket reports no event when it is shut down in that direction alone.
             deadline = deadline.min(sys::now() + LONGEST_IO_PAUSE);
         }
-        match park(&mut [interest(self.descriptor.0, events)], deadline) {
+        match park(&mut [interest(self.descriptor.0, events)], self.cancel.or(deadline)) {
             Ok(_) => NextStep::Retry,
             Err(_) => NextStep::Block,
         }
@@ -185,24 +195,23 @@ impl Waiter {
 
     /// Parks for a while, where no event will say when to try again.
     pub(super) fn pause(&mut self) -> NextStep {
-        if self.is_out_of_time() {
-            return NextStep::GiveUp;
+        if let Some(result) = self.failure() {
+            return NextStep::GiveUp(result);
         }
         self.pause = (2 * self.pause).clamp(FIRST_IO_PAUSE, LONGEST_IO_PAUSE);
         let deadline = self.limits().deadline.min(sys::now() + self.pause);
-        with_wait_reason(&IO, 0, None, None, || block(&Event::new(), deadline));
+        let (until, event) = (self.cancel.or(deadline), Event::new());
+        with_wait_reason(&IO, 0, None, None, || {
+            until.wait(&event, |deadline| block(&event, deadline))
+        });
         NextStep::Retry
     }
 }
 
 /// Whether the caller should wait on the poller now. If not, it has waited behind other threads.
-pub(super) fn take_lead(
-    leader: &mut Option<Leader>,
-    descriptor: Descriptor,
-    deadline: Nanos,
-) -> bool {
+pub(super) fn take_lead(leader: &mut Option<Leader>, descriptor: Descriptor, until: Until) -> bool {
     if leader.is_none() {
-        match Leader::follow(descriptor.identity(), deadline) {
+        match Leader::follow(descriptor.identity(), until) {
             Role::First(first) => *leader = Some(first),
             Role::Followed(next) => {
                 *leader = next;
@@ -220,9 +229,9 @@ pub(super) fn interest(descriptor: c_int, events: c_short) -> Interest {
 }
 
 /// Parks on the poller. Starting that allocates and may wait, neither of which may show in `errno`.
-pub(super) fn park(interests: &mut [Interest], deadline: Nanos) -> Result<bool, nix::errno::Errno> {
+pub(super) fn park(interests: &mut [Interest], until: Until) -> Result<bool, nix::errno::Errno> {
     keeping_errno(|| {
-        with_wait_reason(&IO, 0, None, None, || scheduler::wait_for_io(interests, deadline))
+        with_wait_reason(&IO, 0, None, None, || scheduler::wait_for_io(interests, until))
     })
 }
 
@@ -232,8 +241,9 @@ pub(super) fn park(interests: &mut [Interest], deadline: Nanos) -> Result<bool, 
 /// has waited before. If it returns `None`, the call blocks the worker instead.
 pub(super) fn until_ready(
     deadline: Nanos,
+    mut cancel: CancelCheck,
     mut call: impl FnMut(usize) -> c_long,
-    mut park: impl FnMut(bool) -> Option<bool>,
+    mut park: impl FnMut(bool, Until) -> Option<bool>,
 ) -> c_long {
     let mut has_waited = false;
     loop {
@@ -242,11 +252,14 @@ pub(super) fn until_ready(
         // The preemption signal fails even a call that does not wait.
         if ready == failure(libc::EINTR) {
             continue;
-        } else if ready != 0 || deadline == AT_ONCE || (deadline != NEVER && sys::now() >= deadline)
-        {
+        } else if ready != 0 || has_passed(deadline) {
             return ready;
+        } else if let Some(result) = cancel.failure() {
+            return result;
         }
-        if keeping_errno(|| park(std::mem::replace(&mut has_waited, true))).is_none() {
+        if keeping_errno(|| park(std::mem::replace(&mut has_waited, true), cancel.or(deadline)))
+            .is_none()
+        {
             return scheduler::blocking(|| {
                 let _blocked = PreemptSignalBlock::if_on_worker();
                 timeout = to_timespec(deadline.saturating_sub(sys::now()));

@@ -29,6 +29,7 @@ use crate::sync::list::{Linked, Links, List};
 use crate::sync::{PreemptionOff, SpinLock};
 use crate::sys::epoll::Epoll;
 use crate::sys::{AT_ONCE, Nanos};
+use crate::task::cancel::Until;
 use crate::task::{Batch, Event, NoPreempt};
 use crate::tuning::{EVENTS_PER_POLL, POLLER_LISTS};
 
@@ -43,6 +44,8 @@ pub(super) const NO_EVENTS: Events = [epoll_event { events: 0, u64: 0 }; EVENTS_
 pub(crate) struct Interest {
     descriptor: c_int,
     events: u32,
+    /// What the descriptor was armed for when this was added, until an event has come.
+    armed: Cell<u32>,
     links: Links<Interest>,
     /// What the thread waits on, while this is listed.
     waiter: Option<NonNull<Event>>,
@@ -56,7 +59,15 @@ impl Interest {
     /// `events` are epoll's, which for the most part are also `poll`'s. Errors and hang-ups always count.
     pub(crate) fn new(descriptor: c_int, events: u32) -> Interest {
         let (links, has_overflowed) = (Links::new(), Cell::new(false));
-        Interest { descriptor, events, links, waiter: None, is_epoll: false, has_overflowed }
+        Interest {
+            descriptor,
+            events,
+            armed: Cell::new(0),
+            links,
+            waiter: None,
+            is_epoll: false,
+            has_overflowed,
+        }
     }
 
     /// In an epoll instance having events.
@@ -68,6 +79,7 @@ impl Interest {
     /// # Safety
     /// It must be listed, and the caller must hold that list's lock.
     unsafe fn end_wait(&self, ready: &mut Batch) {
+        self.armed.set(0);
         // SAFETY: the thread needs the caller's lock before it lets its event go.
         let waiter = self.waiter.map(|event| unsafe { event.as_ref() }.set());
         if let Some(Waiter::Green(thread)) = waiter {
@@ -93,6 +105,13 @@ impl Interests {
         all.filter(move |interest| interest.descriptor == descriptor)
     }
 
+    /// All that the threads wait for there, and perhaps more. The last to come knows, however many they are.
+    fn armed_for(&self, descriptor: c_int) -> u32 {
+        // SAFETY: a listed interest is alive, and stays listed while the list is borrowed.
+        let mut all = self.0.iter_backwards().map(|interest| unsafe { interest.as_ref() });
+        all.find(|interest| interest.descriptor == descriptor).map_or(0, |last| last.armed.get())
+    }
+
     /// Ends the waits on `descriptor`, and adds the threads that had parked to `ready`.
     fn end_waits(&self, descriptor: c_int, ready: &mut Batch) {
         // SAFETY: they are listed, and the list is borrowed.
@@ -115,12 +134,12 @@ unsafe impl Sync for Poller {}
 // SAFETY: it is listed only while it stays on the heap.
 unsafe impl Send for Poller {}
 
-/// Parks the calling green thread until one of `interests` may be ready (true) or `deadline` passes.
+/// Parks the calling green thread until one of `interests` may be ready (true), or the wait ends early.
 /// May change `errno`.
 ///
 /// # Errors
 /// If a descriptor cannot be waited on: `EPERM` for a regular file.
-pub(crate) fn wait_for_io(interests: &mut [Interest], deadline: Nanos) -> Result<bool, Errno> {
+pub(crate) fn wait_for_io(interests: &mut [Interest], until: Until) -> Result<bool, Errno> {
     with_current(|scheduler| {
         let scheduler = scheduler.expect("the caller is green");
         let poller = scheduler.start_poller();
@@ -135,7 +154,7 @@ pub(crate) fn wait_for_io(interests: &mut [Interest], deadline: Nanos) -> Result
             unsafe { poller.add(interest) }.map(|()| listed += 1)
         });
         if armed.is_ok() && !event.is_notified() {
-            park(&event, deadline);
+            until.wait(&event, |deadline| park(&event, deadline));
         }
         for interest in &interests[..listed] {
             // SAFETY: it was added above.
@@ -201,9 +220,8 @@ impl Poller {
         let armed = {
             let guard = NoPreempt::new();
             let mut list = self.list(interest.descriptor).lock(&guard);
-            let events = list
-                .in_descriptor(interest.descriptor)
-                .fold(interest.events, |all, one| all | one.events);
+            let events = interest.events | list.armed_for(interest.descriptor);
+            interest.armed.set(events);
             // Under the lock, or a narrower set of events could overwrite a wider.
             let armed = if interest.is_epoll && nesting::is_suspended() {
                 Err(Errno::ELOOP)

@@ -123,8 +123,9 @@ impl Pool {
     }
 
     /// Blocks the OS thread, by `sleep`, until every thread has finished (true) or `deadline` passes.
+    /// One caller at a time.
     pub(crate) fn wait_for_threads(
-        &mut self,
+        &self,
         deadline: Nanos,
         sleep: fn(&Event, Nanos) -> bool,
     ) -> bool {

@@ -106,7 +106,7 @@ fn park_for(pidfd: Descriptor, attempt: impl Fn() -> Option<c_long>) -> Option<c
         if result.is_some() || has_exited {
             return result;
         }
-        park(&mut [interest(pidfd.0, libc::POLLIN)], within(recheck)).ok()?;
+        park(&mut [interest(pidfd.0, libc::POLLIN)], within(recheck).into()).ok()?;
         recheck = recheck.saturating_mul(16).min(Nanos::MAX / 4);
     }
 }

@@ -40,7 +40,9 @@ pub(in crate::hooks::io) unsafe fn connect(
         }
         // No event says that there is room again in a Unix listener's backlog.
         let is_backlog_full = result == WOULD_BLOCK && waiter.is_unix_socket();
-        if !is_backlog_full || waiter.pause() == NextStep::GiveUp {
+        if !is_backlog_full {
+            return Some(result);
+        } else if let NextStep::GiveUp(result) = waiter.pause() {
             return Some(result);
         }
     }
@@ -54,8 +56,8 @@ fn await_handshake(waiter: &mut Waiter, on_timeout: c_long) -> Option<c_long> {
         ready = socket.ready_for(libc::POLLOUT);
         Some(if ready == 0 { WOULD_BLOCK } else { 0 })
     })?;
-    if outcome == WOULD_BLOCK {
-        return Some(on_timeout);
+    if outcome != 0 {
+        return Some(if outcome == WOULD_BLOCK { on_timeout } else { outcome });
     } else if ready & libc::POLLHUP == 0 {
         return None;
     }

@@ -2,6 +2,7 @@
 
 use libc::{c_int, c_long, epoll_event, timespec};
 
+use crate::hooks::io::cancel::CancelCheck;
 use crate::hooks::io::descriptor::Descriptor;
 use crate::hooks::io::waiter::{park, take_lead, until_ready};
 use crate::scheduler::Interest;
@@ -25,12 +26,12 @@ pub(in crate::hooks::io) unsafe fn wait(
         instance.call(libc::SYS_epoll_pwait, [events as usize, most as usize, millis as usize])
     };
     let mut leader = None;
-    until_ready(deadline, call, |has_waited| {
+    until_ready(deadline, CancelCheck::NONE, call, |has_waited, until| {
         // Woken in vain, it probably shares the instance with other threads.
-        if has_waited && !take_lead(&mut leader, instance, deadline) {
+        if has_waited && !take_lead(&mut leader, instance, until) {
             return Some(true);
         }
-        let parked = park(&mut [Interest::in_epoll(instance.0)], deadline).ok();
+        let parked = park(&mut [Interest::in_epoll(instance.0)], until).ok();
         if parked.is_none() {
             leader = None;
         }

@@ -5,9 +5,11 @@
 use libc::{c_int, c_long, c_short, c_ulong, fd_set, nfds_t, pollfd};
 
 use crate::arch::syscall;
+use crate::hooks::io::cancel::CancelCheck;
 use crate::hooks::io::descriptor::{Descriptor, poll_now};
 use crate::hooks::io::waiter::{interest, park, until_ready};
 use crate::sys::{self, Nanos, keeping_errno};
+use crate::task::cancel::Until;
 use crate::tuning::LONGEST_IO_PAUSE;
 
 /// # Safety
@@ -21,26 +23,42 @@ pub(in crate::hooks::io) unsafe fn poll(
     let call = |timeout: usize| unsafe {
         syscall(libc::SYS_ppoll, [entries as usize, count as usize, timeout])
     };
-    until_ready(deadline, call, |_| {
+    // SAFETY: the entries are readable.
+    let cancel = unsafe { cancel_check(entries, count) };
+    until_ready(deadline, cancel, call, |_, until| {
         let watched = match count as u32 {
             0 => &[],
             // SAFETY: the kernel has just read that many; it too takes the count as 32 bits.
             count => unsafe { std::slice::from_raw_parts(entries, count as usize) },
         };
-        park_on(watched, deadline)
+        park_on(watched, until)
     })
 }
 
+/// A `poll` of one descriptor is a wait on that, as in `connect_timeout`. One of several is an event
+/// loop's, which would not expect the error.
+///
+/// # Safety
+/// `entries` must be null, or readable for `count` entries.
+pub(in crate::hooks::io) unsafe fn cancel_check(
+    entries: *const pollfd,
+    count: nfds_t,
+) -> CancelCheck {
+    // SAFETY: there is one.
+    let only = if count == 1 { unsafe { entries.as_ref() } } else { None };
+    only.map_or(CancelCheck::NONE, |only| CancelCheck::on(Descriptor(only.fd)))
+}
+
 /// `None` if the thread could not park.
-fn park_on(entries: &[pollfd], deadline: Nanos) -> Option<bool> {
+fn park_on(entries: &[pollfd], until: Until) -> Option<bool> {
     let interest_in = |entry: &pollfd| interest(entry.fd, entry.events);
     if let [only @ pollfd { fd: 0.., .. }] = entries {
-        return park(&mut [interest_in(only)], deadline).ok();
+        return park(&mut [interest_in(only)], until).ok();
     }
     let mut interests = Vec::new();
     interests.try_reserve_exact(entries.len()).ok()?;
     interests.extend(entries.iter().filter(|entry| entry.fd >= 0).map(interest_in));
-    park(&mut interests, deadline).ok()
+    park(&mut interests, until).ok()
 }
 
 const WORD: usize = c_ulong::BITS as usize;
@@ -80,7 +98,7 @@ pub(in crate::hooks::io) unsafe fn select(
             [bits, sets[0] as usize, sets[1] as usize, sets[2] as usize, timeout],
         )
     };
-    Some(until_ready(deadline, call, |has_waited| {
+    Some(until_ready(deadline, CancelCheck::NONE, call, |has_waited, _| {
         let mut entries = entries_of(&asked, bits);
         let mut deadline = deadline;
         // The poller reports every hang-up and error, but some sets do not count those.
@@ -94,7 +112,7 @@ pub(in crate::hooks::io) unsafe fn select(
             entries.retain(counts);
             deadline = deadline.min(sys::now() + LONGEST_IO_PAUSE);
         }
-        park_on(&entries, deadline)
+        park_on(&entries, deadline.into())
     }))
 }
 

@@ -1,0 +1,94 @@
+//! A timer that keeps failing one OS thread's blocking calls with `EINTR`.
+//!
+//! Its signal is the highest real-time one that has no handler when the first is made. The preemption
+//! signal will not do, since calls restart after it.
+
+use std::sync::atomic::AtomicI32;
+use std::sync::atomic::Ordering::Relaxed;
+
+use libc::{c_int, pthread_t};
+
+use super::clock::to_timespec;
+use super::{Nanos, signals};
+use crate::arch::syscall;
+
+/// Time for a call to begin, or to finish without waiting.
+const FIRST_DELAY: Nanos = 20_000;
+const PERIOD: Nanos = 1_000_000;
+
+static SIGNAL: AtomicI32 = AtomicI32::new(0);
+
+extern "C" fn ignore(_: c_int) {}
+
+fn signal() -> Option<c_int> {
+    if let known @ 1.. = SIGNAL.load(Relaxed) {
+        return Some(known);
+    }
+    let handler = ignore as *const () as usize;
+    // SAFETY: all zeros is a valid action, and the handler does nothing.
+    let take = |&signal: &c_int| unsafe {
+        let action = libc::sigaction {
+            sa_sigaction: handler,
+            sa_flags: libc::SA_ONSTACK,
+            ..std::mem::zeroed()
+        };
+        signals::sigaction(signal, None)
+            .is_some_and(|old| [libc::SIG_DFL, handler].contains(&old.sa_sigaction))
+            && signals::sigaction(signal, Some(&action)).is_some()
+    };
+    (libc::SIGRTMIN()..=libc::SIGRTMAX())
+        .rev()
+        .find(take)
+        .inspect(|&signal| SIGNAL.store(signal, Relaxed))
+}
+
+/// An interrupter must have been made.
+pub(crate) fn signal_bit() -> u64 {
+    signals::bit(SIGNAL.load(Relaxed))
+}
+
+/// Holds the kernel's number for the timer.
+pub(crate) struct Interrupter(c_int);
+
+impl Interrupter {
+    /// `None` if there is no free signal, or the kernel refuses a timer. May change `errno`.
+    ///
+    /// # Safety
+    /// `os_thread` must not have ended.
+    pub(crate) unsafe fn new(os_thread: pthread_t) -> Option<Interrupter> {
+        let (mut clock, mut timer): (libc::clockid_t, c_int) = (0, 0);
+        // SAFETY: the thread is alive, all zeros is a valid event, and each pointer is to our own variable.
+        unsafe {
+            (libc::pthread_getcpuclockid(os_thread, &mut clock) == 0).then_some(())?;
+            let mut event: libc::sigevent = std::mem::zeroed();
+            // The number of a thread's clock holds its id.
+            (event.sigev_notify, event.sigev_notify_thread_id) =
+                (libc::SIGEV_THREAD_ID, !(clock >> 3));
+            event.sigev_signo = signal()?;
+            let arguments = [
+                libc::CLOCK_MONOTONIC as usize,
+                &raw const event as usize,
+                &raw mut timer as usize,
+            ];
+            (syscall(libc::SYS_timer_create, arguments) == 0).then(|| Interrupter(timer))
+        }
+    }
+
+    pub(crate) fn start_after(&self, delay: Nanos) {
+        let times = libc::itimerspec {
+            it_value: to_timespec(delay.max(FIRST_DELAY)),
+            it_interval: to_timespec(PERIOD),
+        };
+        // SAFETY: the kernel only reads the times.
+        unsafe {
+            syscall(libc::SYS_timer_settime, [self.0 as usize, 0, &raw const times as usize])
+        };
+    }
+}
+
+impl Drop for Interrupter {
+    fn drop(&mut self) {
+        // SAFETY: the call takes no pointer.
+        unsafe { syscall(libc::SYS_timer_delete, [self.0 as usize]) };
+    }
+}

@@ -1,6 +1,8 @@
 //! The runtime behind the `fescue` crate: all that knows about stacks, registers, glibc and the
 //! kernel. Use it through `fescue`; only what that crate re-exports is promised to stay.
 
+#![cfg_attr(green, debugger_visualizer(gdb_script_file = "../gdb.py"))]
+
 // `.ci/layers` has the order of these modules, and checks that every import points down.
 mod adoption;
 mod arch;

@@ -177,6 +177,8 @@ pub(crate) const FEWEST_STACKS_IN_A_SLAB: usize = 8;
 pub(crate) const RESERVED_PER_THREAD: usize = 64 << 10;
 pub(crate) const RESERVED_ADDRESS_SPACE: usize = 160 << 20;
 pub(crate) const RESERVED_MAPPINGS: usize = 1500;
+/// So many stacks get a guard that is a mapping, even where there are markers. That is slower, and takes two mappings.
+pub(crate) const STACKS_IN_CORES: usize = 4096;
 /// How many different offsets the tops of stacks have, a cache line apart. More would push the
 /// first frames of a thread onto a third page.
 pub(crate) const CACHE_COLOURS: usize = 8;

@@ -62,5 +62,11 @@ pub use std::sync::ONCE_INIT;
 #[doc(no_inline)]
 pub use std::sync::{
     Arc, LazyLock, LockResult, Once, OnceLock, OnceState, PoisonError, TryLockError, TryLockResult,
-    Weak, atomic,
+    Weak,
 };
+
+/// std's atomics. **An exploration cannot see these**: for that, use `fescue::explore::atomic`.
+pub mod atomic {
+    #[doc(no_inline)]
+    pub use std::sync::atomic::*;
+}

@@ -23,6 +23,14 @@ fn no_schedule_loses_a_cancel_a_message_or_a_permit() {
             });
         });
         always_passes(|| {
+            let sleeper = thread::spawn(|| {
+                thread::scope(|s| {
+                    s.spawn(|| Semaphore::new(0).acquire_cancellable().is_err()).join()
+                })
+            });
+            sleeper.thread().cancel();
+        });
+        always_passes(|| {
             let semaphore = Semaphore::new(0);
             thread::scope(|s| {
                 let taker = s.spawn(|| {

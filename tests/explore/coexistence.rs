@@ -34,7 +34,7 @@ fn stds_mutex_excludes_and_deadlocks_inside_an_exploration() {
 }
 
 /// Runs `test` while an OS thread calls `disturb` over and over.
-fn disturbed_by(disturb: impl Fn() + Sync, test: impl FnOnce()) {
+pub fn disturbed_by(disturb: impl Fn() + Sync, test: impl FnOnce()) {
     struct Stop<'a>(&'a AtomicBool);
     impl Drop for Stop<'_> {
         fn drop(&mut self) {

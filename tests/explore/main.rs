@@ -10,6 +10,7 @@ mod replay;
 mod stories;
 mod strategies;
 mod time;
+mod verdicts;
 
 use fescue::explore::{Coverage, Exhaustive, Explorer, Failure, FailureKind, Report};
 use fescue::thread;

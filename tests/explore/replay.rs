@@ -83,6 +83,31 @@ fn a_stored_string_of_version_1_still_opens() {
     });
 }
 
+/// Never change this one or its program either.
+const VERSION_2: &str = "fescue2::10042:090e018c:a3d80189";
+
+/// It fails only if one loop runs to its end, and another is cut short after all.
+fn program_of_version_2() {
+    let shared = Arc::new(AtomicU32::new(0));
+    let other = shared.clone();
+    thread::spawn(move || other.store(1, SeqCst));
+    let was_seen = (0..40).any(|_| shared.load(SeqCst) == 1);
+    while shared.load(SeqCst) == 0 {}
+    assert!(was_seen, "it came too late");
+}
+
+#[test]
+fn a_stored_string_of_version_2_still_opens() {
+    exploring(|| {
+        assert!(
+            explore::replay(VERSION_2, program_of_version_2)
+                .unwrap()
+                .message()
+                .contains("too late")
+        );
+    });
+}
+
 #[test]
 fn a_string_with_any_character_changed_or_missing_is_damaged() {
     exploring(|| {
@@ -103,8 +128,8 @@ fn a_string_with_any_character_changed_or_missing_is_damaged() {
 #[test]
 fn a_string_from_a_later_version_asks_for_an_upgrade() {
     exploring(|| {
-        let error = explore::replay("fescue2:who knows", || ()).unwrap_err();
-        assert_eq!(error, ReplayError::UnknownVersion(2));
+        let error = explore::replay("fescue3:who knows", || ()).unwrap_err();
+        assert_eq!(error, ReplayError::UnknownVersion(3));
         assert!(error.to_string().contains("upgrade"));
     });
 }

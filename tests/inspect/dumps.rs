@@ -215,3 +215,66 @@ fn the_counters_count() {
         assert!(inspect::counters().blocked_workers > busy.blocked_workers);
     });
 }
+
+#[test]
+fn a_wait_on_another_crates_lock_shows_its_kind_and_the_users_line() {
+    static STD: std::sync::Mutex<()> = std::sync::Mutex::new(());
+    static SHARED: std::sync::RwLock<()> = std::sync::RwLock::new(());
+    static PARKING_LOT: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
+    #[rustfmt::skip]
+    let waits: [(&str, u32, fn()); 5] = [
+        ("std's Mutex", line!(), || drop(STD.lock())),
+        ("std's RwLock", line!(), || drop(SHARED.read())),
+        ("std's Barrier", line!(), || _ = std::sync::Barrier::new(2).wait()),
+        ("std's channel", line!(), || { let ends = std::sync::mpsc::channel::<()>(); _ = ends.1.recv() }),
+        ("parking_lot's Mutex", line!(), || drop(PARKING_LOT.lock())),
+    ];
+    in_a_green_process(|| {
+        let _held = (STD.lock(), SHARED.write(), PARKING_LOT.lock());
+        waits.iter().for_each(|wait| drop(thread::spawn(wait.2)));
+        let text = dump_once_parked(waits.len(), inspect::dump).to_string();
+        for (noun, line, _) in waits {
+            assert!(
+                text.lines()
+                    .any(|one| one.contains(noun) && one.contains(&format!("{}:{line}:", file!()))),
+                "{text}"
+            );
+        }
+    });
+}
+
+#[test]
+fn an_os_thread_keeps_its_id_and_its_name() {
+    static GO_ON: fescue::sync::Semaphore = fescue::sync::Semaphore::new(0);
+    const NAME: &str = "a name that is long";
+    isolated(|| {
+        let waiter = std::thread::Builder::new()
+            .name(NAME.into())
+            .spawn(|| (GO_ON.wait(), thread::current().id()).1);
+        let look = || {
+            inspect::dump().threads().first().map(|one| (one.id(), one.name().map(String::from)))
+        };
+        let seen = Vec::from_iter(std::iter::repeat_with(look).flatten().take(2));
+        GO_ON.post();
+        assert_eq!(seen, vec![(waiter.unwrap().join().unwrap(), Some(NAME.into())); 2]);
+    });
+}
+
+#[test]
+fn a_report_of_a_long_cycle_says_what_it_leaves_out() {
+    static LOCKS: [Mutex<()>; 250] = [const { Mutex::new(()) }; 250];
+    static ALL_HOLD: std::sync::Barrier = std::sync::Barrier::new(250);
+    isolated(|| {
+        let (sender, reports) = std::sync::mpsc::channel();
+        inspect::on_deadlock(move |deadlock| drop(sender.send(deadlock.to_string())));
+        let hold_two = |index: usize| {
+            drop((LOCKS[index].lock(), ALL_HOLD.wait(), LOCKS[(index + 1) % 250].lock()))
+        };
+        (0..250).for_each(|index| drop(thread::spawn(move || hold_two(index))));
+        let report = reports.recv().unwrap();
+        assert!(
+            report.matches("held by").count() == 200 && report.contains("and 50 more threads"),
+            "{report}"
+        );
+    });
+}

@@ -6,5 +6,6 @@
 mod backtraces;
 mod deadlocks;
 mod dumps;
+mod gdb;
 mod scans;
 mod traces;

@@ -190,3 +190,96 @@ fn a_subscriber_that_panics_stops_nothing() {
         assert!(lines.iter().any(|line| line.contains("reason=\"sleep\"")));
     });
 }
+
+fn empty_folder(name: &str) -> std::path::PathBuf {
+    let folder = std::path::Path::new(env!("CARGO_TARGET_TMPDIR"))
+        .join(format!("{name}-{}", std::process::id()));
+    let _ = std::fs::remove_dir_all(&folder);
+    std::fs::create_dir(&folder).unwrap();
+    folder
+}
+
+/// Runs `body` in an empty folder with `FESCUE_TRACE` set, and gives `check` its stderr and the traces there.
+fn traced_as(value: &str, body: impl FnOnce(), check: impl FnOnce(&str, Vec<Vec<Value>>)) {
+    let folder = std::cell::OnceCell::new();
+    let name = std::thread::current().name().unwrap().replace(':', "");
+    let child = Child::new(value).env("FESCUE_TRACE", value).env("FESCUE_TRACE_MIB", "1");
+    child.with(|command| _ = command.current_dir(folder.get_or_init(|| empty_folder(&name)))).run(
+        body,
+        |ending| {
+            ending.assert_passed();
+            let read = |entry: std::fs::DirEntry| {
+                let bytes = std::fs::read(entry.path()).unwrap();
+                assert!(bytes.len() <= 1 << 20);
+                serde_json::from_slice(&bytes).unwrap()
+            };
+            let traces =
+                std::fs::read_dir(folder.get().unwrap()).unwrap().flatten().map(read).collect();
+            std::fs::remove_dir_all(folder.get().unwrap()).unwrap();
+            check(&ending.stderr, traces);
+        },
+    );
+}
+
+#[test]
+fn a_blank_value_is_unset_and_a_switch_gets_a_message_but_no_file() {
+    for value in [" ", "\r", "0", "off", "True"] {
+        traced_as(
+            value,
+            || on_workers(1, || ()),
+            |stderr, traces| {
+                assert_eq!(
+                    (traces.len(), stderr.contains("takes a path")),
+                    (0, !value.trim().is_empty())
+                );
+            },
+        );
+    }
+}
+
+#[test]
+fn a_child_process_writes_a_trace_of_its_own() {
+    let name = std::thread::current().name().unwrap().to_owned();
+    let run_as = |role: &str| {
+        on_workers(1, || Builder::new().name(role.into()).spawn(|| ()).unwrap().join().unwrap())
+    };
+    let body = || {
+        if std::env::var_os("IS_THE_CHILD").is_some() {
+            return run_as("child");
+        }
+        run_as("parent");
+        let mut child = std::process::Command::new(std::env::current_exe().unwrap());
+        assert!(
+            child.args([&name, "--exact"]).env("IS_THE_CHILD", "1").status().unwrap().success()
+        );
+    };
+    if green_only() {
+        traced_as("trace.json", body, |_, traces| {
+            let count = |role: &str| {
+                traces
+                    .iter()
+                    .filter(|trace| trace.iter().any(|event| event["name"] == role))
+                    .count()
+            };
+            assert_eq!((traces.len(), count("parent"), count("child")), (2, 1, 1));
+        });
+    }
+}
+
+#[test]
+fn a_trace_ends_at_its_limit_and_says_so() {
+    let yield_a_lot = || (0..10_000).for_each(|_| thread::yield_now());
+    // The end of a recording empties the buffers, so that few events are dropped.
+    let round =
+        |_| drop(inspect::record(|| thread::scope(|s| (s.spawn(yield_a_lot), yield_a_lot()).1)));
+    if green_only() {
+        traced_as(
+            "trace.json",
+            || on_workers(1, || (0..3).for_each(round)),
+            |stderr, traces| {
+                assert!(stderr.contains("raise FESCUE_TRACE_MIB"), "{stderr}");
+                assert_eq!(traces[0].last().unwrap()["name"], "the trace is cut short here");
+            },
+        );
+    }
+}

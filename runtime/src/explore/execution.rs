@@ -6,12 +6,14 @@
 #![forbid(unsafe_code)]
 
 use std::any::Any;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use super::failure::{Failure, FailureKind};
+use super::observations::Observations;
 use super::polled_event::PolledEvent;
 use super::schedule::{Deviation, Schedule, hash};
-use super::spin_detector::SpinDetector;
+use super::spin_detector::{Operation, Repetition, SpinDetector, SpinRule};
 use super::strategy::{Coverage, Move, MoveKind, Strategy};
 use super::trace::{Action, Step, Trace};
 use super::trace_formatter::TraceFormatter;
@@ -53,8 +55,14 @@ pub(super) struct Wait {
 }
 
 impl Wait {
-    fn is_over(&self) -> bool {
+    pub(super) fn is_over(&self) -> bool {
         self.event.is_over()
+    }
+
+    /// The address of the futex, if it is not fescue's.
+    pub(super) fn foreign_word(&self) -> Option<usize> {
+        let (class, word) = self.reason?.innermost;
+        (class == WaitClass::Foreign).then_some(word)
     }
 }
 
@@ -70,11 +78,17 @@ struct ThreadRecord {
     is_new: bool,
     decisions: usize,
     last_ran: usize,
-    is_spinning: bool,
+    repetition: Repetition,
+    /// The first loop that it has been let go on with since another thread ran.
+    tolerated: Option<Operation>,
     spin_detector: SpinDetector,
 }
 
 impl ThreadRecord {
+    fn is_spinning(&self) -> bool {
+        matches!(self.repetition, Repetition::Spinning(_))
+    }
+
     fn may_wake_spuriously(&self) -> bool {
         let Status::Waiting(wait) = &self.status else { return false };
         wait.reason.is_some_and(|reason| reason.innermost.0 == WaitClass::Spurious)
@@ -96,12 +110,16 @@ pub(super) enum End {
 
 pub(super) struct Execution {
     chooser: Chooser,
+    pub(super) rule: SpinRule,
+    pub(super) observations: Observations,
     pub(super) clock: Nanos,
     threads: Vec<ThreadRecord>,
     unused_detectors: Vec<SpinDetector>,
     max_steps: usize,
     /// The thread that took each step.
     stepped: Vec<usize>,
+    /// The course that was taken at each choice within a thread.
+    alternatives: Vec<u32>,
     /// How often anything has changed that a thread could be looking at.
     version: u64,
     /// Steps of spinning threads since a thread last began to wait, or ended.
@@ -115,15 +133,18 @@ pub(super) struct Execution {
 }
 
 impl Execution {
-    pub(super) fn new(chooser: Chooser, max_steps: usize) -> Execution {
+    pub(super) fn new(chooser: Chooser, rule: SpinRule, max_steps: usize) -> Execution {
         Execution {
             trace: matches!(chooser, Chooser::Replay(_)).then(Trace::default),
             chooser,
+            rule,
+            observations: Observations::default(),
             clock: 0,
             threads: Vec::new(),
             unused_detectors: Vec::new(),
             max_steps,
             stepped: Vec::new(),
+            alternatives: Vec::new(),
             version: 0,
             spins: 0,
             has_woken_spuriously: false,
@@ -140,6 +161,8 @@ impl Execution {
         self.unused_detectors
             .extend(self.threads.drain(..).map(|record| record.spin_detector.cleared()));
         self.stepped.clear();
+        self.alternatives.clear();
+        self.observations.begin_schedule();
         self.deviations.clear();
         let Chooser::Strategy(strategy) = &mut self.chooser else { return false };
         strategy.next_schedule()
@@ -168,9 +191,11 @@ impl Execution {
             is_new: true,
             decisions: 0,
             last_ran: 0,
-            is_spinning: false,
+            repetition: Repetition::None,
+            tolerated: None,
             spin_detector: self.unused_detectors.pop().unwrap_or_default(),
         });
+        self.observations.has_spawned |= self.threads.len() > 1;
         self.threads.len() - 1
     }
 
@@ -187,8 +212,14 @@ impl Execution {
         is_inner: bool,
     ) -> bool {
         let record = &mut self.threads[thread];
-        record.is_spinning = record.spin_detector.visit((site, kind.verb), object, self.version);
-        self.spins += u32::from(record.is_spinning);
+        record.repetition =
+            record.spin_detector.visit((site, kind.verb), object, self.version, self.rule);
+        if record.is_spinning() {
+            self.spins += 1;
+            self.observations.has_finite_loop |=
+                record.tolerated.take().is_some_and(|first| record.spin_detector.has_left(first));
+        }
+        self.observations.note_step(thread, kind, object);
         self.version += u64::from(kind.changes);
         let is_first = std::mem::take(&mut record.is_new);
         self.with_trace(|trace| {
@@ -215,16 +246,19 @@ impl Execution {
     pub(super) fn begin_wait(&mut self, thread: usize, wait: Wait) {
         self.with_trace(|trace| trace.begin_wait(thread, wait.reason));
         let record = &mut self.threads[thread];
+        self.observations.has_finite_loop |= record.tolerated.take().is_some();
+        self.observations.has_foreign_wait |= wait.foreign_word().is_some();
         (record.status, record.is_new, self.spins) = (Status::Waiting(wait), false, 0);
     }
 
     pub(super) fn end_thread(&mut self, thread: usize) {
         self.with_trace(|trace| trace.add(thread, Action::Ends, None));
+        self.observations.has_finite_loop |= self.threads[thread].tolerated.take().is_some();
         (self.threads[thread].status, self.spins) = (Status::Ended, 0);
         self.version += 1;
     }
 
-    fn waits(&self) -> impl Iterator<Item = (usize, &Wait)> {
+    pub(super) fn waits(&self) -> impl Iterator<Item = (usize, &Wait)> {
         self.threads.iter().enumerate().filter_map(|(thread, record)| match &record.status {
             Status::Waiting(wait) => Some((thread, wait)),
             _ => None,
@@ -234,7 +268,7 @@ impl Execution {
     /// Fills `moves` with what may follow a step of `current`: the default move first, and spurious
     /// wake-ups last. It is left empty if nobody can run.
     fn list_moves(&mut self, current: usize) {
-        let Execution { threads, moves, clock, has_woken_spuriously, .. } = self;
+        let Execution { threads, moves, clock, has_woken_spuriously, observations, .. } = self;
         let can_run = |record: &ThreadRecord| match &record.status {
             Status::Ready => true,
             Status::Waiting(wait) => wait.deadline <= *clock || wait.is_over(),
@@ -244,13 +278,18 @@ impl Execution {
         let is_eligible = |record: &ThreadRecord| {
             let goes_first =
                 |other: &ThreadRecord| other.last_ran < record.last_ran && can_run(other);
-            can_run(record) && !(record.is_spinning && threads.iter().any(goes_first))
+            can_run(record) && !(record.is_spinning() && threads.iter().any(goes_first))
         };
         moves.clear();
         let mut kind = MoveKind::Switch;
         if is_eligible(&threads[current]) {
             moves.push(Move { thread: current, kind: MoveKind::Continue });
             kind = MoveKind::Preempt;
+        } else if let Repetition::Spinning(operation) = threads[current].repetition
+            && can_run(&threads[current])
+            && !observations.cuts.contains(&operation)
+        {
+            observations.cuts.push(operation);
         }
         let mut has_waiters = false;
         for (thread, record) in threads.iter().enumerate() {
@@ -258,6 +297,11 @@ impl Execution {
             if thread != current && is_eligible(record) {
                 moves.push(Move { thread, kind });
             }
+        }
+        if let Repetition::Tolerated(operation) = threads[current].repetition
+            && moves.len() > 1
+        {
+            threads[current].tolerated.get_or_insert(operation);
         }
         if has_waiters && !moves.is_empty() && !*has_woken_spuriously {
             let waiters = (0..threads.len()).filter(|&i| threads[i].may_wake_spuriously());
@@ -304,15 +348,18 @@ impl Execution {
         self.moves.clear();
         self.moves
             .resize(alternatives.max(1) as usize, Move { thread, kind: MoveKind::Alternative });
-        self.pick(thread, |index, _| index).map(|index| index as u32)
+        self.pick(thread, |index, _| index)
+            .map(|index| index as u32)
+            .inspect(|&one| self.alternatives.push(one))
     }
 
     /// Decides who runs after `current`, which has just arrived at a step, begun a wait, or ended.
     pub(super) fn decide(&mut self, current: usize) -> Result<usize, End> {
-        self.clock = self
-            .clock
-            .saturating_add(STEP_TIME << (self.spins / SPINS_PER_DOUBLING).min(MAX_DOUBLINGS))
-            .min(NEVER - 1);
+        // Or timeouts would expire that no eager schedule comes near.
+        if self.threads[current].tolerated.is_none() {
+            let step_time = STEP_TIME << (self.spins / SPINS_PER_DOUBLING).min(MAX_DOUBLINGS);
+            self.clock = self.clock.saturating_add(step_time).min(NEVER - 1);
+        }
         self.list_moves(current);
         if self.moves.is_empty() {
             self.clock = match self.waits().map(|(_, wait)| wait.deadline).min() {
@@ -331,6 +378,7 @@ impl Execution {
         if chosen.kind == MoveKind::Preempt {
             self.with_trace(|trace| trace.add(current, Action::IsPreempted, None));
         }
+        self.threads[current].tolerated.take_if(|_| chosen.thread != current);
         self.run(chosen);
         Ok(chosen.thread)
     }
@@ -338,7 +386,7 @@ impl Execution {
     fn run(&mut self, Move { thread, kind }: Move) {
         self.stepped.push(thread);
         let record = &mut self.threads[thread];
-        (record.last_ran, record.is_spinning) = (self.stepped.len(), false);
+        (record.last_ran, record.repetition) = (self.stepped.len(), Repetition::None);
         self.has_woken_spuriously |= kind == MoveKind::SpuriousWakeUp;
         if let Some(trace) = &mut self.trace {
             match &record.status {
@@ -352,10 +400,22 @@ impl Execution {
         record.status = Status::Ready;
     }
 
+    /// The same for two runs just if the same threads took the same steps.
+    pub(super) fn identity(&self) -> u64 {
+        let mut hasher = DefaultHasher::new();
+        (&self.stepped, &self.alternatives).hash(&mut hasher);
+        hasher.finish()
+    }
+
     pub(super) fn schedule(&self, kind: FailureKind) -> Schedule {
         let stepped = self.stepped.iter().flat_map(|&thread| (thread as u32).to_le_bytes());
         let fingerprint = hash(stepped.chain([kind as u8]));
-        Schedule { deviations: self.deviations.clone(), steps: self.stepped.len(), fingerprint }
+        Schedule {
+            rule: self.rule,
+            deviations: self.deviations.clone(),
+            steps: self.stepped.len(),
+            fingerprint,
+        }
     }
 
     /// `None` if the schedule passed.
@@ -379,7 +439,7 @@ impl Execution {
             ),
             End::Nondeterminism => {
                 "the closure did something else under the same choices; make its state \
-                 afresh in each run, and keep randomness and other threads out of it"
+                 afresh in each run, with none in statics, and keep randomness and other threads out of it"
                     .into()
             }
         };

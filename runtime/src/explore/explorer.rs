@@ -1,59 +1,23 @@
-//! Runs the schedules that a strategy asks for, until one fails.
+//! The ways to start an exploration.
 
 #![forbid(unsafe_code)]
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
-use super::execution::{Chooser, Execution};
+use super::execution::{Chooser, Execution, RunSchedule};
 use super::failure::Failure;
+use super::report::Report;
 use super::runtimes::with_runner;
 use super::schedule::{ReplayError, Schedule};
-use super::shrink::shrink;
-use super::strategy::{Coverage, DefaultStrategy, Strategy};
+use super::search::Search;
+use super::strategy::{DefaultStrategy, Strategy};
 
 /// Enough for a test that waits out an hour in a loop, and few enough to find a livelock at once.
 const DEFAULT_MAX_STEPS: usize = 20_000;
 
-/// An exploration that found no failure.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Report {
-    schedules: u64,
-    coverage: Coverage,
-}
-
-impl Report {
-    /// How many schedules ran.
-    #[must_use]
-    pub fn schedules(&self) -> u64 {
-        self.schedules
-    }
-
-    /// Whether that was all of them.
-    #[must_use]
-    pub fn coverage(&self) -> Coverage {
-        self.coverage
-    }
-}
-
-impl fmt::Display for Report {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "{} schedule{} passed",
-            self.schedules,
-            if self.schedules == 1 { "" } else { "s" }
-        )?;
-        match self.coverage {
-            Coverage::All => write!(f, ", and there are no others"),
-            Coverage::UpToPreemptions(1) => write!(f, ", among them all with at most 1 preemption"),
-            Coverage::UpToPreemptions(n) => {
-                write!(f, ", among them all with at most {n} preemptions")
-            }
-            Coverage::Sample => write!(f, ", which is a sample"),
-        }
-    }
-}
+const DEFAULT_MAX_STEP_TIME: Duration = Duration::from_secs(4);
 
 /// Runs `program` under many schedules, with the default [`Explorer`].
 ///
@@ -97,14 +61,20 @@ pub fn replay(
     program: impl Fn() + Send + Sync + 'static,
 ) -> Result<Failure, ReplayError> {
     let schedule = Schedule::parse(replay_string)?;
-    with_runner(Arc::new(program), |run_schedule| {
-        let (execution, end) =
-            run_schedule(Execution::new(Chooser::replaying(&schedule.deviations), schedule.steps));
+    let run = move |run_schedule: RunSchedule<'_>| {
+        let (execution, end) = run_schedule(Execution::new(
+            Chooser::replaying(&schedule.deviations),
+            schedule.rule,
+            schedule.steps,
+        ));
         execution
             .failure(&end)
             .filter(|failure| execution.schedule(failure.kind) == schedule)
             .ok_or(ReplayError::Diverged)
-    })
+    };
+    // The exploration may have allowed longer steps than the default.
+    with_runner(Arc::new(program), 10 * DEFAULT_MAX_STEP_TIME, run)
+        .unwrap_or(Err(ReplayError::Diverged))
 }
 
 /// The settings of an exploration.
@@ -115,11 +85,16 @@ pub fn replay(
 pub struct Explorer {
     strategy: Box<dyn Strategy>,
     max_steps: usize,
+    max_step_time: Duration,
 }
 
 impl Default for Explorer {
     fn default() -> Explorer {
-        Explorer { strategy: Box::new(DefaultStrategy::new()), max_steps: DEFAULT_MAX_STEPS }
+        Explorer {
+            strategy: Box::new(DefaultStrategy::new()),
+            max_steps: DEFAULT_MAX_STEPS,
+            max_step_time: DEFAULT_MAX_STEP_TIME,
+        }
     }
 }
 
@@ -145,6 +120,18 @@ impl Explorer {
         Explorer { max_steps: steps, ..self }
     }
 
+    /// How long a thread may compute between two visible operations, before that counts as a livelock. It
+    /// may be blocked in the kernel for eight times as long. The default is 4 seconds.
+    ///
+    /// ```
+    /// # if !fescue::backend().unwrap().is_green() { return }
+    /// let explorer = fescue::explore::Explorer::new().max_step_time(std::time::Duration::MAX);
+    /// assert!(explorer.run(|| ()).is_ok());
+    /// ```
+    pub fn max_step_time(self, time: Duration) -> Explorer {
+        Explorer { max_step_time: time, ..self }
+    }
+
     /// Runs `program` until the strategy is done or a schedule fails.
     ///
     /// # Errors
@@ -154,21 +141,9 @@ impl Explorer {
     /// Where threads are not green.
     #[track_caller]
     pub fn run(self, program: impl Fn() + Send + Sync + 'static) -> Result<Report, Failure> {
-        let Explorer { strategy, max_steps } = self;
-        with_runner(Arc::new(program), move |run_schedule| {
-            let mut schedules = 0;
-            let mut execution = Execution::new(Chooser::Strategy(strategy), max_steps);
-            while execution.next_schedule() {
-                schedules += 1;
-                let end;
-                (execution, end) = run_schedule(execution);
-                if let Some(kind) = end.kind() {
-                    let failure = shrink(run_schedule, &execution, kind, max_steps)
-                        .or_else(|| execution.failure(&end));
-                    return Err(Failure { schedules, ..failure.expect("it failed") });
-                }
-            }
-            Ok(Report { schedules, coverage: execution.coverage() })
-        })
+        let Explorer { strategy, max_steps, max_step_time } = self;
+        with_runner(Arc::new(program), max_step_time, move |run_schedule| {
+            Search::run(run_schedule, strategy, max_steps)
+        })?
     }
 }

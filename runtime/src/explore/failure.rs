@@ -13,7 +13,7 @@ pub enum FailureKind {
     Panic,
     /// Threads were left that all wait for ever.
     Deadlock,
-    /// The threads were still running after the most steps allowed.
+    /// The threads were still running after the most steps allowed, or one took too long over a step.
     Livelock,
     /// The closure did not repeat itself under the same choices, so it cannot be explored in order.
     Nondeterminism,
@@ -50,7 +50,8 @@ impl Failure {
         &self.story
     }
 
-    /// What [`replay`](super::replay) needs to run this very schedule again, in any process.
+    /// What [`replay`](super::replay) needs to run this very schedule again, in any process. It is
+    /// empty where the story is.
     #[must_use]
     pub fn replay_string(&self) -> &str {
         &self.replay
@@ -62,7 +63,7 @@ impl Failure {
         self.preemptions
     }
 
-    /// How many schedules ran, up to and including the first that failed.
+    /// How many different schedules ran, up to and including the first that failed.
     #[must_use]
     pub fn schedules(&self) -> u64 {
         self.schedules

@@ -25,6 +25,9 @@
 //! assert!(fescue::explore::replay(failure.replay_string(), lost_update).is_ok());
 //! ```
 //!
+//! **Only those operations are visible.** `fescue::sync::atomic` is std's module, and is not. Nor is taking a
+//! free lock of std's or of another crate's. A [`Report`] claims nothing about races on those.
+//!
 //! # The model
 //!
 //! - Memory is sequentially consistent, whatever ordering is asked for. To test code that relies on
@@ -34,7 +37,8 @@
 //!   only repeat themselves.
 //! - A `Condvar`, `thread::park` and `park::wait` without a timeout may wake spuriously, once in a
 //!   schedule.
-//! - A thread that repeats itself waits until every other has had a step, so spin loops end.
+//! - A thread that repeats itself waits until every other has had a step, so spin loops end. Each
+//!   such loop is also tried without that, in case it ends by itself.
 //! - Priorities and `without_preemption` have no effect.
 //!
 //! # What the closure must do
@@ -54,20 +58,26 @@ pub mod atomic;
 mod execution;
 mod explorer;
 mod failure;
+mod observations;
 #[cfg(green)]
 mod panic_hook;
 mod polled_event;
 #[cfg(green)]
+mod progress;
+mod report;
+#[cfg(green)]
 mod runner;
 mod runtimes;
 mod schedule;
+mod search;
 mod shrink;
 mod spin_detector;
 mod strategy;
 mod trace;
 mod trace_formatter;
 
-pub use explorer::{Explorer, Report, check, replay};
+pub use explorer::{Explorer, check, replay};
 pub use failure::{Failure, FailureKind};
+pub use report::Report;
 pub use schedule::ReplayError;
 pub use strategy::{Coverage, Exhaustive, Move, MoveKind, Pct, Random, Strategy};

@@ -8,12 +8,13 @@ use std::any::Any;
 use std::cell::{RefCell, RefMut};
 use std::collections::HashSet;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use super::execution::{End, Execution, STEP_TIME, Wait};
 use super::polled_event::PolledEvent;
+use super::progress::Progress;
 use super::trace::{Action, Step};
 use crate::park::block;
 use crate::sys::{self, NEVER, Nanos};
@@ -21,6 +22,7 @@ use crate::task::step::{self, ExploreHook, HookRef, Outcome, StepKind};
 use crate::task::wait_reason::{self, Site, WaitClass, WaitKind, WaitSnapshot, with_wait_reason};
 use crate::task::{Event, Task, own_task};
 use crate::thread::{self, Builder, Exit};
+use crate::tuning::{FIRST_IO_PAUSE, LONGEST_IO_PAUSE};
 
 /// A thread that reads the clock this often without a step is waiting for time to pass, so the
 /// clock then advances with each read.
@@ -37,6 +39,9 @@ pub(super) struct Runner {
     program: Program,
     /// Static locks that have turned out to be the program's own.
     own_statics: Mutex<HashSet<usize>>,
+    /// Whether a deadlock on foreign locks has turned out to need no thread from outside.
+    has_own_deadlock: AtomicBool,
+    pub(super) progress: Progress,
 }
 
 /// The part of a schedule's state that only its running thread uses.
@@ -79,11 +84,17 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 impl Runner {
     pub(super) fn new(program: Program) -> Arc<Runner> {
         super::panic_hook::hook_panics();
-        Arc::new(Runner { program, own_statics: Mutex::default() })
+        Arc::new(Runner {
+            program,
+            own_statics: Mutex::default(),
+            has_own_deadlock: AtomicBool::new(false),
+            progress: Progress::default(),
+        })
     }
 
     /// Runs the program once, in the caller's runtime.
     pub(super) fn run_schedule(self: &Arc<Runner>, mut execution: Execution) -> (Execution, End) {
+        self.progress.begin_schedule();
         let number = execution.add_thread();
         let may_run = Arc::new(Event::new());
         may_run.notify();
@@ -145,9 +156,15 @@ impl ThreadHook {
 
     /// Lets the next thread run. Returns false if that is the caller itself.
     fn hand_off(&self, mut state: RefMut<'_, State>) -> bool {
+        if !self.shared.runner.progress.step() {
+            return true;
+        }
         let execution = state.execution();
         execution.clock = self.shared.clock.load(Relaxed);
-        let next = execution.decide(self.number);
+        let mut next = execution.decide(self.number);
+        if matches!(next, Err(End::Deadlock)) && self.wait_for_outsider(execution) {
+            next = execution.decide(self.number);
+        }
         self.shared.clock.store(execution.clock, Relaxed);
         self.shared.clock_reads.store(0, Relaxed);
         match next {
@@ -192,6 +209,26 @@ impl ThreadHook {
         if self.hand_off(state) {
             wait_to_run(&self.may_run);
         }
+    }
+
+    /// When no thread can run: whether one outside the exploration ends a wait on a foreign lock in time.
+    fn wait_for_outsider(&self, execution: &Execution) -> bool {
+        let has_own_deadlock = &self.shared.runner.has_own_deadlock;
+        let words = || execution.waits().filter_map(|(_, wait)| wait.foreign_word());
+        if has_own_deadlock.load(Relaxed) || words().next().is_none() {
+            return false;
+        }
+        let deadline = sys::now() + EXTERNAL_LOCK_TIMEOUT;
+        let mut pause = FIRST_IO_PAUSE;
+        while !execution.waits().any(|(_, wait)| wait.is_over()) {
+            if sys::now() >= deadline {
+                has_own_deadlock.store(true, Relaxed);
+                return false;
+            }
+            block(&Event::new(), sys::now() + pause);
+            pause = (2 * pause).min(LONGEST_IO_PAUSE);
+        }
+        true
     }
 
     /// Waits in real time for the lock at `word`, if a thread outside the exploration probably

@@ -3,16 +3,20 @@
 #![forbid(unsafe_code)]
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::execution::RunSchedule;
+use super::failure::Failure;
 
-/// Calls `explore` on a thread of a runtime that no other exploration is using.
+/// Calls `explore` on a thread of a runtime that no other exploration is using. Fails if the
+/// program takes no step for `max_step_time`.
 #[track_caller]
 #[cfg_attr(not(green), allow(unused_variables))]
-pub(super) fn with_runner<R: Send>(
+pub(super) fn with_runner<R: Send + 'static>(
     program: Arc<dyn Fn() + Send + Sync>,
-    explore: impl FnOnce(RunSchedule<'_>) -> R + Send,
-) -> R {
+    max_step_time: Duration,
+    explore: impl FnOnce(RunSchedule<'_>) -> R + Send + 'static,
+) -> Result<R, Failure> {
     let backend = crate::backend().unwrap_or_else(|error| panic!("{error}"));
     assert!(!crate::task::step::is_exploring(), "an exploration cannot be started inside another");
     #[cfg(green)]
@@ -31,12 +35,18 @@ pub(super) fn with_runner<R: Send>(
             kept.map_or_else(|| Runtime::builder().workers(1).preemption(false).build(), Ok);
         let runtime = runtime.unwrap_or_else(|error| panic!("{error}"));
         let runner = Runner::new(program);
-        let run = std::panic::AssertUnwindSafe(|| {
-            runtime.run(|| explore(&|execution| runner.run_schedule(execution)))
-        });
-        let result = std::panic::catch_unwind(run);
-        unused().push(runtime);
-        return result.unwrap_or_else(|payload| std::panic::resume_unwind(payload));
+        let own = Arc::clone(&runner);
+        let search = runtime.spawn(move || explore(&|execution| own.run_schedule(execution)));
+        return match runner.progress.watch(search, max_step_time) {
+            Ok(result) => {
+                unused().push(runtime);
+                Ok(result.unwrap_or_else(|payload| std::panic::resume_unwind(payload)))
+            }
+            Err(failure) => {
+                std::mem::forget(runtime);
+                Err(failure)
+            }
+        };
     }
     panic!("exploration needs green threads, but this process runs on {backend}")
 }

@@ -1,24 +1,26 @@
 //! A recorded schedule, and its form as a replay string.
 //!
 //! A schedule is recorded as its deviations from the default one, in which a thread runs until it
-//! must stop and the lowest-numbered that can goes next. Version 1 of the string is
+//! must stop and the lowest-numbered that can goes next. The string is
 //!
 //! ```text
-//! fescue1:<deviations>:<steps>:<fingerprint>:<checksum>
+//! fescue<version>:<deviations>:<steps>:<fingerprint>:<checksum>
 //! ```
 //!
 //! Deviations are joined by `_`. Each is `thread.decision.target`: at that thread's own decision of
 //! that number, run thread `target`, or take that alternative. The fingerprint covers who took each
 //! step and how the schedule failed. The checksum covers all before it. Both are 32-bit FNV-1a, in
-//! hex.
+//! hex. The versions, 1 and 2, differ only in the [`SpinRule`].
 
 #![forbid(unsafe_code)]
 
 use std::error::Error;
 use std::fmt;
 
+use super::spin_detector::SpinRule;
+
 const PREFIX: &str = "fescue";
-const VERSION: u32 = 1;
+const VERSION: u32 = SpinRule::Patient as u32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Deviation {
@@ -35,6 +37,7 @@ impl Deviation {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Schedule {
+    pub(super) rule: SpinRule,
     pub(super) deviations: Vec<Deviation>,
     pub(super) steps: usize,
     pub(super) fingerprint: u32,
@@ -85,8 +88,10 @@ impl fmt::Display for Schedule {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let deviation = |d: &Deviation| format!("{}.{}.{}", d.thread, d.decision, d.target);
         let deviations = self.deviations.iter().map(deviation).collect::<Vec<String>>().join("_");
-        let body =
-            format!("{PREFIX}{VERSION}:{deviations}:{}:{:08x}", self.steps, self.fingerprint);
+        let body = format!(
+            "{PREFIX}{}:{deviations}:{}:{:08x}",
+            self.rule as u32, self.steps, self.fingerprint
+        );
         write!(f, "{body}:{:08x}", hash(body.bytes()))
     }
 }
@@ -99,13 +104,14 @@ impl Schedule {
         let version =
             text.strip_prefix(PREFIX).and_then(|rest| rest.split_once(':')?.0.parse().ok());
         match version {
-            Some(VERSION) => Schedule::parse_fields(text).ok_or(ReplayError::Damaged),
+            Some(1) => Schedule::parse_fields(text, SpinRule::Eager).ok_or(ReplayError::Damaged),
+            Some(2) => Schedule::parse_fields(text, SpinRule::Patient).ok_or(ReplayError::Damaged),
             Some(later) if later > VERSION => Err(ReplayError::UnknownVersion(later)),
             _ => Err(ReplayError::Damaged),
         }
     }
 
-    fn parse_fields(text: &str) -> Option<Schedule> {
+    fn parse_fields(text: &str, rule: SpinRule) -> Option<Schedule> {
         let [_, deviations, steps, fingerprint, _]: [&str; 5] =
             text.split(':').collect::<Vec<&str>>().try_into().ok()?;
         let deviation = |text: &str| {
@@ -115,6 +121,7 @@ impl Schedule {
             Some(Deviation { thread, decision, target })
         };
         let schedule = Schedule {
+            rule,
             deviations: deviations.split_terminator('_').map(deviation).collect::<Option<_>>()?,
             steps: steps.parse().ok()?,
             fingerprint: u32::from_str_radix(fingerprint, 16).ok()?,

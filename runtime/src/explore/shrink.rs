@@ -14,7 +14,7 @@ const SHRINKING_RUNS: usize = 400;
 /// worth.
 const SEARCH_STEPS: usize = 30_000;
 
-/// `None` if the failure does not come again at all.
+/// `None` unless the schedule that it gives has run twice in just the same way.
 pub(super) fn shrink(
     run_schedule: RunSchedule<'_>,
     failed: &Execution,
@@ -25,11 +25,26 @@ pub(super) fn shrink(
     let (execution, end) = find_simpler(run_schedule, &shrunk.0, kind, max_steps)
         .and_then(|simpler| drop_deviations(run_schedule, &simpler, kind, max_steps))
         .unwrap_or(shrunk);
-    execution.failure(&end)
+    repeats(run_schedule, &execution, kind, max_steps).then(|| execution.failure(&end))?
+}
+
+/// Whether the schedule of `earlier` runs as it did, and ends in the same way.
+fn repeats(
+    run_schedule: RunSchedule<'_>,
+    earlier: &Execution,
+    kind: FailureKind,
+    max_steps: usize,
+) -> bool {
+    let (again, end) = run_schedule(Execution::new(
+        Chooser::replaying(&earlier.deviations),
+        earlier.rule,
+        max_steps,
+    ));
+    (again.identity(), end.kind()) == (earlier.identity(), Some(kind))
 }
 
 /// Leaves out ever shorter ranges of deviations, for as long as the failure stays. `None` if it
-/// does not come again at all.
+/// does not come again in the same way.
 fn drop_deviations(
     run_schedule: RunSchedule<'_>,
     failed: &Execution,
@@ -37,11 +52,12 @@ fn drop_deviations(
     max_steps: usize,
 ) -> Option<(Execution, End)> {
     let attempt = |deviations: &[Deviation]| {
-        Some(run_schedule(Execution::new(Chooser::replaying(deviations), max_steps)))
+        Some(run_schedule(Execution::new(Chooser::replaying(deviations), failed.rule, max_steps)))
             .filter(|(_, end)| end.kind() == Some(kind))
     };
     let size = |execution: &Execution| (execution.preemptions, execution.deviations.len());
-    let mut best = attempt(&failed.deviations)?;
+    let mut best =
+        attempt(&failed.deviations).filter(|(again, _)| again.identity() == failed.identity())?;
     let (mut length, mut start, mut has_shrunk) = (best.0.deviations.len(), 0, false);
     for _ in 0..SHRINKING_RUNS {
         let deviations = &best.0.deviations;
@@ -72,7 +88,7 @@ fn find_simpler(
     let mut steps_left = SEARCH_STEPS;
     for bound in 0..failed.preemptions + usize::from(failed.has_woken_spuriously) {
         let search = Box::new(NeverSpurious(Exhaustive::up_to(bound)));
-        let mut execution = Execution::new(Chooser::Strategy(search), max_steps);
+        let mut execution = Execution::new(Chooser::Strategy(search), failed.rule, max_steps);
         while execution.next_schedule() {
             let end;
             (execution, end) = run_schedule(execution);

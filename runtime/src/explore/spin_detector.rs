@@ -15,9 +15,29 @@ const IDLE_REPEATS: u32 = 2;
 /// others also go first after every so many repeats.
 const REPEATS: u32 = 16;
 
+/// How often a patient schedule lets a thread come back to one operation before all that counts.
+pub(super) const PATIENCE: u32 = 10_000;
+
+/// When a thread that repeats itself gives way. The number is the version of the replay string.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum SpinRule {
+    /// At once, which keeps the search of a spin lock small.
+    Eager = 1,
+    /// Only when it has gone on for very long, since a loop may end by itself.
+    Patient = 2,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Repetition {
+    None,
+    /// By the eager rule it spins, and the patient one lets it go on.
+    Tolerated(Operation),
+    Spinning(Operation),
+}
+
 /// An operation's source line and verb. Destructors have no line, and one line may have several
 /// steps.
-type Operation = (Option<Site>, &'static str);
+pub(super) type Operation = (Option<Site>, &'static str);
 
 struct Visit {
     operation: Operation,
@@ -25,11 +45,16 @@ struct Visit {
     version: u64,
     idle_repeats: u32,
     repeats: u32,
+    /// How many operations the thread had done when it was last here.
+    seen_at: u32,
 }
 
 /// The operations that one thread has done.
 #[derive(Default)]
-pub(super) struct SpinDetector(Vec<Visit>);
+pub(super) struct SpinDetector {
+    visits: Vec<Visit>,
+    operations: u32,
+}
 
 /// Equal addresses are only a short cut: one line or verb may have several.
 fn is_same((site, verb): Operation, (other_site, other_verb): Operation) -> bool {
@@ -39,22 +64,51 @@ fn is_same((site, verb): Operation, (other_site, other_verb): Operation) -> bool
 
 impl SpinDetector {
     pub(super) fn cleared(mut self) -> SpinDetector {
-        self.0.clear();
+        self.visits.clear();
+        self.operations = 0;
         self
     }
 
-    /// Records an operation, and returns whether the thread spins. `version` counts the changes to
+    /// For a thread that has run out of patience: whether `operation` is no part of its present loop.
+    pub(super) fn has_left(&self, operation: Operation) -> bool {
+        self.visits.iter().any(|visit| {
+            is_same(visit.operation, operation) && self.operations - visit.seen_at >= PATIENCE
+        })
+    }
+
+    /// Records an operation, and says whether the thread spins. `version` counts the changes to
     /// shared state so far.
-    pub(super) fn visit(&mut self, operation: Operation, object: usize, version: u64) -> bool {
-        let Some(visit) = self.0.iter_mut().find(|visit| is_same(visit.operation, operation))
+    pub(super) fn visit(
+        &mut self,
+        operation: Operation,
+        object: usize,
+        version: u64,
+        rule: SpinRule,
+    ) -> Repetition {
+        self.operations = self.operations.saturating_add(1);
+        let seen_at = self.operations;
+        let Some(visit) = self.visits.iter_mut().find(|visit| is_same(visit.operation, operation))
         else {
-            self.0.push(Visit { operation, object, version, idle_repeats: 0, repeats: 0 });
-            return false;
+            self.visits.push(Visit {
+                operation,
+                object,
+                version,
+                idle_repeats: 0,
+                repeats: 0,
+                seen_at,
+            });
+            return Repetition::None;
         };
         let is_idle = (visit.object, visit.version) == (object, version);
-        (visit.object, visit.version) = (object, version);
+        (visit.object, visit.version, visit.seen_at) = (object, version, seen_at);
         visit.idle_repeats = if is_idle { visit.idle_repeats + 1 } else { 0 };
         visit.repeats += 1;
-        visit.idle_repeats >= IDLE_REPEATS || visit.repeats.is_multiple_of(REPEATS)
+        if visit.idle_repeats < IDLE_REPEATS && !visit.repeats.is_multiple_of(REPEATS) {
+            Repetition::None
+        } else if rule == SpinRule::Patient && visit.repeats < PATIENCE {
+            Repetition::Tolerated(operation)
+        } else {
+            Repetition::Spinning(operation)
+        }
     }
 }

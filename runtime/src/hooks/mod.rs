@@ -34,7 +34,7 @@ use std::sync::atomic::Ordering;
 use libc::c_int;
 
 use self::registry::Hook;
-use crate::task::{Local, MAIN_THREAD};
+use crate::task::{Local, MAIN_THREAD, debugger};
 use crate::{fork, sys};
 
 pub(crate) use destructors::{keeping_first_destructor, skipping_destructor};
@@ -88,6 +88,7 @@ extern "C" fn at_load() {
     unsafe { libc::dlerror() };
     MAIN_THREAD.store(Local::get().address(), Ordering::Relaxed);
     fork::install_handler();
+    debugger::prepare();
 }
 
 /// Checks that calls really reach the hooks. In a shared library they go straight to libc.

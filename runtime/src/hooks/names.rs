@@ -8,8 +8,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use libc::{c_char, c_int, pthread_t, size_t};
 
-use crate::task::Local;
-use crate::{inspect, metrics, tls};
+use crate::task::{Local, os_identity};
+use crate::{inspect, metrics, sys, tls};
 
 /// As in the kernel, with the zero.
 const SIZE: usize = 16;
@@ -62,7 +62,13 @@ hooks! {
     fn pthread_setname_np(thread: pthread_t, name: *const c_char) -> c_int {
         // SAFETY: by libc's contract the thread is valid, and the name is a C string.
         let (stored, name) = unsafe {
-            let Some(stored) = name_of(thread) else { return pthread_setname_np::next(thread, name) };
+            let Some(stored) = name_of(thread) else {
+                // jemalloc names a thread of its own, on which nothing may allocate yet.
+                if thread == libc::pthread_self() && !CStr::from_ptr(name).to_bytes().starts_with(b"jemalloc") {
+                    sys::keeping_errno(os_identity::note_std_name);
+                }
+                return pthread_setname_np::next(thread, name);
+            };
             (stored, CStr::from_ptr(name).to_bytes_with_nul())
         };
         if name.len() > SIZE {

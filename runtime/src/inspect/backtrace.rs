@@ -7,19 +7,42 @@ use std::backtrace::Backtrace;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::thread_info::ThreadInfo;
+use super::foreign_wait::ForeignWait;
+use super::thread_info::{ThreadInfo, WaitInfo};
 use crate::scheduler::StackCopy;
 
-pub(super) fn add_to(threads: &mut [ThreadInfo]) {
-    let mut known: HashMap<Vec<usize>, Arc<str>> = HashMap::new();
+/// Each takes some ten microseconds, so a dump of more leaves their lines out.
+const MOST_FOREIGN_WAITS: usize = 20_000;
+
+/// Gives each green thread that has one to `use_it`, with what `digest` has made of its backtrace.
+fn for_each<'a, T>(
+    threads: impl Iterator<Item = &'a mut ThreadInfo>,
+    digest: fn(String) -> T,
+    use_it: fn(&mut ThreadInfo, &T),
+) {
+    let mut known: HashMap<Vec<usize>, T> = HashMap::new();
     let mut copy = StackCopy::default();
-    for ThreadInfo { thread, backtrace, .. } in threads.iter_mut().filter(|info| info.is_green) {
-        copy.unwind_from(&thread.0, &mut |frames| {
+    for info in threads.filter(|info| info.is_green) {
+        copy.unwind_from(&info.thread.0.clone(), &mut |frames| {
             let addresses = frames.iter().map(|frame| frame.address).collect();
-            let text = || tidy(&Backtrace::force_capture().to_string()).into();
-            *backtrace = Some(Arc::clone(known.entry(addresses).or_insert_with(text)));
+            let text = || digest(tidy(&Backtrace::force_capture().to_string()));
+            use_it(info, known.entry(addresses).or_insert_with(text));
         });
     }
+}
+
+pub(super) fn add_to(threads: &mut [ThreadInfo]) {
+    for_each(threads.iter_mut(), Arc::<str>::from, |info, text| {
+        info.backtrace = Some(Arc::clone(text))
+    });
+}
+
+pub(super) fn explain_foreign_waits(threads: &mut [ThreadInfo]) {
+    let waiters = threads.iter_mut().filter(|info| info.wait().is_some_and(WaitInfo::is_foreign));
+    let explain = |info: &mut ThreadInfo, found: &Option<ForeignWait>| {
+        info.wait.iter_mut().for_each(|wait| wait.foreign = found.clone())
+    };
+    for_each(waiters.take(MOST_FOREIGN_WAITS), |text| ForeignWait::find(&text), explain);
 }
 
 /// Leaves out our own frames at the top, and the numbers, which would count them.

@@ -10,12 +10,17 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::recording::{Event, Turn, TurnBuilder};
+use super::trace_file;
 use crate::metrics::EventKind;
 use crate::sys::own_file::OwnFile;
+
+/// For what is still buffered, and the last events.
+const ROOM_TO_END: u64 = 32 << 10;
 
 pub(super) struct ChromeTrace {
     pub(super) path: PathBuf,
     file: BufWriter<OwnFile>,
+    limit: u64,
     turns: TurnBuilder,
     tracks: HashSet<usize>,
 }
@@ -44,19 +49,25 @@ impl fmt::Display for Micros {
 }
 
 impl ChromeTrace {
-    pub(super) fn create(path: &Path) -> io::Result<ChromeTrace> {
-        let mut file = BufWriter::new(OwnFile::create(path)?);
+    pub(super) fn create(path: &Path, limit: u64) -> io::Result<ChromeTrace> {
+        let (path, file) = trace_file::create(path)?;
+        let mut file = BufWriter::new(OwnFile::new(file)?);
         write!(file, r#"[{{"ph":"M","name":"process_name","pid":1,"args":{{"name":"fescue"}}}}"#)?;
         file.flush()?;
-        Ok(ChromeTrace {
-            path: path.into(),
-            file,
-            turns: TurnBuilder::default(),
-            tracks: HashSet::new(),
-        })
+        Ok(ChromeTrace { path, limit, file, turns: TurnBuilder::default(), tracks: HashSet::new() })
     }
 
     pub(super) fn write(&mut self, event: &Event, name: Option<&str>) -> io::Result<()> {
+        if self.file.get_ref().written + ROOM_TO_END >= self.limit {
+            self.begin("i", "the trace is cut short here", 0)?;
+            write!(self.file, r#""ts":{},"s":"g"}}"#, Micros(event.time))?;
+            self.finish()?;
+            let message = format!(
+                "it has reached {} MiB, and later events are left out; raise FESCUE_TRACE_MIB",
+                self.limit >> 20
+            );
+            return Err(io::Error::new(io::ErrorKind::FileTooLarge, message));
+        }
         let track = event.worker.map_or(0, |worker| worker + 1);
         if self.tracks.insert(track) {
             let title = event.worker.map_or("other OS threads".into(), |w| format!("worker {w}"));

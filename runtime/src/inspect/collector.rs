@@ -3,9 +3,7 @@
 //! Events are buffered, and an OS thread collects them, only while there is a sink.
 
 use std::collections::HashMap;
-use std::env;
 use std::io;
-use std::path::PathBuf;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -13,7 +11,7 @@ use std::time::Duration;
 
 use super::chrome::ChromeTrace;
 use super::recording::{Event, Recording};
-use super::snapshots;
+use super::{snapshots, trace_file};
 use crate::metrics::{self, Counter, EventKind, TraceEvent};
 use crate::sys::process::PerProcess;
 use crate::sys::{self, Nanos};
@@ -64,14 +62,16 @@ pub(crate) fn remember_name(task: &Task) {
 /// For a runtime that starts: opens the file that `FESCUE_TRACE` names, and sees whether a
 /// subscriber wants scheduler events.
 pub(crate) fn trace_if_asked() -> io::Result<()> {
-    let path: PathBuf = env::var_os("FESCUE_TRACE").unwrap_or_default().into();
+    let path = trace_file::wanted();
     let has_subscriber = tracing::enabled!(target: TARGET, tracing::Level::TRACE);
-    if path.as_os_str().is_empty() && !has_subscriber {
+    if path.is_none() && !has_subscriber {
         return Ok(());
     }
     let mut sinks = lock(&SINKS);
-    if !path.as_os_str().is_empty() && !HAS_OPENED_FILE.load(Relaxed) {
-        let file = ChromeTrace::create(&path).map_err(|error| {
+    if let Some(path) = path
+        && !HAS_OPENED_FILE.load(Relaxed)
+    {
+        let file = ChromeTrace::create(&path, trace_file::limit()?).map_err(|error| {
             let message =
                 format!("FESCUE_TRACE is {path:?}, which cannot be written: {error}; name another file, or unset it");
             io::Error::new(error.kind(), message)
@@ -224,7 +224,16 @@ impl Sinks {
             && let Err(error) = write(*began, file)
         {
             let path = &file.path;
-            sys::write_to_stderr(format!("fescue: the trace in {path:?} ends here: {error}; free some space, or set FESCUE_TRACE to another file\n").as_bytes());
+            let has_remedy =
+                error.kind() == io::ErrorKind::FileTooLarge && error.raw_os_error().is_none();
+            let remedy = if has_remedy {
+                ""
+            } else {
+                "; free some space, or set FESCUE_TRACE to another file"
+            };
+            sys::write_to_stderr(
+                format!("fescue: the trace in {path:?} ends here: {error}{remedy}\n").as_bytes(),
+            );
             self.file = None;
         }
     }

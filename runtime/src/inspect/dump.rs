@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::fmt;
 use std::io;
 
+use super::foreign_wait::ForeignWait;
 use super::snapshots;
 use super::thread_info::{Named, ThreadInfo, WaitInfo, describe};
 use crate::task::wait_reason::Site;
@@ -12,10 +13,13 @@ use crate::task::{Priority, Snapshot, ThreadState};
 /// How many threads of a group are named.
 const EXAMPLES: usize = 3;
 
+/// How many groups, or threads of a cycle, are printed.
+pub(super) const MOST_ENTRIES: usize = 200;
+
 /// Every green thread of the process, and every OS thread that waits in fescue.
 ///
 /// It prints threads as one group if they were spawned at the same line and wait at the same line,
-/// so that a hundred thousand fit on a screen.
+/// so that a hundred thousand fit on a screen. Beyond 200 groups it says how many threads it leaves out.
 #[derive(Clone, Debug)]
 pub struct Dump {
     threads: Vec<ThreadInfo>,
@@ -63,11 +67,16 @@ pub fn dump_on_signal(signal: i32) -> io::Result<()> {
 }
 
 /// What the threads of one group have in common.
-type GroupKey<'a> =
-    (Option<Site>, ThreadState, Priority, Option<(&'a str, Option<Site>)>, Option<&'a str>);
+type GroupKey<'a> = (
+    Option<Site>,
+    ThreadState,
+    Priority,
+    Option<(&'a str, Option<Site>, Option<&'a ForeignWait>)>,
+    Option<&'a str>,
+);
 
 fn group_key(thread: &ThreadInfo) -> GroupKey<'_> {
-    let wait = thread.wait().map(|wait| (wait.kind(), wait.location()));
+    let wait = thread.wait().map(|wait| (wait.kind(), wait.location(), wait.foreign.as_ref()));
     (thread.spawned_at(), thread.state(), thread.priority(), wait, thread.backtrace())
 }
 
@@ -80,6 +89,7 @@ pub(super) fn write_groups(f: &mut fmt::Formatter<'_>, threads: &[ThreadInfo]) -
     let mut groups: Vec<Vec<&ThreadInfo>> = by_key.into_values().collect();
     groups.iter_mut().for_each(|group| group.sort_by_key(|t| t.thread.0.id().number()));
     groups.sort_by_key(|group| (group.len(), group[0].thread.0.id().number()));
+    let left_out = groups.split_off(groups.len().min(MOST_ENTRIES));
     for group in groups {
         if let [only] = group[..] {
             write!(f, "\n  {only}")?;
@@ -90,7 +100,15 @@ pub(super) fn write_groups(f: &mut fmt::Formatter<'_>, threads: &[ThreadInfo]) -
             write!(f, "\n      {line}")?;
         }
     }
-    Ok(())
+    write_left_out(f, left_out.iter().map(Vec::len).sum())
+}
+
+pub(super) fn write_left_out(f: &mut fmt::Formatter<'_>, threads: usize) -> fmt::Result {
+    if threads == 0 {
+        Ok(())
+    } else {
+        write!(f, "\n  and {threads} more threads, which `threads()` has")
+    }
 }
 
 fn write_group(f: &mut fmt::Formatter<'_>, group: &[&ThreadInfo]) -> fmt::Result {

@@ -25,10 +25,13 @@ mod deadlock;
 mod dump;
 #[cfg(green)]
 mod dump_signal;
+#[cfg_attr(not(green), allow(dead_code))]
+mod foreign_wait;
 mod recording;
 mod snapshots;
 mod thread_info;
 mod timeline;
+mod trace_file;
 
 #[cfg(green)]
 pub(crate) use collector::remember_name;

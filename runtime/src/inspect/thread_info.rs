@@ -6,6 +6,7 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use super::foreign_wait::ForeignWait;
 use crate::handle::Thread;
 use crate::task::wait_reason::{WaitClass, WaitSnapshot};
 use crate::task::{MAIN_THREAD, Priority, Snapshot, SpawnOptions, TaskRef, ThreadId, ThreadState};
@@ -28,6 +29,7 @@ pub struct WaitInfo {
     reason: WaitSnapshot,
     has_timeout: bool,
     pub(super) holder: Option<Thread>,
+    pub(super) foreign: Option<ForeignWait>,
 }
 
 impl ThreadInfo {
@@ -122,7 +124,7 @@ impl WaitInfo {
         self.reason.object
     }
 
-    /// The call that waits. Unknown for a wait that came through a hook.
+    /// The call that waits. Unknown for a wait that came through a hook, though `Display` may find its line.
     #[must_use]
     pub fn location(&self) -> Option<&'static Location<'static>> {
         self.reason.site
@@ -140,8 +142,14 @@ impl WaitInfo {
         self.has_timeout
     }
 
+    #[cfg(green)]
+    pub(super) fn is_foreign(&self) -> bool {
+        self.reason.class == WaitClass::Foreign
+    }
+
     /// Without `details`, the text holds for all threads that wait at this line.
     pub(super) fn write(&self, f: &mut fmt::Formatter<'_>, details: bool) -> fmt::Result {
+        let noun = self.foreign.as_ref().map_or(self.kind(), |foreign| &foreign.noun);
         let holder = self.holder.as_ref().filter(|_| details).map(Named);
         match (self.reason.class, &holder) {
             (WaitClass::Join, Some(holder)) => write!(f, "waits to join {holder}")?,
@@ -149,11 +157,14 @@ impl WaitInfo {
             (WaitClass::Scope, _) => write!(f, "waits for the threads of its scope")?,
             (WaitClass::Condition, _) => write!(f, "waits for '{}'", self.kind().escape_debug())?,
             _ if self.address() == 0 => write!(f, "waits in {}", self.kind())?,
-            _ if details => write!(f, "waits for {} {:#x}", self.kind(), self.address())?,
+            _ if details => write!(f, "waits for {noun} {:#x}", self.address())?,
+            _ if noun != self.kind() => write!(f, "waits for {noun}")?,
             _ => write!(f, "waits for some {}", self.kind())?,
         }
         if let Some(site) = self.location() {
             write!(f, " at {site}")?;
+        } else if let Some(foreign) = &self.foreign {
+            write!(f, " at {}", foreign.caller)?;
         }
         match (self.reason.class, holder) {
             (WaitClass::Scope, Some(member)) => write!(f, ", among them {member}"),
@@ -211,7 +222,7 @@ pub(super) fn describe(snapshots: &[Snapshot]) -> Vec<ThreadInfo> {
             let holder =
                 reason.holder.or((reason.class == WaitClass::Join).then_some(reason.object));
             let holder = holder.and_then(|at| by_address.get(&at).copied().cloned());
-            WaitInfo { reason, has_timeout: snapshot.has_timeout, holder }
+            WaitInfo { reason, has_timeout: snapshot.has_timeout, holder, foreign: None }
         });
         let (is_green, state, priority) = (snapshot.is_green, snapshot.state, thread.0.priority());
         ThreadInfo {
@@ -224,14 +235,23 @@ pub(super) fn describe(snapshots: &[Snapshot]) -> Vec<ThreadInfo> {
             backtrace: None,
         }
     };
-    snapshots.iter().zip(&threads).map(describe_one).collect()
+    #[cfg_attr(not(green), allow(unused_mut))]
+    let mut all: Vec<ThreadInfo> = snapshots.iter().zip(&threads).map(describe_one).collect();
+    #[cfg(green)]
+    super::backtrace::explain_foreign_waits(&mut all);
+    all
 }
 
 /// An OS thread that has never asked for its handle has no task, so one is made for the report.
 fn handle(snapshot: &Snapshot) -> Thread {
     Thread(snapshot.task.clone().unwrap_or_else(|| {
-        let name = (snapshot.address == MAIN_THREAD.load(Ordering::Relaxed)).then(|| "main".into());
-        let [task] = TaskRef::new(SpawnOptions { name, ..SpawnOptions::default() }, ());
+        let (id, named) = snapshot.identity.clone().unzip();
+        let is_main = snapshot.address == MAIN_THREAD.load(Ordering::Relaxed);
+        let name = named
+            .flatten()
+            .and_then(|named| named.name().map(Box::from))
+            .or_else(|| is_main.then(|| "main".into()));
+        let [task] = TaskRef::new(SpawnOptions { name, id, ..SpawnOptions::default() }, ());
         task
     }))
 }

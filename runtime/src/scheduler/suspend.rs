@@ -59,6 +59,7 @@ pub(crate) fn snapshot_of(task: TaskRef) -> Option<Snapshot> {
         };
         let mut snapshot = Snapshot {
             task: None,
+            identity: None,
             address,
             std_id,
             is_green: true,

@@ -12,7 +12,7 @@ use super::slab::out_of_space;
 use crate::arch::syscall;
 use crate::sys::failure;
 use crate::sys::memory::page_size;
-use crate::tuning::RESERVED_MAPPINGS;
+use crate::tuning::{RESERVED_MAPPINGS, STACKS_IN_CORES};
 
 /// Linux 6.13's way to guard pages without splitting their mapping. nix and memmap2 lack it.
 const MADV_GUARD_INSTALL: usize = 102;
@@ -51,7 +51,14 @@ impl Guards {
     /// # Safety
     /// They must be whole pages that the caller has mapped, and that hold nothing.
     pub(super) unsafe fn install(&mut self, start: usize) -> io::Result<bool> {
-        if self.method != Method::Protection {
+        // gdb's `gcore` drops a whole mapping at its first marker.
+        let suits_cores = PROTECTED.load(Relaxed) < STACKS_IN_CORES
+            && 4 * STACKS_IN_CORES < MAPPING_LIMIT.load(Relaxed);
+        // SAFETY: the pages are the caller's, and hold nothing.
+        if suits_cores && unsafe { protect(start, size()) } {
+            PROTECTED.fetch_add(1, Relaxed);
+            return Ok(true);
+        } else if self.method != Method::Protection {
             // SAFETY: the pages hold nothing.
             let result = unsafe { syscall(libc::SYS_madvise, [start, size(), MADV_GUARD_INSTALL]) };
             // An emulator may accept the advice and do nothing, so the first guard is tried out.

@@ -30,6 +30,10 @@ pub(crate) struct SpinLock<T> {
 unsafe impl<T: Send> Sync for SpinLock<T> {}
 
 impl<T> SpinLock<T> {
+    /// Its offset, for a debugger.
+    #[cfg(green)]
+    pub(crate) const VALUE: usize = std::mem::offset_of!(SpinLock<T>, value);
+
     pub(crate) const fn new(value: T) -> SpinLock<T> {
         SpinLock { locked: AtomicBool::new(false), value: UnsafeCell::new(value) }
     }

@@ -3,11 +3,11 @@
 
 use std::fs::File;
 use std::io::{self, Write};
-use std::path::Path;
 
 pub(crate) struct OwnFile {
     file: Option<File>,
     identity: (u64, u64),
+    pub(crate) written: u64,
 }
 
 #[cfg(unix)]
@@ -22,9 +22,8 @@ fn identity_of(_: &File) -> io::Result<(u64, u64)> {
 }
 
 impl OwnFile {
-    pub(crate) fn create(path: &Path) -> io::Result<OwnFile> {
-        let file = File::create(path)?;
-        Ok(OwnFile { identity: identity_of(&file)?, file: Some(file) })
+    pub(crate) fn new(file: File) -> io::Result<OwnFile> {
+        Ok(OwnFile { written: 0, identity: identity_of(&file)?, file: Some(file) })
     }
 
     fn checked(&mut self) -> io::Result<&mut File> {
@@ -36,7 +35,7 @@ impl OwnFile {
 
 impl Write for OwnFile {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.checked()?.write(bytes)
+        self.checked()?.write(bytes).inspect(|&count| self.written += count as u64)
     }
 
     fn flush(&mut self) -> io::Result<()> {

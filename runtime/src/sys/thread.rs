@@ -72,3 +72,15 @@ pub(crate) fn barrier_on_all_threads() -> bool {
     let ask = |command: usize| unsafe { syscall(libc::SYS_membarrier, [command]) == 0 };
     ask(BARRIER) || (ask(REGISTER) && ask(BARRIER))
 }
+
+/// Has the kernel run an OS thread of this process only when no other wants the processor.
+pub(crate) fn run_only_when_idle(os_thread: c_int) {
+    let priority: c_int = 0;
+    // SAFETY: the kernel only reads the priority.
+    unsafe {
+        syscall(
+            libc::SYS_sched_setscheduler,
+            [os_thread as usize, libc::SCHED_IDLE as usize, &raw const priority as usize],
+        )
+    };
+}

@@ -17,10 +17,16 @@ impl ThreadId {
 }
 
 /// An id that is drawn when somebody first asks, so that `spawn` shares no counter between workers.
-#[derive(Default)]
 pub(super) struct LazyId(AtomicU64);
 
 impl LazyId {
+    pub(super) const fn new(id: Option<ThreadId>) -> LazyId {
+        LazyId(AtomicU64::new(match id {
+            Some(id) => id.0.get(),
+            None => 0,
+        }))
+    }
+
     pub(super) fn get(&self) -> ThreadId {
         static LAST: AtomicU64 = AtomicU64::new(0);
         if self.0.load(Relaxed) == 0 {

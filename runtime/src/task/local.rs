@@ -9,6 +9,7 @@ use std::ptr::{self, NonNull};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, compiler_fence};
 
+use super::os_identity::OsIdentity;
 use super::step::HookRef;
 use super::task_ref::TaskRef;
 use super::wait_reason::WaitReason;
@@ -257,25 +258,30 @@ pub(crate) unsafe fn task_of(thread: libc::pthread_t) -> Option<NonNull<Task>> {
 #[cold]
 fn make_os_thread_task() -> NonNull<Task> {
     let name = std::thread::current().name().map(Box::from);
-    let [task] = TaskRef::new(SpawnOptions { name, ..SpawnOptions::default() }, ());
+    let [task] = TaskRef::new(
+        SpawnOptions { name, id: Some(OsIdentity::own_id()), ..SpawnOptions::default() },
+        (),
+    );
     // A global allocator that uses our locks may have got there first.
     Local::get().task().unwrap_or_else(|| set_os_thread_task(task))
 }
 
 /// Makes `task` stand for the calling OS thread until that ends.
 pub(crate) fn set_os_thread_task(task: TaskRef) -> NonNull<Task> {
-    fn release() {
-        if let Some(task) = NonNull::new(Local::get().task.swap(ptr::null_mut(), Relaxed)) {
-            // SAFETY: this is the count that was given up below.
-            drop(unsafe { TaskRef::from_raw(task) });
-        }
-    }
     #[cfg(green)]
     assert!(Local::get().worker().is_null(), "a worker has no task of its own");
     let task = task.into_raw();
     Local::get().task.store(task.as_ptr(), Relaxed);
-    sys::on_thread_exit(release);
+    sys::on_thread_exit(release_os_thread);
     task
+}
+
+pub(super) fn release_os_thread() {
+    if let Some(task) = NonNull::new(Local::get().task.swap(ptr::null_mut(), Relaxed)) {
+        // SAFETY: this is the count that `set_os_thread_task` gave up.
+        drop(unsafe { TaskRef::from_raw(task) });
+    }
+    OsIdentity::release();
 }
 
 /// Marks the thread as in the runtime, where it is not preempted.

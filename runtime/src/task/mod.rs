@@ -5,9 +5,13 @@
 //! until a later `spawn` takes that stack.
 
 pub(crate) mod cancel;
+#[cfg(green)]
+pub(crate) mod debugger;
 mod event;
 mod id;
 mod local;
+mod name;
+pub(crate) mod os_identity;
 pub(crate) mod os_waiters;
 mod priority;
 mod snapshot;
@@ -23,7 +27,6 @@ pub(crate) mod wait_list;
 pub(crate) mod wait_reason;
 
 use std::alloc::Layout;
-use std::sync::OnceLock;
 use std::sync::atomic::AtomicUsize;
 
 use self::cancel::Cancellation;
@@ -59,7 +62,7 @@ pub(crate) struct Task {
     references: AtomicUsize,
     id: id::LazyId,
     /// An adopted thread learns it when it begins.
-    name: OnceLock<Box<str>>,
+    name: name::Name,
     pub(crate) spawned_at: Option<Site>,
     /// The address of the scope that still waits for the thread, or zero.
     pub(crate) scope: AtomicUsize,
@@ -74,6 +77,8 @@ pub(crate) struct Task {
 #[derive(Default)]
 pub(crate) struct SpawnOptions {
     pub(crate) name: Option<Box<str>>,
+    /// For an OS thread that has one already.
+    pub(crate) id: Option<ThreadId>,
     pub(crate) priority: Priority,
     pub(crate) spawned_at: Option<Site>,
     /// The address of its scope, which begins with a `Cancellation` and outlasts the thread's place in it; or zero.
@@ -83,7 +88,7 @@ pub(crate) struct SpawnOptions {
 impl Task {
     #[inline]
     fn new(options: SpawnOptions, references: usize, layout: Layout) -> Task {
-        let SpawnOptions { name, priority, spawned_at, scope } = options;
+        let SpawnOptions { name, id, priority, spawned_at, scope } = options;
         Task {
             #[cfg(green)]
             green: state::Green::new(),
@@ -93,8 +98,8 @@ impl Task {
             announcement: Event::notified(),
             ended: Event::new(),
             references: AtomicUsize::new(references),
-            id: id::LazyId::default(),
-            name: name.map_or_else(OnceLock::new, OnceLock::from),
+            id: id::LazyId::new(id),
+            name: name::Name::new(name),
             spawned_at,
             scope: AtomicUsize::new(scope),
             // SAFETY: a task stays in place, and its thread leaves the scope before that ends.
@@ -110,13 +115,13 @@ impl Task {
     }
 
     pub(crate) fn name(&self) -> Option<&str> {
-        self.name.get().map(Box::as_ref)
+        self.name.get()
     }
 
     /// Does nothing if it has one.
     #[cfg(green)]
     pub(crate) fn set_name(&self, name: &str) {
-        self.name.get_or_init(|| name.into());
+        self.name.set(name.into());
     }
 
     /// Whether a green thread has run all its code, the destructors of its thread-locals included.

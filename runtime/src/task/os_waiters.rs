@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering;
 
 use super::event::Event;
 use super::local::{Local, NoPreempt};
+use super::os_identity::OsIdentity;
 use super::snapshot::{Snapshot, ThreadState};
 use super::wait_reason::{self, WaitReason};
 use crate::sync::SpinLock;
@@ -20,6 +21,7 @@ struct OsWait {
     event: NonNull<Event>,
     reason: *const WaitReason,
     task: Option<NonNull<Task>>,
+    identity: *const OsIdentity,
     address: usize,
     has_timeout: bool,
 }
@@ -51,6 +53,7 @@ pub(crate) fn while_listed<R>(event: &Event, has_timeout: bool, sleep: impl FnOn
         event: event.into(),
         reason: local.wait_reason.load(Ordering::Relaxed),
         task: local.task(),
+        identity: OsIdentity::own(),
         address: local.address(),
         has_timeout,
     };
@@ -86,6 +89,7 @@ unsafe fn snapshot_of(wait: &OsWait) -> Snapshot {
         let is_woken = wait.event.as_ref().is_notified();
         Snapshot {
             task: wait.task.map(|task| TaskRef::share(task)),
+            identity: wait.task.is_none().then(|| OsIdentity::read(wait.identity)),
             address: wait.address,
             #[cfg(green)]
             std_id: crate::tls::std_id::of(

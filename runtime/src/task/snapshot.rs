@@ -3,7 +3,7 @@
 use std::sync::atomic::AtomicUsize;
 
 use super::wait_reason::WaitSnapshot;
-use crate::task::TaskRef;
+use crate::task::{TaskRef, ThreadId};
 
 /// What a thread is doing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -21,6 +21,8 @@ pub enum ThreadState {
 pub(crate) struct Snapshot {
     /// `None` for an OS thread that has never needed one.
     pub(crate) task: Option<TaskRef>,
+    /// For such a thread, its id, and std's handle if that has its name.
+    pub(crate) identity: Option<(ThreadId, Option<std::thread::Thread>)>,
     /// The address of the thread's `Local`; zero before it has begun.
     pub(crate) address: usize,
     /// The number of its `std::thread::ThreadId`, if known.

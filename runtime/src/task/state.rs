@@ -76,6 +76,9 @@ pub(crate) struct Green {
 }
 
 impl Green {
+    pub(super) const CONTEXT: usize = std::mem::offset_of!(Green, context);
+    pub(super) const STATE: usize = std::mem::offset_of!(Green, state);
+
     #[inline]
     pub(super) fn new() -> Green {
         Green {

@@ -69,7 +69,7 @@ impl Linked for ThreadStack {
 }
 
 /// The head of the chain of all thread stacks.
-static NEWEST: AtomicPtr<ThreadStack> = AtomicPtr::new(ptr::null_mut());
+pub(super) static NEWEST: AtomicPtr<ThreadStack> = AtomicPtr::new(ptr::null_mut());
 /// How many threads are walking the chain.
 static WALKERS: AtomicUsize = AtomicUsize::new(0);
 
@@ -136,6 +136,10 @@ impl FreeStack {
 }
 
 impl ThreadStack {
+    pub(super) const OLDER: usize = std::mem::offset_of!(ThreadStack, older);
+    pub(super) const TASK: usize =
+        std::mem::offset_of!(ThreadStack, task) + SpinLock::<Option<TaskRef>>::VALUE;
+
     #[inline]
     pub(crate) fn stack(&self) -> Stack {
         self.memory.get().stack

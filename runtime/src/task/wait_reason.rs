@@ -86,12 +86,12 @@ impl Holder {
 }
 
 pub(crate) struct WaitReason {
-    kind: *const WaitKind,
-    object: usize,
+    pub(super) kind: *const WaitKind,
+    pub(super) object: usize,
     site: Option<Site>,
     holder: *const Holder,
     serial: u32,
-    outer: *mut WaitReason,
+    pub(super) outer: *mut WaitReason,
 }
 
 /// Runs `wait`, and shows any park inside it as a wait for `object`, at the caller's line.

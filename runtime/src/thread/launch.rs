@@ -48,7 +48,7 @@ where
     step_at(&SPAWN, 0, spawned_at);
     let scope =
         scope_data.map_or(0, |scope_data| std::ptr::from_ref(scope_data).expose_provenance());
-    let options = SpawnOptions { name, priority, spawned_at, scope };
+    let options = SpawnOptions { name, id: None, priority, spawned_at, scope };
     let allocate = move || -> [TaskRef; 2] { TaskRef::new(options, Packet::new(f, scope_data)) };
     // SAFETY: each back end runs the packet once, on the new thread, or discards it.
     Executor::with_target(executor, |target| unsafe {

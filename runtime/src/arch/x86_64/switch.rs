@@ -37,6 +37,15 @@ pub(crate) struct Context {
 }
 
 impl Context {
+    /// Offsets for a debugger. The registers have gdb's names.
+    pub(crate) const THREAD_POINTER: usize = offset_of!(Context, thread_pointer);
+    pub(crate) const REGISTERS: [(&std::ffi::CStr, usize); 4] = [
+        (c"$rip", offset_of!(Context, rip)),
+        (c"$rsp", offset_of!(Context, rsp)),
+        (c"$rbp", offset_of!(Context, rbp)),
+        (c"$rbx", offset_of!(Context, rbx)),
+    ];
+
     #[inline]
     pub(crate) const fn empty() -> Context {
         Context {

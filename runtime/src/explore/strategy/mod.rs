@@ -48,7 +48,7 @@ impl Move {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Coverage {
-    /// Every schedule of the model.
+    /// Every order of the visible operations, in which a thread that spins gives way.
     All,
     /// Every schedule with at most this many preemptions, and perhaps others.
     UpToPreemptions(usize),

@@ -41,12 +41,20 @@ impl fmt::Display for Deadlock {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if !self.is_cycle {
             write!(f, "deadlock: every thread waits, and none is left to wake another")?;
-            return dump::write_groups(f, &self.threads);
+            dump::write_groups(f, &self.threads)?;
+            return write!(
+                f,
+                "\n  If the program only waits to be killed, have one thread sleep in a loop, or set FESCUE_ON_DEADLOCK=off."
+            );
         }
         match self.threads.len() {
             1 => write!(f, "deadlock: a thread waits for itself")?,
             count => write!(f, "deadlock: {count} threads wait for each other")?,
         }
-        self.threads.iter().try_for_each(|thread| write!(f, "\n  {thread}"))
+        self.threads
+            .iter()
+            .take(dump::MOST_ENTRIES)
+            .try_for_each(|thread| write!(f, "\n  {thread}"))?;
+        dump::write_left_out(f, self.threads.len().saturating_sub(dump::MOST_ENTRIES))
     }
 }

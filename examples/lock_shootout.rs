@@ -259,14 +259,9 @@ fn main() {
     schedules.breaks("it lets two in", Flaw::Says("both"), || two_increments(naive_flag));
 
     heading("The real locks, under the same check");
-    let passes = |&&(name, maker): &&(&str, Maker)| {
-        schedules.survey(&format!("{name} excludes"), move || two_increments(maker)).is_some()
-    };
-    let passed = LOCKS.iter().filter(passes).count();
-    check_claim(
-        passed == LOCKS.len(),
-        format!("{passed} of {} exclude in every schedule with up to 2 preemptions", LOCKS.len()),
-    );
+    for (name, maker) in LOCKS {
+        schedules.holds(&format!("{name} excludes"), move || two_increments(maker));
+    }
     say!("\nBelow, fairness is the turns of the least lucky thread as a share of the luckiest's.");
 
     shoot_out(threads, 1, Duration::from_millis(millis as u64));

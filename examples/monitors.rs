@@ -79,11 +79,13 @@ struct Habits {
     wakes_in_vain: bool,
 }
 
+const SAMPLES: u64 = 1_000;
+
 impl Habits {
     fn of(discipline: Discipline, schedules: Schedules) -> Habits {
         let habits: Arc<Unobserved<Habits>> = Arc::default();
         let notes = habits.clone();
-        schedules.sample(1_000, "all three are served", move || {
+        schedules.sample(SAMPLES, "all three are served", move || {
             let slot = serve_three(discipline);
             notes.lock().unwrap().note(slot);
         });
@@ -109,6 +111,7 @@ fn compare_disciplines(schedules: Schedules) {
     say!(
         "A and B wait at an empty buffer, in that order. Then C and the producer arrive together."
     );
+    say!("The table is from a sample of {SAMPLES} random schedules for each.");
     let seen = ALL.map(|one| Habits::of(one, schedules).cells());
     let row = |(discipline, [orders, first, in_vain]): (Discipline, [String; 3])| {
         [format!("{discipline:?}"), orders, first, in_vain]

@@ -17,6 +17,7 @@ const POLICIES: [(&str, RwLockPolicy); 3] = [
     ("fair", RwLockPolicy::Fair),
 ];
 
+const SAMPLES: u64 = 20;
 /// How long a member of the crowd keeps the lock.
 const VISIT: Duration = Duration::from_millis(2);
 
@@ -79,7 +80,7 @@ impl Scenario {
     fn worst_wait(self, policy: RwLockPolicy, schedules: Schedules) -> Wait {
         let worst: Arc<std::sync::Mutex<Wait>> = Arc::default();
         let notes = worst.clone();
-        schedules.sample(20, "everybody gets in at last", move || {
+        schedules.sample(SAMPLES, "everybody gets in at last", move || {
             let wait = self.run(policy);
             let mut worst = notes.lock().unwrap();
             *worst = wait.max(*worst);
@@ -116,7 +117,7 @@ fn main() {
     );
     let (schedules, rush) = (Schedules::new(seed), Duration::from_millis(millis as u64));
     say!("A crowd keeps coming for {rush:?}, and each visit takes {VISIT:?}. A bar is the longest");
-    say!("wait in virtual time, over random schedules. Beside it is one run by the real clock.");
+    say!("wait in virtual time, over only {SAMPLES} random schedules. Beside it is one real run.");
 
     heading(format!("How long a writer waits among {crowd} readers"));
     check_claim(

@@ -86,17 +86,13 @@ impl Schedules {
 
     /// Checks the claim that no schedule fails.
     pub fn holds(self, claim: &str, program: impl Program) {
-        if let Some(report) = self.survey(claim, program) {
-            check_claim(true, format!("{claim}: {report}"));
+        match self.search(program) {
+            Ok(report) => check_claim(true, format!("{claim}: {report}")),
+            Err(failure) => refute(claim, &failure),
         }
     }
 
-    /// Like [`holds`](Self::holds), but silent unless a schedule fails.
-    pub fn survey(self, claim: &str, program: impl Program) -> Option<Report> {
-        self.search(program).inspect_err(|failure| refute(claim, failure)).ok()
-    }
-
-    /// A survey of `count` random schedules, for a program too large to search in order.
+    /// Tries `count` random schedules, and is silent unless one fails. For a program too large to search in order.
     pub fn sample(self, count: u64, claim: &str, program: impl Program) {
         let explorer = Explorer::new().strategy(Random::new(self.seed, count));
         if let Err(failure) = explorer.run(program) {

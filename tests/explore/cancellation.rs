@@ -72,3 +72,17 @@ fn a_deadline_passes_in_virtual_time_and_a_thread_can_be_awaited() {
         });
     });
 }
+
+#[test]
+fn a_socket_call_keeps_to_a_deadline_in_virtual_time() {
+    exploring(|| {
+        fescue::explore::check(|| {
+            let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+            thread::sleep(Duration::from_secs(3600));
+            thread::with_timeout(Duration::from_millis(5), || {
+                assert_eq!(listener.accept().unwrap_err().kind(), std::io::ErrorKind::TimedOut);
+                assert!(thread::checkpoint().is_err());
+            });
+        });
+    });
+}

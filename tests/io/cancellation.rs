@@ -3,12 +3,13 @@
 use std::io::{ErrorKind, Read, Write};
 use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::os::fd::{AsRawFd, FromRawFd};
+use std::os::unix::process::CommandExt;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use fescue::thread::{self, Thread};
-use testkit::{green_only, isolated, on_runtime, on_workers, runtime, watchdog};
+use testkit::{Child, green_only, isolated, on_runtime, on_workers, runtime, watchdog};
 
 use crate::differential::*;
 use crate::sockets::*;
@@ -40,7 +41,7 @@ fn full_listener() -> (TcpListener, Vec<TcpStream>) {
 type Guard<'a> = &'a dyn Fn(&dyn Fn() -> Outcome<()>) -> Outcome<()>;
 
 /// Each makes a call that would wait for ever, inside the guard.
-const WAITS: [fn(Guard) -> Outcome<()>; 8] = [
+const WAITS: [fn(Guard) -> Outcome<()>; 9] = [
     |guard| {
         let (listener, _) = listener();
         guard(&|| outcome(listener.accept()).map(drop))
@@ -76,6 +77,10 @@ const WAITS: [fn(Guard) -> Outcome<()>; 8] = [
     |guard| {
         let (_reader, writer) = std::io::pipe().unwrap();
         guard(&|| outcome((&writer).write_all(&vec![0; FLOOD])))
+    },
+    |guard| {
+        let ((near, _far), (_reader, writer)) = (tcp_pair(), std::io::pipe().unwrap());
+        guard(&|| outcome(std::io::copy(&mut &near, &mut &writer)).map(drop))
     },
 ];
 
@@ -272,5 +277,87 @@ fn an_adopted_thread_is_cancelled_through_its_handle_or_with_the_default_runtime
             );
             assert_eq!(results.try_recv().unwrap(), Err(libc::ECANCELED));
         }
+    });
+}
+
+#[test]
+fn a_cancelled_thread_can_poll_without_waiting_and_start_a_child() {
+    on_each_kind(|| {
+        let (near, _far) = unix_pair();
+        let mut entry = libc::pollfd { fd: near.as_raw_fd(), events: libc::POLLIN, revents: 0 };
+        thread::current().cancel();
+        assert!((0..100_000).all(|_| unsafe { libc::poll(&mut entry, 1, 0) } == 0));
+        let mut slow_to_start = std::process::Command::new("true");
+        unsafe { slow_to_start.pre_exec(|| Ok(_ = libc::usleep(20_000))) };
+        assert!(slow_to_start.status().unwrap().success());
+    });
+}
+
+#[test]
+fn an_accept_whose_connection_another_takes_is_cancelled_too() {
+    on_workers(1, || {
+        for _ in 0..400 {
+            let (listener, address) = listener();
+            thread::scope(|s| {
+                s.spawn(|| while listener.accept().is_ok() {});
+                let _streams = std::thread::scope(|outside| {
+                    let connect_and_take = || {
+                        let stream = TcpStream::connect(address).unwrap();
+                        drop(thread::with_timeout(Duration::ZERO, || listener.accept()));
+                        stream
+                    };
+                    outside.spawn(move || [(); 8].map(|()| connect_and_take())).join().unwrap()
+                });
+                s.cancel();
+            });
+        }
+    });
+}
+
+#[test]
+fn the_program_may_reset_take_or_wait_for_any_real_time_signal() {
+    extern "C" fn nothing(_: i32) {}
+    let times_out = || {
+        let (near, _far) = unix_pair();
+        assert_eq!(thread::with_timeout(MOMENT, || read_text(&near)), Err(libc::ETIMEDOUT));
+    };
+    Child::new("signals").with_no_other_thread().passes(|| unsafe {
+        let (last, mut set) = (libc::SIGRTMAX(), std::mem::zeroed());
+        for handler in [libc::SIG_DFL, nothing as *const () as usize, libc::SIG_DFL] {
+            times_out();
+            libc::signal(last, handler);
+        }
+        libc::sigaddset(&mut set, last);
+        libc::pthread_sigmask(libc::SIG_BLOCK, &set, std::ptr::null_mut());
+        libc::raise(last);
+        times_out();
+        assert_eq!(libc::sigtimedwait(&set, std::ptr::null_mut(), &std::mem::zeroed()), last);
+    });
+}
+
+#[test]
+fn a_signal_handler_may_write_while_a_scoped_thread_ends() {
+    static SIGNALS: AtomicUsize = AtomicUsize::new(0);
+    extern "C" fn write_nothing(_: i32) {
+        unsafe { libc::write(libc::STDIN_FILENO, c"".as_ptr().cast(), 0) };
+        SIGNALS.fetch_add(1, SeqCst);
+    }
+    isolated(|| {
+        unsafe { libc::signal(libc::SIGUSR1, write_nothing as *const () as usize) };
+        on_workers(1, || {
+            let worker = unsafe { libc::gettid() };
+            let is_done = || SIGNALS.load(SeqCst) >= 30_000;
+            std::thread::spawn(move || {
+                while !is_done() {
+                    unsafe {
+                        libc::syscall(libc::SYS_tgkill, libc::getpid(), worker, libc::SIGUSR1)
+                    };
+                    std::thread::sleep(Duration::from_micros(1));
+                }
+            });
+            while !is_done() {
+                thread::scope(|s| (0..10).for_each(|_| drop(s.spawn(|| ()))));
+            }
+        });
     });
 }

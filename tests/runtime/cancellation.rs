@@ -1,13 +1,15 @@
 //! Whom a cancel or a deadline reaches, and the waits in `fescue::sync` that they end.
 
 use std::panic::catch_unwind;
+use std::sync::{Arc, Barrier};
 use std::time::Duration;
 
+use fescue::Runtime;
 use fescue::sync::channel::{self, RecvCancelError, SendCancelError};
 use fescue::sync::{Semaphore, select};
 use fescue::thread::CancelError::{self, Cancelled, TimedOut};
 use fescue::thread::{self, checkpoint, shielded, with_timeout};
-use testkit::{on_each_runtime, on_workers, runtime, watchdog};
+use testkit::{Child, isolated, on_each_runtime, on_workers, runtime, watchdog};
 
 const MOMENT: Duration = Duration::from_millis(2);
 
@@ -193,5 +195,88 @@ fn a_runtime_cancels_its_threads_and_those_that_they_keep_spawning() {
         }
         bystander.thread().unpark();
         assert_eq!(bystander.join().unwrap(), Ok(()));
+    });
+}
+
+#[test]
+fn a_cancel_of_the_runtime_passes_over_the_scopes_under_a_shield() {
+    watchdog(|| {
+        let (runtime, meeting) = (runtime(2).build().unwrap(), Arc::new(Barrier::new(2)));
+        let other = meeting.clone();
+        let clean_up = runtime.spawn(move || {
+            let inner = || {
+                (0..2).for_each(|_| _ = other.wait());
+                (checkpoint(), thread::scope(|s| s.spawn(checkpoint).join().unwrap()))
+            };
+            (shielded(|| thread::scope(|s| s.spawn(inner).join().unwrap())), checkpoint())
+        });
+        meeting.wait();
+        runtime.cancel();
+        meeting.wait();
+        assert_eq!(clean_up.join().unwrap(), ((Ok(()), Ok(())), Err(Cancelled)));
+    });
+}
+
+#[test]
+fn the_cancel_of_a_scope_still_holds_in_the_destructors_of_thread_locals() {
+    struct Waits;
+    impl Drop for Waits {
+        fn drop(&mut self) {
+            sleep_for_ever();
+        }
+    }
+    thread_local!(static WAITS_AT_EXIT: Waits = const { Waits });
+    on_workers(1, || {
+        thread::scope(|s| {
+            s.cancel();
+            let ends = s.spawn(|| WAITS_AT_EXIT.with(|_| ()));
+            assert!(ends.join_timeout(Duration::from_secs(60)).is_ok());
+        });
+    });
+}
+
+#[test]
+fn a_shutdown_of_the_default_runtime_reaches_later_threads_and_keeps_its_time_beside_another() {
+    isolated(|| {
+        assert!(Runtime::shutdown_default(Duration::ZERO).is_empty());
+        assert_eq!(thread::spawn(checkpoint).join().unwrap(), Err(Cancelled));
+        let (release, released) = channel::rendezvous::<()>();
+        thread::spawn(move || released.recv());
+        let patient = std::thread::spawn(|| Runtime::shutdown_default(Duration::MAX));
+        (0..20).for_each(|_| assert!(!Runtime::shutdown_default(MOMENT).is_empty()));
+        drop(release);
+        assert!(patient.join().unwrap().is_empty());
+    });
+}
+
+#[test]
+fn a_forked_child_cancels_its_threads_in_a_scope_that_the_parent_opened() {
+    Child::new("fork").with_no_other_thread().passes(|| {
+        thread::scope(|s| {
+            let child = unsafe { libc::fork() };
+            if child == 0 {
+                let sleeper = s.spawn(sleep_for_ever).join_timeout(10 * MOMENT).unwrap_err();
+                s.cancel();
+                let has_ended = sleeper.join_timeout(Duration::from_secs(60)).is_ok();
+                unsafe { libc::_exit((!has_ended).into()) };
+            }
+            let mut status = -1;
+            assert_eq!((unsafe { libc::waitpid(child, &mut status, 0) }, status), (child, 0));
+        });
+    });
+}
+
+#[test]
+fn a_fork_handler_may_start_and_join_a_named_thread() {
+    extern "C" fn start_and_join() {
+        thread::Builder::new().name("named".into()).spawn(|| ()).unwrap().join().unwrap();
+    }
+    isolated(|| unsafe {
+        start_and_join();
+        libc::pthread_atfork(Some(start_and_join), Some(start_and_join), None);
+        match libc::fork() {
+            0 => libc::_exit(0),
+            child => assert_eq!(libc::waitpid(child, &mut 0, 0), child),
+        }
     });
 }

@@ -3,7 +3,8 @@
 use std::io;
 use std::mem::ManuallyDrop;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Condvar, Mutex, OnceLock, PoisonError};
+use std::time::Duration;
 
 use super::choice::backend;
 use super::os::OsThreads;
@@ -14,7 +15,7 @@ use crate::inspect;
 #[cfg(green)]
 use crate::scheduler::{self, Pool, Scheduler};
 use crate::sys::process::PerProcess;
-use crate::sys::{NEVER, Nanos, with_os_threads};
+use crate::sys::{self, NEVER, Nanos, with_os_threads};
 use crate::task::TaskRef;
 #[cfg(green)]
 use crate::task::wait_reason::{WaitKind, with_wait_reason};
@@ -128,20 +129,34 @@ impl Executor {
         .store(true, SeqCst);
         self.live_threads()
             .iter()
-            .for_each(|task| task.cancellation.cancel(crate::scheduler::interrupt));
+            .for_each(|task| task.cancellation.cancel_with_runtime(crate::scheduler::interrupt));
     }
 
-    /// Cancels the default runtime, if it has started, and returns its threads that are alive at `deadline`.
+    /// Cancels the default runtime, and returns its threads that are alive at `deadline`.
     pub(crate) fn shut_down_default(deadline: Nanos) -> Vec<TaskRef> {
-        static WAITING: PerProcess<Mutex<()>> = PerProcess::new(Mutex::default);
-        let Some(executor) = DEFAULT.get() else { return Vec::new() };
+        // Only one thread at a time can wait for an executor's threads.
+        static IS_WAITED_FOR: PerProcess<(Mutex<bool>, Condvar)> =
+            PerProcess::new(Default::default);
+        // It is started if need be, since the threads that it gets later are cancelled too.
+        let Ok(executor) = default_executor() else { return Vec::new() };
         assert!(
             !executor.includes_caller(),
             "the default runtime cannot be shut down by one of its own threads; do it from `main`"
         );
         executor.cancel();
-        let _waiting = WAITING.lock().unwrap_or_else(PoisonError::into_inner);
-        if executor.wait_for_threads(deadline) { Vec::new() } else { executor.live_threads() }
+        let (is_waited_for, changed) = &*IS_WAITED_FOR;
+        let lock = || is_waited_for.lock().unwrap_or_else(PoisonError::into_inner);
+        let timeout = Duration::from_nanos(deadline.saturating_sub(sys::now()));
+        let waited = changed.wait_timeout_while(lock(), timeout, |is_taken| *is_taken);
+        let was_taken =
+            std::mem::replace(&mut *waited.unwrap_or_else(PoisonError::into_inner).0, true);
+        if was_taken {
+            return executor.live_threads();
+        }
+        let have_ended = executor.wait_for_threads(deadline);
+        *lock() = false;
+        changed.notify_all();
+        if have_ended { Vec::new() } else { executor.live_threads() }
     }
 
     fn is_from_parent_process(&self) -> bool {

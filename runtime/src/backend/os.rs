@@ -92,7 +92,7 @@ impl OsThreads {
         }
         threads.live().insert(task.id(), task.clone());
         if threads.is_cancelled.load(SeqCst) {
-            task.cancellation.mark();
+            task.cancellation.mark_with_runtime();
         }
         let membership = Membership { threads: Arc::clone(threads), id: task.id() };
         let started = builder.spawn(move || {

@@ -319,6 +319,10 @@ impl ExploreHook for ThreadHook {
         (clock.load(Relaxed), *began)
     }
 
+    fn pass_time(&self, length: Nanos) {
+        self.shared.clock.store(self.shared.clock.load(Relaxed).saturating_add(length), Relaxed);
+    }
+
     fn spawned(&self, child: &Task) -> HookRef {
         let mut state = self.state();
         let number = state.execution().add_thread();

@@ -50,7 +50,6 @@ fn all() -> impl Iterator<Item = &'static Hook> {
         credentials::HOOKS,
         io::epoll_control::HOOKS,
         destructors::HOOKS,
-        forking::HOOKS,
         joining::HOOKS,
         names::HOOKS,
         new_threads::HOOKS,
@@ -63,6 +62,7 @@ fn all() -> impl Iterator<Item = &'static Hook> {
         io::HOOKS,
         io::children::HOOKS,
         io::multiplexing::HOOKS,
+        io::transfers::HOOKS,
         hand_off::HOOKS,
         process_start::HOOKS,
         sigaction::HOOKS,
@@ -88,6 +88,7 @@ extern "C" fn at_load() {
     unsafe { libc::dlerror() };
     MAIN_THREAD.store(Local::get().address(), Ordering::Relaxed);
     fork::install_handler();
+    forking::install_handlers();
     debugger::prepare();
 }
 

@@ -5,8 +5,7 @@
 //! pending for a program that it kills, or, for `raise`, have their own signal merged with it.
 
 use libc::{
-    c_char, c_int, c_uint, c_void, clockid_t, mmsghdr, off_t, sem_t, sembuf, siginfo_t, sigset_t,
-    size_t, ssize_t, timespec,
+    c_char, c_int, c_void, clockid_t, sem_t, sembuf, siginfo_t, sigset_t, size_t, ssize_t, timespec,
 };
 
 use crate::scheduler::PreemptSignalBlock;
@@ -26,11 +25,6 @@ macro_rules! with_signal_blocked {
 }
 
 with_signal_blocked! {
-    before_wait fn recvmmsg(socket: c_int, messages: *mut mmsghdr, count: c_uint, flags: c_int, timeout: *mut timespec) -> c_int;
-    before_wait fn sendmmsg(socket: c_int, messages: *mut mmsghdr, count: c_uint, flags: c_int) -> c_int;
-    before_wait fn sendfile(sink: c_int, source: c_int, offset: *mut off_t, length: size_t) -> ssize_t;
-    before_wait fn sendfile64(sink: c_int, source: c_int, offset: *mut off_t, length: size_t) -> ssize_t;
-    before_wait fn splice(source: c_int, from: *mut off_t, sink: c_int, to: *mut off_t, length: size_t, flags: c_uint) -> ssize_t;
     before_wait fn pause() -> c_int;
     before_wait fn sigsuspend(mask: *const sigset_t) -> c_int;
     before_wait fn sigwaitinfo(set: *const sigset_t, info: *mut siginfo_t) -> c_int;

@@ -69,7 +69,7 @@ impl Scheduler {
         };
         // After its stack has it, where whoever cancels the runtime looks next.
         if self.is_cancelled.load(SeqCst) {
-            thread.cancellation.mark();
+            thread.cancellation.mark_with_runtime();
         }
         if metrics::is_tracing() {
             trace::spawn(&thread, &guard);

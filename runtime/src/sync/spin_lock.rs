@@ -49,10 +49,9 @@ impl<T> SpinLock<T> {
     /// Unlocks, and forgets the value.
     ///
     /// # Safety
-    /// No other thread may exist.
-    #[cfg(green)]
+    /// No other thread of this process may be using it.
     pub(crate) unsafe fn reset(&self, value: T) {
-        // SAFETY: with no other thread, nobody can be using the value.
+        // SAFETY: as the caller vouches, nobody is using the value.
         unsafe { self.value.get().write(value) };
         self.locked.store(false, Ordering::Release);
     }

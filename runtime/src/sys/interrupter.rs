@@ -1,10 +1,7 @@
 //! A timer that keeps failing one OS thread's blocking calls with `EINTR`.
 //!
-//! Its signal is the highest real-time one that has no handler when the first is made. The preemption
-//! signal will not do, since calls restart after it.
-
-use std::sync::atomic::AtomicI32;
-use std::sync::atomic::Ordering::Relaxed;
+//! Its signal is a real-time one that has no handler. The preemption signal will not do, since calls
+//! restart after it.
 
 use libc::{c_int, pthread_t};
 
@@ -16,14 +13,10 @@ use crate::arch::syscall;
 const FIRST_DELAY: Nanos = 20_000;
 const PERIOD: Nanos = 1_000_000;
 
-static SIGNAL: AtomicI32 = AtomicI32::new(0);
-
 extern "C" fn ignore(_: c_int) {}
 
-fn signal() -> Option<c_int> {
-    if let known @ 1.. = SIGNAL.load(Relaxed) {
-        return Some(known);
-    }
+/// Chosen afresh for each timer, since the program may reset or take a signal at any time.
+fn choose_signal() -> Option<c_int> {
     let handler = ignore as *const () as usize;
     // SAFETY: all zeros is a valid action, and the handler does nothing.
     let take = |&signal: &c_int| unsafe {
@@ -36,19 +29,19 @@ fn signal() -> Option<c_int> {
             .is_some_and(|old| [libc::SIG_DFL, handler].contains(&old.sa_sigaction))
             && signals::sigaction(signal, Some(&action)).is_some()
     };
-    (libc::SIGRTMIN()..=libc::SIGRTMAX())
-        .rev()
+    // A blocked one may be meant for `sigwait`. If all are, programs are least likely to use the middle.
+    let (all, blocked) = (libc::SIGRTMIN()..=libc::SIGRTMAX(), signals::mask());
+    let lower_half = *all.start()..=all.start().midpoint(*all.end());
+    all.rev()
+        .filter(|&signal| blocked & signals::bit(signal) == 0)
+        .chain(lower_half.rev())
         .find(take)
-        .inspect(|&signal| SIGNAL.store(signal, Relaxed))
 }
 
-/// An interrupter must have been made.
-pub(crate) fn signal_bit() -> u64 {
-    signals::bit(SIGNAL.load(Relaxed))
+pub(crate) struct Interrupter {
+    timer: c_int,
+    signal: c_int,
 }
-
-/// Holds the kernel's number for the timer.
-pub(crate) struct Interrupter(c_int);
 
 impl Interrupter {
     /// `None` if there is no free signal, or the kernel refuses a timer. May change `errno`.
@@ -64,14 +57,19 @@ impl Interrupter {
             // The number of a thread's clock holds its id.
             (event.sigev_notify, event.sigev_notify_thread_id) =
                 (libc::SIGEV_THREAD_ID, !(clock >> 3));
-            event.sigev_signo = signal()?;
+            event.sigev_signo = choose_signal()?;
             let arguments = [
                 libc::CLOCK_MONOTONIC as usize,
                 &raw const event as usize,
                 &raw mut timer as usize,
             ];
-            (syscall(libc::SYS_timer_create, arguments) == 0).then(|| Interrupter(timer))
+            (syscall(libc::SYS_timer_create, arguments) == 0)
+                .then(|| Interrupter { timer, signal: event.sigev_signo })
         }
+    }
+
+    pub(crate) fn signal_bit(&self) -> u64 {
+        signals::bit(self.signal)
     }
 
     pub(crate) fn start_after(&self, delay: Nanos) {
@@ -81,7 +79,7 @@ impl Interrupter {
         };
         // SAFETY: the kernel only reads the times.
         unsafe {
-            syscall(libc::SYS_timer_settime, [self.0 as usize, 0, &raw const times as usize])
+            syscall(libc::SYS_timer_settime, [self.timer as usize, 0, &raw const times as usize])
         };
     }
 }
@@ -89,6 +87,6 @@ impl Interrupter {
 impl Drop for Interrupter {
     fn drop(&mut self) {
         // SAFETY: the call takes no pointer.
-        unsafe { syscall(libc::SYS_timer_delete, [self.0 as usize]) };
+        unsafe { syscall(libc::SYS_timer_delete, [self.timer as usize]) };
     }
 }

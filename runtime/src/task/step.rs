@@ -80,6 +80,8 @@ pub(crate) trait ExploreHook: Send + Sync {
     fn choose(&self, alternatives: u32) -> u32;
     /// How far virtual time has run, and the real monotonic and wall time at which it began.
     fn clock(&self) -> (Nanos, [Nanos; 2]);
+    /// Puts the virtual clock forward.
+    fn pass_time(&self, length: Nanos);
     fn spawned(&self, child: &Task) -> Arc<dyn ExploreHook>;
     fn note_panic(&self, description: String);
     /// The thread's closure has panicked. Returns only if that is no failure.

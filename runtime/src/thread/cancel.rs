@@ -4,7 +4,6 @@ use std::panic::Location;
 use std::time::{Duration, Instant};
 
 use super::CancelError;
-use crate::sys::NEVER;
 use crate::task::Event;
 use crate::task::cancel::{self, Limits, cancel_reason, with_limits};
 use crate::task::step::{StepKind, deadline_after, step_at};
@@ -107,5 +106,5 @@ pub fn with_deadline<T>(deadline: Instant, f: impl FnOnce() -> T) -> T {
 /// assert!(thread::is_cancelled());
 /// ```
 pub fn shielded<T>(f: impl FnOnce() -> T) -> T {
-    with_limits(|_| Limits { deadline: NEVER, is_shielded: true }, f)
+    cancel::shielded(f)
 }

@@ -1,15 +1,17 @@
 //! How a cancel or a deadline ends a call on a socket or a pipe, in its green form and in its plain one.
 
-use libc::{c_long, pthread_t};
+use libc::{c_long, pthread_t, size_t, ssize_t};
 use nix::errno::Errno;
 
 use super::descriptor::Descriptor;
-use crate::hooks::fail;
 use crate::hooks::registry::is_on_worker;
-use crate::scheduler;
+use crate::hooks::{fail, forking};
+use crate::scheduler::{self, PreemptSignalBlock};
 use crate::sys::{Nanos, failure};
 use crate::task::Local;
-use crate::task::cancel::{Until, cancel_reason, interruptibly, is_socket_or_pipe};
+use crate::task::cancel::{
+    CancelError, Until, cancel_reason, interruptibly, is_socket_or_pipe, with_real_deadline,
+};
 
 /// Holds the descriptor of a call, until that is known to be neither a socket nor a pipe.
 #[derive(Clone, Copy)]
@@ -38,19 +40,48 @@ impl CancelCheck {
         Until { deadline, is_cancellable: self.0.is_some() }
     }
 
-    /// Makes the plain `call`, during which a green thread must be pinned.
+    /// Makes the plain `call`, which returns as libc's do.
     #[inline]
-    pub(super) fn plain<T: From<i8> + PartialEq>(self, call: impl FnOnce() -> T) -> T {
-        let Some(descriptor) = self.0.filter(|_| Local::get().task().is_some()) else {
-            return call();
-        };
-        match interruptibly(descriptor.0, os_thread(), call) {
-            (result, Some(reason)) if result == T::from(-1) && Errno::last() == Errno::EINTR => {
-                fail(reason.number())
-            }
+    pub(super) fn plain(self, call: impl FnOnce() -> ssize_t) -> ssize_t {
+        // The preemption signal would cut a write short, and fail a call that has a timeout.
+        let pin = || scheduler::is_green().then(PreemptSignalBlock::before_wait);
+        match self.pinned_by(pin, call) {
+            (-1, Some(reason)) if Errno::last() == Errno::EINTR => fail(reason.number()),
             (result, _) => result,
         }
     }
+
+    /// Makes a system `call` that might block after all. The thread must be pinned.
+    pub(super) fn raw(self, call: impl FnOnce() -> c_long) -> c_long {
+        match self.pinned_by(|| (), call) {
+            (result, Some(reason)) if result == failure(libc::EINTR) => failure(reason.number()),
+            (result, _) => result,
+        }
+    }
+
+    #[inline]
+    fn pinned_by<G, T>(
+        self,
+        pin: impl FnOnce() -> G,
+        call: impl FnOnce() -> T,
+    ) -> (T, Option<CancelError>) {
+        let Some(descriptor) = self.0.filter(|_| Local::get().task().is_some()) else {
+            let _pinned = pin();
+            return (call(), None);
+        };
+        with_real_deadline(|deadline| {
+            let _pinned = pin();
+            interruptibly(descriptor.0, os_thread(), deadline, call)
+        })
+    }
+}
+
+/// After a fork, std receives the outcome of the child's `exec` in this way, and panics at an error.
+#[inline]
+pub(super) fn is_outcome_of_exec(descriptor: Descriptor, length: size_t) -> bool {
+    length == 8
+        && forking::take_has_forked()
+        && descriptor.option(libc::SO_TYPE) == Some(libc::SOCK_SEQPACKET)
 }
 
 fn os_thread() -> pthread_t {

@@ -19,6 +19,7 @@ mod green;
 mod leader;
 pub(super) mod multiplexing;
 mod remainder;
+pub(super) mod transfers;
 mod waiter;
 
 use std::io;
@@ -32,7 +33,8 @@ use self::waiter::Direction::{In, Out};
 use super::fail;
 use super::registry::Hook;
 use crate::config;
-use crate::scheduler::{self, PreemptSignalBlock};
+use crate::scheduler;
+use crate::task::cancel::shielded;
 use crate::task::step;
 
 /// Reads `FESCUE_IO_HOOKS`, before there is any green thread.
@@ -56,22 +58,14 @@ fn dispatch(
     green: impl FnOnce() -> Option<c_long>,
     plain: impl FnOnce() -> ssize_t,
 ) -> ssize_t {
-    let plain = || cancel.plain(plain);
-    // It would bypass another library's definition.
-    let green = || (!hook.next.is_interposed()).then(green)?;
-    if scheduler::is_green() { on_worker(green, plain) } else { plain() }
-}
-
-#[inline(never)]
-fn on_worker(green: impl FnOnce() -> Option<c_long>, plain: impl FnOnce() -> ssize_t) -> ssize_t {
+    // The green form would bypass another library's definition.
     if is_enabled()
+        && !hook.next.is_interposed()
         && let Some(result) = green()
     {
         return if result < 0 { fail(-result as c_int) } else { result as ssize_t };
     }
-    // The preemption signal would cut a write short, and fail a call that has a timeout.
-    let _blocked = PreemptSignalBlock::before_wait();
-    plain()
+    cancel.plain(plain)
 }
 
 fn one_buffer(start: *const c_void, length: size_t) -> [iovec; 1] {
@@ -130,6 +124,10 @@ hooks! {
     }
 
     fn recv(fd: c_int, buffer: *mut c_void, length: size_t, flags: c_int) -> ssize_t {
+        if cancel::is_outcome_of_exec(Descriptor(fd), length) {
+            // SAFETY: the arguments are unchanged.
+            return shielded(|| unsafe { recv(fd, buffer, length, flags) });
+        }
         // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
             dispatch(

@@ -68,7 +68,8 @@ hooks! {
     fn poll(entries: *mut pollfd, count: nfds_t, timeout: c_int) -> c_int {
         // SAFETY: see "Pointer arguments" at the top of this file.
         unsafe {
-            dispatch(&poll::HOOK, green::poll::cancel_check(entries, count), || Some(green::poll::poll(entries, count, after_millis(timeout))), || poll::next(entries, count, timeout) as ssize_t) as c_int
+            let cancel = if timeout == 0 { CancelCheck::NONE } else { green::poll::cancel_check(entries, count) };
+            dispatch(&poll::HOOK, cancel, || Some(green::poll::poll(entries, count, after_millis(timeout))), || poll::next(entries, count, timeout) as ssize_t) as c_int
         }
     }
 
@@ -79,7 +80,9 @@ hooks! {
                 unless_awaiting_signal(mask.as_ref())?;
                 Some(green::poll::poll(entries, count, after(timeout.as_ref())?))
             };
-            dispatch(&ppoll::HOOK, green::poll::cancel_check(entries, count), green, || ppoll::next(entries, count, timeout, mask) as ssize_t) as c_int
+            let is_at_once = timeout.as_ref().is_some_and(|time| (time.tv_sec, time.tv_nsec) == (0, 0));
+            let cancel = if is_at_once { CancelCheck::NONE } else { green::poll::cancel_check(entries, count) };
+            dispatch(&ppoll::HOOK, cancel, green, || ppoll::next(entries, count, timeout, mask) as ssize_t) as c_int
         }
     }
 

@@ -173,5 +173,5 @@ unsafe fn transfer_once(
             on_file(descriptor, direction, buffers_left, unless_blocking(libc::RWF_NOWAIT))
         }
     };
-    if may_block { CancelCheck::on(descriptor).plain(transfer) } else { transfer() }
+    if may_block { CancelCheck::on(descriptor).raw(transfer) } else { transfer() }
 }

@@ -7,8 +7,8 @@ mod tree;
 
 use std::cell::Cell;
 use std::ptr::{self, NonNull};
-use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use self::tree::{Links, Node};
 use super::{Event, Local, NoPreempt, step};
@@ -18,9 +18,11 @@ use crate::sys::{self, NEVER, Nanos};
 
 pub use self::error::CancelError;
 #[cfg(green)]
-pub(crate) use self::plain_call::{interruptibly, is_socket_or_pipe};
+pub(crate) use self::plain_call::{interruptibly, is_socket_or_pipe, with_real_deadline};
 
 static LINKS: Links = SpinLock::new(());
+/// Until there is one, a thread that ends need not look for a cancel among its ancestors.
+static HAS_CANCELLED: AtomicBool = AtomicBool::new(false);
 
 /// A wait that is under way. Its thread needs its node's lock to leave it.
 enum Wait {
@@ -56,13 +58,20 @@ pub(crate) fn with_limits<T>(change: impl FnOnce(Limits) -> Limits, f: impl FnOn
     f()
 }
 
+pub(crate) fn shielded<T>(f: impl FnOnce() -> T) -> T {
+    with_limits(|_| Limits { deadline: NEVER, is_shielded: true }, f)
+}
+
 /// A thread's or a scope's place in the tree.
 #[repr(C)]
 pub(crate) struct Cancellation {
     node: Node<Wait>,
     /// A scope's, for its threads.
     deadline: Nanos,
+    /// Whose threads the links and the wait stand for.
     process: AtomicU32,
+    /// It is below a shield, so a cancel of the runtime passes it over.
+    is_shielded: bool,
 }
 
 impl Cancellation {
@@ -72,8 +81,46 @@ impl Cancellation {
     #[inline]
     pub(crate) unsafe fn new(parent: *const Cancellation) -> Cancellation {
         // SAFETY: the node is the first field, and the caller vouches for the rest.
-        let node = unsafe { Node::new(parent.cast()) };
-        Cancellation { node, deadline: NEVER, process: AtomicU32::new(Process::current().0) }
+        let (node, parent) = unsafe { (Node::new(parent.cast()), parent.as_ref()) };
+        Cancellation {
+            node,
+            deadline: NEVER,
+            process: AtomicU32::new(Process::current().0),
+            is_shielded: parent.inspect(|one| one.claim()).is_some_and(|one| one.is_shielded),
+        }
+    }
+
+    #[inline]
+    fn parent(&self) -> Option<&Cancellation> {
+        // SAFETY: a node's parent is the first field of such a struct, which outlasts it.
+        unsafe { self.node.parent().cast::<Cancellation>().as_ref() }
+    }
+
+    #[inline]
+    fn is_in_this_process(&self) -> bool {
+        Process(self.process.load(Acquire)).is_current()
+    }
+
+    /// Lets a forked child go on with a scope that the parent opened.
+    #[inline]
+    fn claim(&self) {
+        if !self.is_in_this_process() {
+            self.claim_with_ancestors();
+        }
+    }
+
+    #[cold]
+    fn claim_with_ancestors(&self) {
+        let guard = NoPreempt::new();
+        let _links = LINKS.lock(&guard);
+        let from_here = || std::iter::successors(Some(self), |one| one.parent());
+        // From the top down, so that whoever finds one claimed may use its ancestors.
+        while let Some(one) = from_here().filter(|one| !one.is_in_this_process()).last() {
+            one.node.forget_others();
+            // SAFETY: no thread of this process uses its wait before the store below.
+            unsafe { one.node.wait.reset(None) };
+            one.process.store(Process::current().0, Release);
+        }
     }
 
     /// For a scope that the calling thread opens.
@@ -83,10 +130,11 @@ impl Cancellation {
     #[inline]
     pub(crate) unsafe fn of_scope() -> Cancellation {
         super::with_own_task(|task| {
-            let parent =
-                if LIMITS.get().is_shielded { ptr::null() } else { &raw const task.cancellation };
+            let is_shielded = LIMITS.get().is_shielded;
+            let parent = if is_shielded { ptr::null() } else { &raw const task.cancellation };
             // SAFETY: a thread outlasts its scopes.
-            Cancellation { deadline: deadline(), ..unsafe { Cancellation::new(parent) } }
+            let new = unsafe { Cancellation::new(parent) };
+            Cancellation { deadline: deadline(), is_shielded: is_shielded | new.is_shielded, ..new }
         })
     }
 
@@ -94,21 +142,38 @@ impl Cancellation {
     /// Only its own thread may call it, once it has no scope or the scope has no thread.
     #[inline]
     pub(crate) unsafe fn leave(&self) {
-        let guard = self.node.is_linked().then(NoPreempt::new);
+        self.claim();
+        // Without it, a signal handler's I/O could link the node just as it leaves.
+        let guard = NoPreempt::new();
         // SAFETY: as the caller vouches.
-        unsafe { self.node.leave(|| LINKS.lock(guard.as_ref().expect("it is linked"))) }
+        unsafe {
+            if HAS_CANCELLED.load(Relaxed) {
+                // This keeps an ancestor's mark, for the destructors of thread-locals.
+                self.node.is_cancelled();
+            }
+            self.node.leave(|| LINKS.lock(&guard));
+        }
     }
 
-    /// For a thread that has not begun.
+    /// For a thread that has not begun, in a runtime that is cancelled.
     #[inline]
-    pub(crate) fn mark(&self) {
-        self.node.mark();
+    pub(crate) fn mark_with_runtime(&self) {
+        if !self.is_shielded {
+            self.node.mark();
+        }
+    }
+
+    pub(crate) fn cancel_with_runtime(&self, interrupt: fn(&Event, &NoPreempt)) {
+        if !self.is_shielded {
+            self.cancel(interrupt);
+        }
     }
 
     /// Cancels it and all below it. `interrupt` ends a wait on an event.
     pub(crate) fn cancel(&self, interrupt: fn(&Event, &NoPreempt)) {
-        if !Process(self.process.load(Relaxed)).is_current() {
-            return self.mark();
+        HAS_CANCELLED.store(true, Relaxed);
+        if !self.is_in_this_process() {
+            return self.node.mark();
         }
         let guard = NoPreempt::new();
         self.node.cancel(&LINKS, &guard, |wait| match wait {
@@ -126,12 +191,7 @@ impl Cancellation {
 pub(crate) unsafe fn reset_in_child() {
     // SAFETY: there is no other thread.
     unsafe { LINKS.reset(()) };
-    with_own(|own| {
-        own.node.forget_others();
-        own.process.store(Process::current().0, Relaxed);
-        // SAFETY: there is no other thread.
-        unsafe { own.node.wait.reset(None) };
-    });
+    with_own(Cancellation::claim);
 }
 
 #[inline]
@@ -150,12 +210,7 @@ pub(crate) fn is_cancelled() -> bool {
 #[inline]
 fn deadline() -> Nanos {
     let Limits { deadline, is_shielded } = LIMITS.get();
-    let of_scope = |own: &Cancellation| {
-        // SAFETY: a node's parent is the first field of such a struct, which outlasts it.
-        let scope = unsafe { own.node.parent().cast::<Cancellation>().as_ref() };
-        scope.map(|scope| scope.deadline)
-    };
-    with_own(of_scope)
+    with_own(|own| own.parent().map(|scope| scope.deadline))
         .flatten()
         .filter(|_| !is_shielded)
         .map_or(deadline, |other| other.min(deadline))

@@ -7,9 +7,10 @@ use std::os::fd::BorrowedFd;
 
 use libc::{c_int, pthread_t};
 
-use super::{CancelError, LIMITS, Registration, Wait, deadline, is_cancelled, now};
-use crate::sys::interrupter::{self, Interrupter};
+use super::{CancelError, LIMITS, Registration, Wait, deadline, is_cancelled};
+use crate::sys::interrupter::Interrupter;
 use crate::sys::{self, NEVER, Nanos, keeping_errno, signals};
+use crate::task::step;
 
 pub(super) struct Call {
     os_thread: pthread_t,
@@ -36,13 +37,29 @@ impl Call {
     }
 
     /// The thread must not be able to leave the call meanwhile.
-    fn interrupt_after(&mut self, delay: Nanos) -> bool {
+    fn interrupt_after(&mut self, delay: Nanos) {
         if self.interrupter.is_none() && is_socket_or_pipe(self.descriptor) {
             // SAFETY: the thread is still in its call.
             self.interrupter = keeping_errno(|| unsafe { Interrupter::new(self.os_thread) });
         }
-        self.interrupter.as_ref().map(|interrupter| interrupter.start_after(delay)).is_some()
+        self.interrupter.as_ref().inspect(|interrupter| interrupter.start_after(delay));
     }
+}
+
+/// Gives `call` the calling thread's deadline by the real clock. The thread must not be pinned yet.
+#[inline]
+pub(crate) fn with_real_deadline<R>(call: impl FnOnce(Nanos) -> R) -> R {
+    let deadline = deadline();
+    let Some(virtual_now) = (deadline != NEVER).then(|| step::virtual_time(0)).flatten() else {
+        return call(deadline);
+    };
+    let (left, began) = (deadline.saturating_sub(virtual_now), sys::now());
+    let result = call(began.saturating_add(left));
+    // In whole milliseconds, so that a call that does not wait leaves the schedule as it is.
+    let waited = sys::now() - began;
+    let passed = if waited >= left { left } else { waited - waited % 1_000_000 };
+    keeping_errno(|| step::with(|hook| hook.pass_time(passed)));
+    result
 }
 
 /// Makes a `call` on `descriptor`, for which the caller stays on `os_thread`. If that fails with `EINTR`,
@@ -50,6 +67,7 @@ impl Call {
 pub(crate) fn interruptibly<R>(
     descriptor: c_int,
     os_thread: pthread_t,
+    deadline: Nanos,
     call: impl FnOnce() -> R,
 ) -> (R, Option<CancelError>) {
     let is_shielded = LIMITS.get().is_shielded;
@@ -61,31 +79,34 @@ pub(crate) fn interruptibly<R>(
     })) else {
         return (call(), None);
     };
-    let with_call = |use_it: &dyn Fn(&mut Call) -> bool| {
-        registration.with_slot(|slot| match slot {
-            Some(Wait::Call(call)) => use_it(call),
-            _ => false,
+    let with_call = |use_it: &dyn Fn(&mut Call)| {
+        registration.with_slot(|slot| {
+            let Some(Wait::Call(call)) = slot else { return None };
+            use_it(call);
+            call.interrupter.as_ref().map(Interrupter::signal_bit)
         })
     };
-    let left = match deadline() {
+    let left = match deadline {
         _ if is_cancelled() => 0,
         NEVER => NEVER,
-        // An exploration's clock stands still meanwhile.
-        deadline => deadline.saturating_sub(now()),
+        deadline => deadline.saturating_sub(sys::now()),
     };
-    let ends_at = if left == NEVER { NEVER } else { sys::now().saturating_add(left) };
-    // A cancel may have started it for an earlier time already.
-    let start = |call: &mut Call| call.interrupter.is_some() || call.interrupt_after(left);
-    let mask =
-        (left != NEVER && with_call(&start)).then(|| signals::unblock(interrupter::signal_bit()));
+    let start = |call: &mut Call| {
+        // A cancel may have started it for an earlier time already.
+        if call.interrupter.is_none() {
+            call.interrupt_after(left);
+        }
+    };
+    let bit = (left != NEVER).then(|| with_call(&start)).flatten();
+    let mask = bit.and_then(|bit| Some(signals::unblock(bit)).filter(|mask| mask & bit != 0));
     let result = call();
-    let is_armed = with_call(&|call| call.interrupter.is_some());
+    let is_armed = with_call(&|_| ()).is_some();
     // This deletes the timer, whose last signal then arrives here and not in a later call.
     drop(registration);
-    mask.filter(|mask| mask & interrupter::signal_bit() != 0).map(signals::set_mask);
+    mask.map(signals::set_mask);
     let reason = || match is_cancelled() {
         true => Some(CancelError::Cancelled),
-        false => (sys::now() >= ends_at).then_some(CancelError::TimedOut),
+        false => (sys::now() >= deadline).then_some(CancelError::TimedOut),
     };
     (result, is_armed.then(reason).flatten())
 }

@@ -120,18 +120,13 @@ impl<W> Node<W> {
         None
     }
 
-    #[inline]
-    pub(crate) fn is_linked(&self) -> bool {
-        self.is_linked.load(Acquire)
-    }
-
     /// Leaves the parent. `lock` takes [`Links`].
     ///
     /// # Safety
     /// Only the node's owner may call it, once all its children have left.
     #[inline]
     pub(crate) unsafe fn leave<L>(&self, lock: impl FnOnce() -> L) {
-        let _links = self.is_linked().then(|| {
+        let _links = self.is_linked.load(Acquire).then(|| {
             let links = lock();
             let (previous, next) = (self.previous.load(Relaxed), self.next.load(Relaxed));
             let parent = Node::follow(&self.parent).expect("only a child is linked");
@@ -145,12 +140,11 @@ impl<W> Node<W> {
         self.parent.store(ptr::null_mut(), Relaxed);
     }
 
-    /// In a forked child, where the other nodes belong to threads that are gone.
-    #[cfg(green)]
+    /// In a forked child, where the links stand for threads that are gone.
     pub(crate) fn forget_others(&self) {
         self.is_linked.store(false, Relaxed);
-        [&self.parent, &self.first_child]
-            .into_iter()
-            .for_each(|link| link.store(ptr::null_mut(), Relaxed));
+        for link in [&self.first_child, &self.previous, &self.next] {
+            link.store(ptr::null_mut(), Relaxed);
+        }
     }
 }

@@ -2,12 +2,13 @@
 //!
 //! A thread accepts only when it has seen a connection waiting, and only one green thread at a time
 //! looks and accepts on one listener, through whichever duplicate. An OS thread or another process
-//! can still take the connection in between; the call then blocks its worker until the next.
+//! can still take the connection in between; the call then blocks its worker until the next, or a cancel.
 
 use std::ptr::NonNull;
 
 use libc::{c_int, c_long, ino_t, sockaddr, socklen_t};
 
+use crate::hooks::io::cancel::CancelCheck;
 use crate::hooks::io::descriptor::Descriptor;
 use crate::hooks::io::waiter::{WOULD_BLOCK, Waiter};
 use crate::scheduler::PreemptSignalBlock;
@@ -79,7 +80,10 @@ pub(in crate::hooks::io) unsafe fn accept(
             return WOULD_BLOCK;
         }
         // SAFETY: the kernel writes only through `peer` and `size`, which the caller allows.
-        unsafe { listener.call(libc::SYS_accept4, [peer as usize, size as usize, flags as usize]) }
+        let call = || unsafe {
+            listener.call(libc::SYS_accept4, [peer as usize, size as usize, flags as usize])
+        };
+        CancelCheck::on(listener).raw(call)
     };
     let mut is_first = true;
     waiter.retry_until_ready(|| {

@@ -16,9 +16,11 @@ fn main() {
     println!("cargo::rustc-env=FESCUE_SANITIZER={}", sanitizer.unwrap_or_default());
     let is_static = target("FEATURE").split(',').any(|name| name == "crt-static");
     let is_glibc = target("OS") == "linux" && target("ENV") == "gnu";
-    let is_x86_64 = target("ARCH") == "x86_64" && target("POINTER_WIDTH") == "64";
+    let has_port = ["x86_64", "aarch64"].contains(&target("ARCH").as_str())
+        && target("POINTER_WIDTH") == "64"
+        && target("ENDIAN") == "little";
     let is_instrumented = sanitizer.is_some() || env::var_os("CARGO_CFG_MIRI").is_some();
-    if is_glibc && is_x86_64 && !is_static && !is_instrumented {
+    if is_glibc && has_port && !is_static && !is_instrumented {
         println!("cargo::rustc-cfg=green");
     }
 }

@@ -31,6 +31,8 @@ def _load_fescue() -> None:
             while name := gdb.Value(word(entry)).cast(gdb.lookup_type("char").pointer()).string():
                 self[name] = word(entry + WORD)
                 entry += 2 * WORD
+            self.thread_register: str = next(name[1:] for name in self if name[0] == "@")
+            self["task thread pointer"] = self["@" + self.thread_register]
 
         def text(self, address: int) -> str:
             start, length = word(address), word(address + WORD)
@@ -117,14 +119,14 @@ def _load_fescue() -> None:
                 # In a core, gdb also lists the made-up ids of green threads, which have no registers.
                 if os_thread.ptid[1] < FIRST_MADE_UP_ID:
                     os_thread.switch()
-                    if int(gdb.newest_frame().read_register("fs_base")) == pointer:
+                    if int(gdb.newest_frame().read_register(layout.thread_register)) == pointer:
                         gdb.newest_frame().select()
                         return True
         if not pointer:
             return False
         saved.show({name[1:]: word(thread.task + at) for name, at in layout.items() if name[0] == "$"})
         frame = gdb.newest_frame()
-        while frame and frame.pc() != saved.registers["rip"]:
+        while frame and frame.pc() != next(iter(saved.registers.values())):
             frame = frame.older()
         if frame:
             frame.select()

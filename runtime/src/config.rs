@@ -50,6 +50,7 @@ pub(crate) struct Options {
     pub(crate) stack_size: Option<usize>,
     pub(crate) max_spares: Option<usize>,
     pub(crate) cooperative: bool,
+    pub(crate) prefers_green: bool,
     #[cfg_attr(not(green), allow(dead_code))]
     pub(crate) signal: Option<i32>,
 }

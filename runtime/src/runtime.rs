@@ -80,10 +80,24 @@ impl RuntimeBuilder {
         RuntimeBuilder(Options { signal: Some(signal), ..self.0 })
     }
 
+    /// Chooses green threads also on a processor where they are not the default; see
+    /// [`backend`](crate::backend()). That holds for the whole process, so build this runtime before any other
+    /// use of fescue. `FESCUE_BACKEND=os` and a failed self-check still give OS threads.
+    ///
+    /// ```
+    /// let runtime = fescue::Runtime::builder().prefer_green().build()?;
+    /// assert_eq!(runtime.run(fescue::thread::is_green), fescue::backend()?.is_green());
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn prefer_green(self) -> RuntimeBuilder {
+        RuntimeBuilder(Options { prefers_green: true, ..self.0 })
+    }
+
     /// Starts the runtime.
     ///
     /// # Errors
-    /// If a setting or an environment variable is out of range, or no OS thread can be started.
+    /// If a setting or an environment variable is out of range, no OS thread can be started, or
+    /// [`prefer_green`](Self::prefer_green) comes too late.
     pub fn build(self) -> io::Result<Runtime> {
         Executor::start(&self.0).map(|executor| Runtime { executor: Some(executor) })
     }

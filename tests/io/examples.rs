@@ -46,7 +46,7 @@ static DIRECTORY: LazyLock<PathBuf> = LazyLock::new(|| {
 
 /// Call it outside a watchdog, which allows no time for a build.
 fn example(name: &str, arguments: &[&str]) -> Command {
-    let mut command = Command::new(DIRECTORY.join(name));
+    let mut command = testkit::built_program(DIRECTORY.join(name));
     let die_with_test = || {
         unsafe { libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL) };
         Ok(())

@@ -101,7 +101,7 @@ fn the_test_harness_captures_what_adopted_and_named_threads_print() {
         return named().spawn(|| println!("from fescue")).unwrap().join().unwrap();
     }
     let run = |flags: &[&str]| {
-        let mut command = Command::new(std::env::current_exe().unwrap());
+        let mut command = testkit::built_program(std::env::current_exe().unwrap());
         command
             .args([std::thread::current().name().unwrap(), "--exact", "--test-threads=2"])
             .args(flags);

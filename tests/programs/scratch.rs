@@ -26,7 +26,7 @@ impl Scratch {
     pub fn library(&self, source: &str, flag: &str) -> PathBuf {
         let library = self.path(format!("{source}{flag}.so"));
         let source = Path::new(env!("CARGO_MANIFEST_DIR")).join(source);
-        let mut compiler = std::process::Command::new("cc");
+        let mut compiler = std::process::Command::new(std::env::var("CC").unwrap_or("cc".into()));
         compiler.args(["-shared", "-fPIC", "-O1", flag, "-o"]).args([&library, &source]);
         assert!(compiler.status().unwrap().success());
         library

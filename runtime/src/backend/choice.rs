@@ -4,6 +4,7 @@ use std::fmt;
 use std::io;
 use std::sync::OnceLock;
 
+use crate::arch::ONLY_ON_REQUEST;
 use crate::config::variable;
 #[cfg(green)]
 use crate::sys::process;
@@ -13,9 +14,15 @@ use crate::sys::process;
 pub struct Backend {
     is_green: bool,
     reason: String,
+    /// Green threads would have been tried, had the program asked.
+    lacks_request: bool,
 }
 
 impl Backend {
+    fn new(is_green: bool, reason: impl Into<String>) -> Backend {
+        Backend { is_green, reason: reason.into(), lacks_request: false }
+    }
+
     /// True for green threads, and false for one OS thread per thread.
     #[must_use]
     pub fn is_green(&self) -> bool {
@@ -44,9 +51,11 @@ enum Requested {
 
 /// The back end that this process uses.
 ///
-/// Green threads need x86-64 Linux with dynamically linked glibc, and a passed self-check of what
+/// Green threads need Linux with dynamically linked glibc, a processor with a port, and a passed self-check of what
 /// they assume about it. Otherwise, and under a sanitizer, the same API runs on OS threads, and a
 /// warning is logged through `tracing`. `FESCUE_BACKEND=os` asks for that, and `FESCUE_BACKEND=green` forbids it.
+/// A port that has not run on real hardware is used only with that value, or after
+/// [`RuntimeBuilder::prefer_green`](crate::RuntimeBuilder::prefer_green).
 ///
 /// # Errors
 /// If `FESCUE_BACKEND` has another value, or is `green` where green threads cannot run.
@@ -59,9 +68,25 @@ enum Requested {
 /// # Ok::<(), std::io::Error>(())
 /// ```
 pub fn backend() -> io::Result<&'static Backend> {
+    choose_once(false)
+}
+
+/// Chooses green threads also where `auto` by itself would not.
+pub(crate) fn prefer_green() -> io::Result<()> {
+    match choose_once(true)? {
+        Backend { lacks_request: true, .. } => Err(io::Error::new(
+            io::ErrorKind::Unsupported,
+            "this process has already chosen OS threads; build the runtime that prefers green ones \
+             before any other use of fescue, or set FESCUE_BACKEND=green",
+        )),
+        _ => Ok(()),
+    }
+}
+
+fn choose_once(prefers_green: bool) -> io::Result<&'static Backend> {
     static CHOSEN: OnceLock<io::Result<Backend>> = OnceLock::new();
     let mut fell_back = false;
-    let chosen = CHOSEN.get_or_init(|| choose(&mut fell_back));
+    let chosen = CHOSEN.get_or_init(|| choose(prefers_green, &mut fell_back));
     // Only now, since a subscriber may spawn a thread.
     if let (true, Ok(backend)) = (fell_back, chosen) {
         tracing::warn!("fescue runs on {backend}; set FESCUE_BACKEND=os if that is intended");
@@ -69,7 +94,7 @@ pub fn backend() -> io::Result<&'static Backend> {
     chosen.as_ref().map_err(|error| io::Error::new(error.kind(), error.to_string()))
 }
 
-fn choose(fell_back: &mut bool) -> io::Result<Backend> {
+fn choose(prefers_green: bool, fell_back: &mut bool) -> io::Result<Backend> {
     let parse = |text: &str| match text.to_ascii_lowercase().as_str() {
         "green" => Some(Requested::Green),
         "os" => Some(Requested::Os),
@@ -81,18 +106,26 @@ fn choose(fell_back: &mut bool) -> io::Result<Backend> {
     #[cfg(green)]
     crate::hooks::configure_io()?;
     if requested == Requested::Os {
-        return Ok(Backend { is_green: false, reason: "FESCUE_BACKEND=os asks for them".into() });
+        return Ok(Backend::new(false, "FESCUE_BACKEND=os asks for them"));
+    } else if let Some(reason) =
+        ONLY_ON_REQUEST.filter(|_| requested == Requested::Auto && !prefers_green)
+    {
+        *fell_back = true;
+        let reason = format!(
+            "{reason}; to use them, set FESCUE_BACKEND=green or call RuntimeBuilder::prefer_green"
+        );
+        return Ok(Backend { lacks_request: true, ..Backend::new(false, reason) });
     }
     let sanitizer = || sanitizer().filter(|_| requested == Requested::Auto);
     match sanitizer().map_or_else(self_check, Err) {
-        Ok(()) => Ok(Backend { is_green: true, reason: "the self-check passed".into() }),
+        Ok(()) => Ok(Backend::new(true, "the self-check passed")),
         Err(reason) if requested == Requested::Green => Err(io::Error::new(
             io::ErrorKind::Unsupported,
             format!("FESCUE_BACKEND is green, but {reason}; unset it to run on OS threads"),
         )),
         Err(reason) => {
             *fell_back = true;
-            Ok(Backend { is_green: false, reason })
+            Ok(Backend::new(false, reason))
         }
     }
 }

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Condvar, Mutex, OnceLock, PoisonError};
 use std::time::Duration;
 
-use super::choice::backend;
+use super::choice::{backend, prefer_green};
 use super::os::OsThreads;
 #[cfg(green)]
 use crate::config::Config;
@@ -38,6 +38,9 @@ pub(crate) enum Target<'a> {
 impl Executor {
     pub(crate) fn start(options: &Options) -> io::Result<Executor> {
         let config = options.resolve()?;
+        if options.prefers_green {
+            prefer_green()?;
+        }
         #[cfg_attr(not(green), allow(unused_variables))]
         let checks_deadlocks = inspect::check_policy()?;
         #[cfg(green)]

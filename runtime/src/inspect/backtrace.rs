@@ -23,11 +23,17 @@ fn for_each<'a, T>(
     let mut known: HashMap<Vec<usize>, T> = HashMap::new();
     let mut copy = StackCopy::default();
     for info in threads.filter(|info| info.is_green) {
-        copy.unwind_from(&info.thread.0.clone(), &mut |frames| {
+        let mut found: Option<(Vec<usize>, Option<Backtrace>)> = None;
+        copy.unwind_from(&info.thread.0, &mut |frames| {
             let addresses = frames.iter().map(|frame| frame.address).collect();
-            let text = || digest(tidy(&Backtrace::force_capture().to_string()));
-            use_it(info, known.entry(addresses).or_insert_with(text));
+            let trace = (!known.contains_key(&addresses)).then(Backtrace::force_capture);
+            found = Some((addresses, trace));
         });
+        // Only now, since the walk may have to keep its worker.
+        if let Some((addresses, trace)) = found {
+            let text = || digest(tidy(&trace.expect("it is not known").to_string()));
+            use_it(info, known.entry(addresses).or_insert_with(text));
+        }
     }
 }
 

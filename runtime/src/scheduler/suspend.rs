@@ -101,6 +101,7 @@ impl StackCopy {
                 return;
             }
         }
+        let _pinned = arch::walk_changes_os_thread().then(Pinned::new);
         // SAFETY: the registers are relocated to the whole copy, which stays as it is.
         unsafe { registers.call_from_synthetic_frame(&mut || walk(&self.frames)) };
     }

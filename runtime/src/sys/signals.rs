@@ -53,11 +53,15 @@ pub(crate) fn unblock(bits: u64) -> u64 {
     change_mask(libc::SIG_UNBLOCK, bits)
 }
 
-/// Sends `signal` to an OS thread of this process, with `cookie` in its `si_errno`.
-pub(crate) fn send(os_thread: c_int, signal: c_int, cookie: c_int) -> bool {
+/// Sends `signal` to an OS thread of this process, with `cookie` as its value.
+pub(crate) fn send(os_thread: c_int, signal: c_int, cookie: usize) -> bool {
+    /// The word of the description that holds the value, behind the codes and the sender.
+    const VALUE: usize = 3;
     // SAFETY: all zeros is a valid description.
     let mut info: libc::siginfo_t = unsafe { std::mem::zeroed() };
-    (info.si_signo, info.si_code, info.si_errno) = (signal, libc::SI_QUEUE, cookie);
+    (info.si_signo, info.si_code) = (signal, libc::SI_QUEUE);
+    // SAFETY: the word lies in it.
+    unsafe { (&raw mut info).cast::<usize>().add(VALUE).write(cookie) };
     let arguments = [
         nix::unistd::getpid().as_raw() as usize,
         os_thread as usize,

@@ -18,7 +18,8 @@ static LOCAL_OFFSET: AtomicUsize = AtomicUsize::new(0);
 /// Shows the order of a string's address and length.
 static SAMPLE: &str = "fescue";
 
-/// A name that ends in a zero, and an address or an offset. An empty name ends the table.
+/// A name that ends in a zero, and an address or an offset. An empty name ends the table. A register's
+/// name follows `$`, the program counter's first, and that of the thread pointer follows `@`.
 #[repr(C)]
 struct Entry(*const std::ffi::c_char, *const ());
 
@@ -47,7 +48,7 @@ static FESCUE_LAYOUT: [Entry; 19] = [
     offset(c"task id", offset_of!(Task, id)),
     offset(c"task name", offset_of!(Task, name)),
     offset(c"task state", GREEN + Green::STATE),
-    offset(c"task thread pointer", CONTEXT + Context::THREAD_POINTER),
+    offset(Context::THREAD_POINTER.0, CONTEXT + Context::THREAD_POINTER.1),
     offset(Context::REGISTERS[0].0, CONTEXT + Context::REGISTERS[0].1),
     offset(Context::REGISTERS[1].0, CONTEXT + Context::REGISTERS[1].1),
     offset(Context::REGISTERS[2].0, CONTEXT + Context::REGISTERS[2].1),

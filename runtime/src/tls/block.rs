@@ -32,7 +32,7 @@ impl ThreadBlock {
         let pthread = glibc.layout.pthread(block);
         // SAFETY: the self-check found each offset within a block, and this one is ours alone.
         unsafe {
-            arch::init_block_header(block);
+            arch::init_block_header(glibc.layout, block);
             write(pthread + glibc.fields.tid, NO_ID);
             write(pthread + glibc.fields.specific, pthread + glibc.observed.first_keys);
             write(pthread + glibc.observed.stack_bounds, [memory.start, memory.len()]);

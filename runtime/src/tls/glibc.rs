@@ -259,7 +259,7 @@ impl Observed {
         };
         // SAFETY: every read lies in this thread's own block, as published or as just checked.
         unsafe {
-            expect(arch::has_block_header(), "the thread header")?;
+            expect(arch::has_block_header(layout), "the thread header")?;
             expect(read::<i32>(pthread + fields.tid) == sys::thread_id(), "the thread id")?;
             expect(marks_keys_used(pthread + fields.specific_used), "thread-specific keys")?;
             let robust_list = inside(robust_list_head(pthread, size), "the robust list")?;

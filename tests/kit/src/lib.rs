@@ -10,7 +10,9 @@ use std::time::{Duration, Instant};
 use fescue_runtime::{Runtime, RuntimeBuilder, backend, thread};
 
 pub use old_kernel::{pretend_old_kernel, refuse};
-pub use process::{Child, Ending, isolated, os_threads, status_kib};
+pub use process::{
+    Child, Ending, built_program, has_real_kernel, isolated, os_threads, status_kib,
+};
 
 /// Far more than any test needs, even on a crowded machine.
 const TIME_LIMIT: Duration = Duration::from_secs(120);

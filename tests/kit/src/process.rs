@@ -12,6 +12,26 @@ const CASE_VARIABLE: &str = "TESTKIT_CASE";
 /// What a child prints once its body has returned, so that one that ran no test cannot pass.
 const FINISHED: &str = "testkit: the body has returned";
 
+/// Names the emulator, if the tests run under one that has no kernel of its own.
+const EMULATOR_VARIABLE: &str = "TESTKIT_EMULATOR";
+
+/// The command for a program that has been built for the tests' own processor.
+pub fn built_program(path: impl AsRef<OsStr>) -> Command {
+    let Some(emulator) = env::var_os(EMULATOR_VARIABLE) else { return Command::new(path) };
+    let mut command = Command::new(emulator);
+    command.arg(path);
+    command
+}
+
+/// Whether the calling test can run. If not, it says that the emulator lacks `what`.
+pub fn has_real_kernel(what: &str) -> bool {
+    let is_emulated = env::var_os(EMULATOR_VARIABLE).is_some();
+    if is_emulated {
+        crate::not_tested(&format!("the emulator lacks {what}"));
+    }
+    !is_emulated
+}
+
 /// The calling test, started again in a new process. Only one call in it runs its body there.
 pub struct Child {
     command: Command,
@@ -36,7 +56,7 @@ impl Child {
     pub fn new(case: impl ToString) -> Child {
         let test: String = std::thread::current().name().expect("a test's own thread").into();
         // A child may have no `/proc` to ask, but then it starts nothing either.
-        let mut command = Command::new(env::current_exe().unwrap_or_default());
+        let mut command = built_program(env::current_exe().unwrap_or_default());
         command.args([&test, "--exact", "--nocapture", "--test-threads=1"]);
         command.env(CASE_VARIABLE, case.to_string()).env("RUST_BACKTRACE", "0");
         Child {

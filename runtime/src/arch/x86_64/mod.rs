@@ -11,20 +11,22 @@ mod tls;
 mod unwind;
 
 pub(crate) use call_on_stack::call_on_stack;
-pub(crate) use preempt::{Interrupted, preemption_room, prepare_injection};
+pub(crate) use preempt::{preemption_room, prepare_injection};
 pub(crate) use protection_keys::switch_protection_keys;
 pub(crate) use recovery::call_with_recovery;
 pub(crate) use switch::{Context, switch};
 pub(crate) use syscall::{LEGACY_BLOCKING_CALLS, syscall};
-pub(crate) use tail_call::{Chooser, choose_and_jump, jump_to_chosen, vfork_between};
+pub(crate) use tail_call::{choose_and_jump, jump_to_chosen, vfork_between};
 pub(crate) use tls::{BlockLayout, RSEQ_SIGNATURE, has_block_header, init_block_header};
 pub(crate) use tls::{set_thread_pointer, thread_pointer};
-pub(crate) use unwind::{Registers, copy_words};
+pub(crate) use unwind::{copy_words, walk_changes_os_thread};
 
 pub(crate) const CACHE_LINE: usize = 64;
 
 /// How far below its stack pointer a function may keep data.
 pub(crate) const RED_ZONE: usize = 128;
+
+pub(crate) const ONLY_ON_REQUEST: Option<&str> = None;
 
 /// Says why green threads cannot run on this processor, if they cannot.
 pub(crate) fn check_processor() -> Result<(), String> {

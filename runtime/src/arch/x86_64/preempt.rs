@@ -24,15 +24,12 @@
 
 use std::arch::naked_asm;
 use std::arch::x86_64::__cpuid_count;
-use std::ffi::c_void;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use libc::{c_int, c_long, greg_t};
 
 use super::RED_ZONE;
-
-/// For the trampoline's pushes and the scheduler's frames, unoptimised, with room to spare.
-const SCHEDULER_FRAMES: usize = 8 * 1024;
+use crate::arch::{Interrupted, SCHEDULER_FRAMES};
 
 const SYSCALL_INSTRUCTION: [u8; 2] = [0x0f, 0x05];
 
@@ -55,31 +52,7 @@ pub(crate) fn preemption_room() -> usize {
     RED_ZONE + XSAVE_SIZE.load(Ordering::Relaxed) + SCHEDULER_FRAMES
 }
 
-/// The registers of the code that a signal interrupted.
-pub(crate) struct Interrupted<'a>(&'a mut libc::ucontext_t);
-
 impl Interrupted<'_> {
-    /// # Safety
-    /// `context` must be what the kernel passed to the running handler, which the result must not
-    /// outlive.
-    pub(crate) unsafe fn new(context: *mut c_void) -> Self {
-        // SAFETY: the kernel passes a `ucontext_t`, which is the handler's to change.
-        Interrupted(unsafe { &mut *context.cast() })
-    }
-
-    /// Where the kernel saved the registers, which is on the stack that the handler runs on.
-    pub(crate) fn address(&self) -> usize {
-        std::ptr::from_ref(self.0).addr()
-    }
-
-    pub(crate) fn signal_mask(&self) -> &libc::sigset_t {
-        &self.0.uc_sigmask
-    }
-
-    pub(crate) fn alternate_stack(&self) -> libc::stack_t {
-        self.0.uc_stack
-    }
-
     fn register(&self, name: c_int) -> usize {
         self.0.uc_mcontext.gregs[name as usize] as usize
     }
@@ -137,6 +110,11 @@ impl Interrupted<'_> {
         self.set_register(libc::REG_RSP, point);
         self.set_register(libc::REG_RAX, 0);
         self.set_register(libc::REG_RIP, super::recovery::finish as *const () as usize);
+    }
+
+    /// Why no call can be injected just now. `xsave` keeps all the state that there is.
+    pub(crate) fn obstacle(&self) -> Option<&'static str> {
+        None
     }
 
     /// Makes the thread call the prepared function once the handler returns.

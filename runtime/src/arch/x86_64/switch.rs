@@ -16,8 +16,9 @@ use std::cell::Cell;
 use std::mem::offset_of;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
+use super::protection_keys;
 use super::tls::thread_pointer;
-use super::{Registers, protection_keys};
+use crate::arch::Registers;
 
 /// Where a thread that is not running will go on.
 ///
@@ -38,7 +39,8 @@ pub(crate) struct Context {
 
 impl Context {
     /// Offsets for a debugger. The registers have gdb's names.
-    pub(crate) const THREAD_POINTER: usize = offset_of!(Context, thread_pointer);
+    pub(crate) const THREAD_POINTER: (&std::ffi::CStr, usize) =
+        (c"@fs_base", offset_of!(Context, thread_pointer));
     pub(crate) const REGISTERS: [(&std::ffi::CStr, usize); 4] = [
         (c"$rip", offset_of!(Context, rip)),
         (c"$rsp", offset_of!(Context, rsp)),
@@ -102,10 +104,10 @@ impl Context {
     /// Meaningful only while the thread is switched out.
     pub(crate) fn registers(&self) -> Registers {
         Registers {
-            rsp: self.rsp.get(),
-            rip: self.rip.get(),
-            rbx: self.rbx.get(),
-            rbp: self.rbp.get(),
+            stack: self.rsp.get(),
+            instruction: self.rip.get(),
+            base: self.rbx.get(),
+            frame: self.rbp.get(),
         }
     }
 }

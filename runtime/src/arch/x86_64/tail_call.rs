@@ -2,10 +2,7 @@
 
 use std::arch::naked_asm;
 
-/// Returns the function to jump to.
-pub(crate) type Chooser = extern "C" fn(*const (), usize) -> *const ();
-
-/// The body of a naked function that jumps to the one which `$choose`, a [`Chooser`], picks for the
+/// The body of a naked function that jumps to the one which `$choose`, a `Chooser`, picks for the
 /// static `$subject` and the first argument. Integer arguments and the stack are as the caller left them.
 macro_rules! jump_to_chosen {
     ($choose:path, $subject:path) => {

@@ -82,7 +82,7 @@ unsafe fn field<T>(thread_pointer: usize, offset: usize) -> T {
 ///
 /// # Safety
 /// `new` must come from [`BlockLayout::place_below`], in memory that is the caller's alone.
-pub(crate) unsafe fn init_block_header(new: usize) {
+pub(crate) unsafe fn init_block_header(_: BlockLayout, new: usize) {
     let own = thread_pointer();
     // SAFETY: the ABI fixes each offset and type; we read our own header and write the caller's.
     unsafe {
@@ -96,7 +96,7 @@ pub(crate) unsafe fn init_block_header(new: usize) {
 }
 
 /// Whether the calling thread's header looks like one that [`init_block_header`] makes.
-pub(crate) fn has_block_header() -> bool {
+pub(crate) fn has_block_header(_: BlockLayout) -> bool {
     // SAFETY: it is the calling thread's own block, and the field is a pointer.
     unsafe { field::<usize>(thread_pointer(), SELF) == thread_pointer() }
 }

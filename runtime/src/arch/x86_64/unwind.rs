@@ -2,15 +2,7 @@
 
 use std::arch::{asm, naked_asm};
 
-/// What an unwinder needs to start from a switch.
-#[derive(Clone, Copy)]
-#[repr(C)]
-pub(crate) struct Registers {
-    pub(super) rsp: usize,
-    pub(super) rip: usize,
-    pub(super) rbx: usize,
-    pub(super) rbp: usize,
-}
+use crate::arch::Registers;
 
 /// # Safety
 /// `count` words must be readable at `from` and writable at `to`.
@@ -21,23 +13,12 @@ pub(crate) unsafe fn copy_words(from: usize, to: *mut usize, count: usize) {
     }
 }
 
+/// Whether the caller of [`Registers::call_from_synthetic_frame`] must stay on its OS thread.
+pub(crate) fn walk_changes_os_thread() -> bool {
+    false
+}
+
 impl Registers {
-    pub(crate) fn stack_pointer(&self) -> usize {
-        self.rsp
-    }
-
-    /// Makes the registers, and `words`, which were copied from `rsp` upwards, point into the copy.
-    /// A word that only looks like such a pointer is changed too, which an unwinder does not mind.
-    /// So is one down to `limit`, since a function finds its frame through such while it probes the stack.
-    pub(crate) fn relocate(&mut self, words: &mut [usize], limit: usize) {
-        let (old, new, size) = (self.rsp, words.as_ptr() as usize, size_of_val(words));
-        for word in words.iter_mut().chain([&mut self.rsp, &mut self.rbx, &mut self.rbp]) {
-            if (limit..=old + size).contains(word) {
-                *word = word.wrapping_sub(old).wrapping_add(new);
-            }
-        }
-    }
-
     /// Calls `walk`, to which it looks as if the thread had called it from its switch.
     ///
     /// # Safety
@@ -56,7 +37,7 @@ impl Registers {
 /// ```text
 ///   our stack                        the copy
 ///   │ return address │               │ the thread's frames │
-///   │ saved rbx      │ ◄─ rsp        │ its switch          │ ◄─ registers.rsp
+///   │ saved rbx      │ ◄─ rsp        │ its switch          │ ◄─ registers.stack
 ///   │ call's frames  │  ──unwinds──► └─────────────────────┘
 /// ```
 ///

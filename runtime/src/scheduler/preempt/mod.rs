@@ -6,9 +6,8 @@
 mod block;
 mod state;
 
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-
-use libc::c_int;
 
 use super::current::can_switch;
 use super::leave::{self, preempt_if_allowed};
@@ -18,7 +17,7 @@ use super::switch::SwitchGuard;
 use super::worker::Worker;
 use super::{Scheduler, lock_holder};
 use crate::arch::{self, Interrupted, preemption_room};
-use crate::sys::signals;
+use crate::sys::{self, signals};
 use crate::task::thread_stack::{self, ThreadStack};
 use crate::task::{Local, NoPreempt, Pinned};
 use crate::tls::glibc;
@@ -27,8 +26,8 @@ use crate::tuning::REFUSALS_IN_LIBC;
 pub(crate) use self::block::PreemptSignalBlock;
 pub(super) use self::state::{Outcome, PreemptState, Request};
 
-/// Marks a signal as ours, in a field that nobody else fills in.
-const COOKIE: c_int = 0x0fe5_c0e0;
+/// Marks a signal as ours. It is no address, and no likely number.
+const COOKIE: usize = 0x0fe5_c0e0_0fe5_c0e0;
 
 impl Scheduler {
     /// Asks for the thread on `worker` to be preempted, if it is still in `run`.
@@ -55,7 +54,10 @@ pub(crate) fn is_preempt_request(info: &libc::siginfo_t) -> bool {
         Worker::under_pinned(&Pinned::new())
             .is_some_and(|worker| worker.remote.preempt.is_in_flight())
     };
-    (info.si_code == libc::SI_QUEUE && info.si_errno == COOKIE) || (is_blank && expects_one())
+    // SAFETY: a signal with that code has a value.
+    let has_cookie =
+        info.si_code == libc::SI_QUEUE && unsafe { info.si_value() }.sival_ptr.addr() == COOKIE;
+    has_cookie || (is_blank && expects_one())
 }
 
 /// Handles the monitor's signal.
@@ -68,7 +70,10 @@ pub(crate) unsafe fn on_preempt_request(mut interrupted: Interrupted<'_>) {
     let Some(worker) = Worker::under_pinned(&pinned) else { return };
     let state = &worker.remote.preempt;
     let Some(request) = state.receive(worker.remote.run().number()) else { return };
-    let outcome = decide(request, state, may_switch && has_room(&interrupted), &interrupted);
+    let can_inject = may_switch
+        && has_room(&interrupted)
+        && interrupted.obstacle().inspect(|reason| warn_once(reason)).is_none();
+    let outcome = decide(request, state, can_inject, &interrupted);
     state.set_outcome(outcome);
     if outcome == Outcome::Preempted {
         // `preempted` takes this guard over. Until then no other signal can inject a second call.
@@ -77,10 +82,20 @@ pub(crate) unsafe fn on_preempt_request(mut interrupted: Interrupted<'_>) {
         let is_in_libc =
             request != Request::InSystemCall && glibc().has_code_at(interrupted.instruction());
         Local::get().may_hold_libc_lock.store(is_in_libc, Relaxed);
-        // SAFETY: `has_room` has seen the room, and that this handler is on another stack.
+        // SAFETY: `has_room` has seen the room, and that this handler is on another stack. There is no obstacle.
         unsafe { interrupted.inject_call() };
     } else if outcome == Outcome::InLibc {
         worker.scheduler.monitor.wake();
+    }
+}
+
+fn warn_once(reason: &str) {
+    static HAS_WARNED: AtomicBool = AtomicBool::new(false);
+    if !HAS_WARNED.swap(true, Relaxed) {
+        let remedy = "; if that lasts long, do it inside thread::blocking\n";
+        for part in ["fescue: a thread cannot be preempted while ", reason, remedy] {
+            sys::write_to_stderr(part.as_bytes());
+        }
     }
 }
 

@@ -120,7 +120,7 @@ def _load_fescue() -> None:
                     if int(gdb.newest_frame().read_register("fs_base")) == pointer:
                         gdb.newest_frame().select()
                         return True
-        if not pointer:
+        if not pointer or thread.state == "running":
             return False
         saved.show({name[1:]: word(thread.task + at) for name, at in layout.items() if name[0] == "$"})
         frame = gdb.newest_frame()
@@ -163,7 +163,7 @@ def _load_fescue() -> None:
             try:
                 for thread in chosen(layout, argument):
                     print(describe(layout, thread))
-                    print("\n".join(frames()) if select(layout, thread) else "    has not begun")
+                    print("\n".join(frames()) if select(layout, thread) else "    has not begun, or is in a switch")
             finally:
                 saved.show({})
                 before.switch()
@@ -177,7 +177,7 @@ def _load_fescue() -> None:
             if not argument:
                 saved.show({})
             elif not select(layout, chosen(layout, argument)[0]):
-                raise gdb.GdbError("that thread has not begun")
+                raise gdb.GdbError("that thread has not begun, or is in a switch")
 
     gdb.unwinder.register_unwinder(None, saved, replace=True)
     gdb.events.cont.connect(lambda _: saved.show({}) if saved.registers else None)

@@ -125,3 +125,15 @@ fn without_green_threads_exploring_is_a_clear_error() {
         |ending| assert!(ending.stderr.contains("exploration needs green threads"), "{ending:?}"),
     );
 }
+
+#[test]
+fn the_runtimes_own_locks_are_no_part_of_a_schedule() {
+    let on_new_stacks = || thread::scope(|s| (0..300).for_each(|_| drop(s.spawn(thread::park))));
+    let explore = || {
+        let failure = Explorer::new().run(on_new_stacks).unwrap_err();
+        assert!(!failure.replay_string().is_empty(), "{failure}");
+    };
+    exploring(|| {
+        testkit::isolated(|| std::thread::scope(|s| drop((s.spawn(explore), s.spawn(explore)))))
+    });
+}

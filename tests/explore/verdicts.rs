@@ -82,6 +82,11 @@ fn it_says_what_it_could_not_see() {
             together(&[&add, &add]);
         });
         assert!(on_stds_atomic.to_string().contains("met at no visible operation"));
+        let on_locks_of_their_own = explore::check(|| {
+            let lock = || drop(Mutex::new(()).lock());
+            together(&[&|| (), &lock, &lock, &lock]);
+        });
+        assert!(on_locks_of_their_own.to_string().contains("met at no visible operation"));
         let on_stds_lock = explore::check(|| {
             let lock = std::sync::Mutex::new(());
             let hold = || drop((lock.lock(), thread::yield_now()));
@@ -104,10 +109,18 @@ fn state_that_is_left_in_statics_is_named_and_gets_no_story() {
         together(&[&thread::yield_now, &thread::yield_now]);
         assert_eq!(RUNS.fetch_add(1, SeqCst), 0);
     };
+    let the_same_beside_stds_lock = || {
+        static RUNS: AtomicUsize = AtomicUsize::new(0);
+        let lock = std::sync::Mutex::new(());
+        let hold = || drop((lock.lock(), thread::yield_now()));
+        together(&[&hold, &hold]);
+        assert!(RUNS.fetch_add(1, SeqCst) < 2);
+    };
     exploring(|| {
         for failure in [
             fails(FailureKind::Deadlock, deadlock),
             fails(FailureKind::Panic, fail_from_second_run),
+            fails(FailureKind::Panic, the_same_beside_stds_lock),
         ] {
             assert_eq!((failure.story(), failure.replay_string()), ("", ""));
             assert!(failure.to_string().contains("state in a static"));
@@ -183,5 +196,34 @@ fn a_schedule_that_runs_twice_counts_once() {
             .unwrap()
             .schedules();
         assert_eq!((explore::check(program).schedules(), sampled), (once_each, once_each));
+    });
+}
+
+#[test]
+fn the_clock_does_not_jump_while_an_outsider_holds_a_lock() {
+    static LOG: LazyLock<Box<std::sync::Mutex<()>>> = LazyLock::new(Box::default);
+    exploring(|| {
+        let (held, is_held) = std::sync::mpsc::channel();
+        let hold =
+            move || (LOG.lock(), held.send(()), std::thread::sleep(Duration::from_millis(300))).1;
+        std::thread::spawn(hold);
+        is_held.recv().unwrap();
+        explore::check(|| {
+            assert!(
+                thread::spawn(|| drop(LOG.lock())).join_timeout(Duration::from_secs(3600)).is_ok()
+            );
+        });
+    });
+}
+
+#[test]
+fn a_deadlock_on_stds_lock_is_one_however_short_a_step_must_be() {
+    exploring(|| {
+        let relock = || {
+            let lock = std::sync::Mutex::new(());
+            drop((lock.lock(), lock.lock()));
+        };
+        let failure = Explorer::new().max_step_time(Duration::from_millis(200)).run(relock);
+        assert_eq!(failure.unwrap_err().kind(), FailureKind::Deadlock);
     });
 }

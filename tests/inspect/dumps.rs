@@ -222,8 +222,9 @@ fn a_wait_on_another_crates_lock_shows_its_kind_and_the_users_line() {
     static SHARED: std::sync::RwLock<()> = std::sync::RwLock::new(());
     static PARKING_LOT: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
     #[rustfmt::skip]
-    let waits: [(&str, u32, fn()); 5] = [
+    let waits: [(&str, u32, fn()); 6] = [
         ("std's Mutex", line!(), || drop(STD.lock())),
+        ("std's Mutex", line!(), || drop([&STD].map(std::sync::Mutex::lock))),
         ("std's RwLock", line!(), || drop(SHARED.read())),
         ("std's Barrier", line!(), || _ = std::sync::Barrier::new(2).wait()),
         ("std's channel", line!(), || { let ends = std::sync::mpsc::channel::<()>(); _ = ends.1.recv() }),

@@ -361,3 +361,16 @@ fn a_signal_handler_may_write_while_a_scoped_thread_ends() {
         });
     });
 }
+
+#[test]
+fn a_batch_of_datagrams_that_is_cut_short_leaves_no_error_behind() {
+    on_each_kind(|| unsafe {
+        let (near, far) = std::os::unix::net::UnixDatagram::pair().unwrap();
+        let mut messages: [libc::mmsghdr; 2] = std::mem::zeroed();
+        far.send(b"").unwrap();
+        let receive =
+            || libc::recvmmsg(near.as_raw_fd(), messages.as_mut_ptr(), 2, 0, std::ptr::null_mut());
+        assert_eq!(thread::with_timeout(MOMENT, receive), 1);
+        assert!(near.take_error().unwrap().is_none());
+    });
+}

@@ -97,6 +97,13 @@ impl ThreadRecord {
     }
 }
 
+/// How long every thread waits, unless one outside the exploration steps in.
+#[derive(Clone, Copy)]
+pub(super) enum Stall {
+    UntilDeadline,
+    ForEver,
+}
+
 /// Why a schedule is over.
 pub(super) enum End {
     Passed,
@@ -263,6 +270,20 @@ impl Execution {
             Status::Waiting(wait) => Some((thread, wait)),
             _ => None,
         })
+    }
+
+    /// `None` if some thread can run.
+    pub(super) fn stall(&self) -> Option<Stall> {
+        let is_stalled = |record: &ThreadRecord| match &record.status {
+            Status::Ready => false,
+            Status::Waiting(wait) => wait.deadline > self.clock && !wait.is_over(),
+            Status::Ended => true,
+        };
+        let has_deadline = || self.waits().any(|(_, wait)| wait.deadline != NEVER);
+        self.threads
+            .iter()
+            .all(is_stalled)
+            .then(|| if has_deadline() { Stall::UntilDeadline } else { Stall::ForEver })
     }
 
     /// Fills `moves` with what may follow a step of `current`: the default move first, and spurious

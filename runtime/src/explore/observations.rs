@@ -29,6 +29,12 @@ impl Observations {
         self.objects.clear();
     }
 
+    /// For the stack of a thread that ends, where the next may have objects of its own.
+    #[cfg(green)]
+    pub(super) fn forget_objects_in(&mut self, stack: std::ops::Range<usize>) {
+        self.objects.retain(|(object, _)| !stack.contains(object));
+    }
+
     pub(super) fn note_step(&mut self, thread: usize, kind: &StepKind, object: usize) {
         if self.have_threads_met || kind.verb.is_empty() || kind.verb == YIELD.verb {
             return;

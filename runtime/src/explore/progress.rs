@@ -9,12 +9,15 @@ use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64};
 use std::time::Duration;
 
 use super::failure::{Failure, FailureKind};
+use super::runner::EXTERNAL_LOCK_TIMEOUT;
 use crate::sys::{self, clock::processor_time};
 use crate::thread::{self, JoinHandle};
 
 /// Waits are counted, not timed, so that a stop in a debugger is no failure.
 const INTERVAL: Duration = Duration::from_millis(100);
 const BLOCKED_FACTOR: u32 = 8;
+/// The exploration's own wait for a thread outside must fit in it.
+const LEAST_BLOCKED: Duration = Duration::from_nanos(2 * EXTERNAL_LOCK_TIMEOUT);
 
 #[derive(Default)]
 pub(super) struct Progress {
@@ -54,7 +57,7 @@ impl Progress {
                 (waited, used_before) = (Duration::ZERO, processor_time(worker));
             }
             let used = Duration::from_nanos(processor_time(worker).saturating_sub(used_before));
-            if used > limit || waited > limit.saturating_mul(BLOCKED_FACTOR).max(INTERVAL) {
+            if used > limit || waited > limit.saturating_mul(BLOCKED_FACTOR).max(LEAST_BLOCKED) {
                 self.is_abandoned.store(true, Relaxed);
                 sys::run_only_when_idle(worker);
                 return Err(self.failure(waited));

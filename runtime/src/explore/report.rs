@@ -57,7 +57,7 @@ impl fmt::Display for Report {
             ),
             (
                 self.has_diverged,
-                "that lock did not behave alike in each run, so the orderly search was given up",
+                "that lock, or state left in a static, made the runs differ, so the orderly search was given up",
             ),
             (
                 self.have_threads_never_met,

@@ -17,8 +17,10 @@ use super::polled_event::PolledEvent;
 use super::progress::Progress;
 use super::trace::{Action, Step};
 use crate::park::block;
+use crate::sys::process::is_in_per_process;
 use crate::sys::{self, NEVER, Nanos};
 use crate::task::step::{self, ExploreHook, HookRef, Outcome, StepKind};
+use crate::task::thread_stack::{self, ThreadStack};
 use crate::task::wait_reason::{self, Site, WaitClass, WaitKind, WaitSnapshot, with_wait_reason};
 use crate::task::{Event, Task, own_task};
 use crate::thread::{self, Builder, Exit};
@@ -30,7 +32,7 @@ const READS_BEFORE_TIME_PASSES: u32 = 1_000;
 
 /// How long a lock in static memory, such as stdout's, is really waited for: it is probably held
 /// by a thread outside the exploration, whose timing must not become part of the schedule.
-const EXTERNAL_LOCK_TIMEOUT: Nanos = 2_000_000_000;
+pub(super) const EXTERNAL_LOCK_TIMEOUT: Nanos = 2_000_000_000;
 
 pub(super) type Program = Arc<dyn Fn() + Send + Sync>;
 
@@ -39,8 +41,8 @@ pub(super) struct Runner {
     program: Program,
     /// Static locks that have turned out to be the program's own.
     own_statics: Mutex<HashSet<usize>>,
-    /// Whether a deadlock on foreign locks has turned out to need no thread from outside.
-    has_own_deadlock: AtomicBool,
+    /// For each kind of stall on foreign locks, whether one has turned out to be the program's own.
+    has_own_stall: [AtomicBool; 2],
     pub(super) progress: Progress,
 }
 
@@ -87,7 +89,7 @@ impl Runner {
         Arc::new(Runner {
             program,
             own_statics: Mutex::default(),
-            has_own_deadlock: AtomicBool::new(false),
+            has_own_stall: Default::default(),
             progress: Progress::default(),
         })
     }
@@ -146,7 +148,8 @@ fn wait_to_run(event: &Event) {
 
 fn is_static(address: usize) -> bool {
     // SAFETY: all zeros is a valid description, and the address is only compared.
-    unsafe { libc::dladdr(address as *const _, &mut std::mem::zeroed()) != 0 }
+    is_in_per_process(address)
+        || unsafe { libc::dladdr(address as *const _, &mut std::mem::zeroed()) != 0 }
 }
 
 impl ThreadHook {
@@ -161,10 +164,10 @@ impl ThreadHook {
         }
         let execution = state.execution();
         execution.clock = self.shared.clock.load(Relaxed);
-        let mut next = execution.decide(self.number);
-        if matches!(next, Err(End::Deadlock)) && self.wait_for_outsider(execution) {
-            next = execution.decide(self.number);
+        if execution.observations.has_foreign_wait {
+            self.wait_for_outsider(execution);
         }
+        let next = execution.decide(self.number);
         self.shared.clock.store(execution.clock, Relaxed);
         self.shared.clock_reads.store(0, Relaxed);
         match next {
@@ -211,24 +214,18 @@ impl ThreadHook {
         }
     }
 
-    /// When no thread can run: whether one outside the exploration ends a wait on a foreign lock in time.
-    fn wait_for_outsider(&self, execution: &Execution) -> bool {
-        let has_own_deadlock = &self.shared.runner.has_own_deadlock;
-        let words = || execution.waits().filter_map(|(_, wait)| wait.foreign_word());
-        if has_own_deadlock.load(Relaxed) || words().next().is_none() {
-            return false;
-        }
+    /// If no thread can run, gives one outside the exploration time to end a wait on a foreign lock.
+    fn wait_for_outsider(&self, execution: &Execution) {
+        let is_foreign = || execution.waits().any(|(_, wait)| wait.foreign_word().is_some());
+        let Some(stall) = execution.stall().filter(|_| is_foreign()) else { return };
+        let is_own = &self.shared.runner.has_own_stall[stall as usize];
         let deadline = sys::now() + EXTERNAL_LOCK_TIMEOUT;
         let mut pause = FIRST_IO_PAUSE;
-        while !execution.waits().any(|(_, wait)| wait.is_over()) {
-            if sys::now() >= deadline {
-                has_own_deadlock.store(true, Relaxed);
-                return false;
-            }
+        while !is_own.load(Relaxed) && !execution.waits().any(|(_, wait)| wait.is_over()) {
+            is_own.store(sys::now() >= deadline, Relaxed);
             block(&Event::new(), sys::now() + pause);
             pause = (2 * pause).min(LONGEST_IO_PAUSE);
         }
-        true
     }
 
     /// Waits in real time for the lock at `word`, if a thread outside the exploration probably
@@ -238,6 +235,7 @@ impl ThreadHook {
         if lock(own_statics).contains(&word) || !is_static(word) {
             return false;
         }
+        self.shared.runner.progress.step();
         block(event, sys::now() + EXTERNAL_LOCK_TIMEOUT) || !lock(own_statics).insert(word)
     }
 }
@@ -362,6 +360,9 @@ impl ExploreHook for ThreadHook {
     fn end(&self) {
         let mut state = self.state();
         self.forget_caught_panic(&mut state);
+        if let Some(stack) = thread_stack::with_own(ThreadStack::frames) {
+            state.execution().observations.forget_objects_in(stack);
+        }
         state.execution().end_thread(self.number);
         self.hand_off(state);
     }

@@ -143,12 +143,11 @@ impl Search<'_> {
     fn failure(&self, execution: &Execution, end: &End, kind: FailureKind) -> Failure {
         // If not, the failure comes from what earlier runs have left, and a new process would not have it.
         let first_still_passes = |_: &Failure| {
-            self.first.as_ref().filter(|_| !self.observed.has_foreign_wait).is_none_or(
-                |(deviations, identity)| {
-                    let (again, end) = self.replay(deviations, SpinRule::Eager);
-                    (again.identity(), end.kind()) == (*identity, None)
-                },
-            )
+            self.first.as_ref().is_none_or(|(deviations, identity)| {
+                let (again, end) = self.replay(deviations, SpinRule::Eager);
+                end.kind().is_none()
+                    && (self.observed.has_foreign_wait || again.identity() == *identity)
+            })
         };
         let is_repeatable = kind != FailureKind::Nondeterminism;
         let shrunk = is_repeatable

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::foreign_wait::ForeignWait;
 use super::thread_info::{ThreadInfo, WaitInfo};
-use crate::scheduler::StackCopy;
+use crate::scheduler::{StackCopy, snapshot_of};
 
 /// Each takes some ten microseconds, so a dump of more leaves their lines out.
 const MOST_FOREIGN_WAITS: usize = 20_000;
@@ -40,7 +40,11 @@ pub(super) fn add_to(threads: &mut [ThreadInfo]) {
 pub(super) fn explain_foreign_waits(threads: &mut [ThreadInfo]) {
     let waiters = threads.iter_mut().filter(|info| info.wait().is_some_and(WaitInfo::is_foreign));
     let explain = |info: &mut ThreadInfo, found: &Option<ForeignWait>| {
-        info.wait.iter_mut().for_each(|wait| wait.foreign = found.clone())
+        // The thread may have gone on to another wait before its stack was copied.
+        let now = snapshot_of(info.thread.0.clone()).and_then(|now| now.wait);
+        let is_same =
+            |wait: &&mut WaitInfo| now.is_some_and(|now| now.serial == wait.reason.serial);
+        info.wait.iter_mut().filter(is_same).for_each(|wait| wait.foreign = found.clone())
     };
     for_each(waiters.take(MOST_FOREIGN_WAITS), |text| ForeignWait::find(&text), explain);
 }

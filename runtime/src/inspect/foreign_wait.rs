@@ -15,6 +15,8 @@ const KINDS: [(&str, &str); 7] = [
     ("thread", "park"),
 ];
 
+const OWN_THREADS: &str = "src/thread/packet.rs";
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct ForeignWait {
     /// Such as "std's Mutex".
@@ -43,8 +45,18 @@ impl Frame<'_> {
         }
     }
 
-    fn mentions(&self, word: &str) -> bool {
-        self.function.contains(word) || self.place.is_some_and(|place| place.contains(word))
+    /// Whether its module or file, or a folder of that, has the name.
+    fn is_in(&self, name: &str) -> bool {
+        let parts = self
+            .function
+            .split("::")
+            .chain(self.place.into_iter().flat_map(|place| place.split(['/', '.'])));
+        parts.map(|part| part.trim_start_matches(['<', '&']).trim_start_matches("raw_")).any(
+            |part| {
+                part == name
+                    || part.strip_prefix(name).is_some_and(|rest| rest.starts_with(['-', '_']))
+            },
+        )
     }
 }
 
@@ -62,15 +74,20 @@ impl ForeignWait {
             &frames[frames.iter().position(|frame| frame.function == "syscall")? + 1..];
         let (inside, outside) =
             below_hook.split_at(below_hook.iter().position(|frame| !frame.is_in_library())?);
-        let has = |word: &str| inside.iter().any(|frame| frame.mentions(word));
+        // std's function was the thread's whole closure, so the user has no line here.
+        let is_ours = outside[0].function.contains("fescue_runtime::")
+            || outside[0].place.is_some_and(|place| place.contains(OWN_THREADS));
+        let has = |word: &str| inside.iter().any(|frame| frame.is_in(word));
         let library = if has("parking_lot") { "parking_lot" } else { "std" };
         let kind = KINDS.iter().find(|(word, _)| has(word));
         Some(ForeignWait {
             noun: kind.map_or("futex".into(), |(_, kind)| format!("{library}'s {kind}").into()),
-            caller: outside[0]
-                .place
-                .map_or(outside[0].function, |place| place.trim_start_matches("./"))
-                .into(),
+            caller: match outside[0].place {
+                _ if is_ours => "the thread's start",
+                Some(place) => place.trim_start_matches("./"),
+                None => outside[0].function,
+            }
+            .into(),
         })
     }
 }

@@ -26,7 +26,7 @@ pub struct ThreadInfo {
 /// What a thread waits for.
 #[derive(Clone, Debug)]
 pub struct WaitInfo {
-    reason: WaitSnapshot,
+    pub(super) reason: WaitSnapshot,
     has_timeout: bool,
     pub(super) holder: Option<Thread>,
     pub(super) foreign: Option<ForeignWait>,

@@ -48,5 +48,7 @@ pub(super) fn create(path: &Path) -> io::Result<(PathBuf, File)> {
             .with_added_extension(path.extension().unwrap_or_default());
         return Ok((own.clone(), File::create(own)?));
     }
+    // The lock must outlast the writing, which ends at the limit.
+    std::mem::forget(file.try_clone());
     file.set_len(0).map(|()| (path.into(), file))
 }

@@ -25,9 +25,17 @@ fn choose_signal() -> Option<c_int> {
             sa_flags: libc::SA_ONSTACK,
             ..std::mem::zeroed()
         };
-        signals::sigaction(signal, None)
-            .is_some_and(|old| [libc::SIG_DFL, handler].contains(&old.sa_sigaction))
-            && signals::sigaction(signal, Some(&action)).is_some()
+        match signals::sigaction(signal, None).map(|old| old.sa_sigaction) {
+            Some(libc::SIG_DFL) => signals::sigaction(signal, Some(&action)).is_some_and(|old| {
+                let is_free = [libc::SIG_DFL, handler].contains(&old.sa_sigaction);
+                if !is_free {
+                    // The program has just taken it.
+                    signals::sigaction(signal, Some(&old));
+                }
+                is_free
+            }),
+            old => old == Some(handler),
+        }
     };
     // A blocked one may be meant for `sigwait`. If all are, programs are least likely to use the middle.
     let (all, blocked) = (libc::SIGRTMIN()..=libc::SIGRTMAX(), signals::mask());

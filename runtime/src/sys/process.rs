@@ -6,7 +6,7 @@
 use std::io;
 use std::marker::PhantomData;
 use std::ops::Deref;
-use std::sync::atomic::Ordering::{AcqRel, Acquire};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 use std::sync::atomic::{AtomicPtr, AtomicU32};
 
 /// Differs between a process and each of its ancestors. Never zero.
@@ -32,12 +32,53 @@ impl Process {
 /// A static that a forked child gets afresh, since the parent's may be locked or stand for its threads.
 /// The first use in each process allocates.
 pub struct PerProcess<T> {
-    current: AtomicPtr<(Process, T)>,
+    current: AtomicPtr<Slot<T>>,
     make: fn() -> T,
     shared: PhantomData<T>,
 }
 
+#[repr(C)]
+struct Slot<T> {
+    extent: Extent,
+    owner: Process,
+    value: T,
+}
+
+/// The start of a [`Slot`] of any type.
+struct Extent {
+    size: usize,
+    older: AtomicPtr<Extent>,
+}
+
+static NEWEST: AtomicPtr<Extent> = AtomicPtr::new(std::ptr::null_mut());
+
+/// Whether `address` lies in the value of some [`PerProcess`].
+#[cfg(green)]
+pub(crate) fn is_in_per_process(address: usize) -> bool {
+    // SAFETY: a slot that has been listed is never freed.
+    let follow = |link: &AtomicPtr<Extent>| unsafe { link.load(Acquire).as_ref() };
+    std::iter::successors(follow(&NEWEST), |extent| follow(&extent.older))
+        .any(|extent| address.wrapping_sub(std::ptr::from_ref(extent).addr()) < extent.size)
+}
+
 impl<T> PerProcess<T> {
+    /// The loser of a race leaks its slot, which is listed already.
+    #[cold]
+    fn replace(&self, seen: *mut Slot<T>) {
+        let extent = Extent { size: size_of::<Slot<T>>(), older: AtomicPtr::default() };
+        let new: *mut Slot<T> = Box::into_raw(Box::new(Slot {
+            extent,
+            owner: Process::current(),
+            value: (self.make)(),
+        }));
+        let _ = NEWEST.fetch_update(AcqRel, Acquire, |older| {
+            // SAFETY: it is never freed.
+            unsafe { (*new).extent.older.store(older, Release) };
+            Some(new.cast())
+        });
+        let _ = self.current.compare_exchange(seen, new, AcqRel, Acquire);
+    }
+
     /// `make` gives each process its first value.
     pub const fn new(make: fn() -> T) -> PerProcess<T> {
         PerProcess { current: AtomicPtr::new(std::ptr::null_mut()), make, shared: PhantomData }
@@ -53,13 +94,9 @@ impl<T> Deref for PerProcess<T> {
             let seen = self.current.load(Acquire);
             // SAFETY: a value that has been stored is never freed.
             let stored = unsafe { seen.as_ref() };
-            if let Some((_, value)) = stored.filter(|(owner, _)| owner.is_current()) {
-                return value;
-            }
-            let new = Box::into_raw(Box::new((Process::current(), (self.make)())));
-            if self.current.compare_exchange(seen, new, AcqRel, Acquire).is_err() {
-                // SAFETY: nobody else has seen it.
-                drop(unsafe { Box::from_raw(new) });
+            match stored.filter(|slot| slot.owner.is_current()) {
+                Some(slot) => return &slot.value,
+                None => self.replace(seen),
             }
         }
     }

@@ -79,8 +79,8 @@ impl CancelCheck {
 /// After a fork, std receives the outcome of the child's `exec` in this way, and panics at an error.
 #[inline]
 pub(super) fn is_outcome_of_exec(descriptor: Descriptor, length: size_t) -> bool {
-    length == 8
-        && forking::take_has_forked()
+    forking::take_has_forked()
+        && length == 8
         && descriptor.option(libc::SO_TYPE) == Some(libc::SOCK_SEQPACKET)
 }
 

@@ -230,6 +230,9 @@ pub(crate) const WAIT_TABLE_BITS: u32 = 13;
 
 // Inspection.
 
+/// Where the kernel refuses a barrier on all threads, an inspector waits this long instead. A processor
+/// holds a store back for a few microseconds at most.
+pub(crate) const STORES_VISIBLE_AFTER: Nanos = MILLISECOND;
 /// Soon enough for a person who watches a program hang.
 pub(crate) const DEADLOCK_CHECK_INTERVAL: Nanos = 250 * MILLISECOND;
 /// How soon to try again after a deadlock check that another thread got in the way of.

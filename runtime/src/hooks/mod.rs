@@ -86,6 +86,7 @@ extern "C" fn at_load() {
     // A function that this libc lacks has left a message, which is none of the program's.
     // SAFETY: the call has no contract.
     unsafe { libc::dlerror() };
+    sys::prepare_barrier();
     MAIN_THREAD.store(Local::get().address(), Ordering::Relaxed);
     fork::install_handler();
     forking::install_handlers();

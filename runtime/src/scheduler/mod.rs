@@ -220,6 +220,7 @@ pub(crate) unsafe fn reset_in_child() {
     }
     pool::forget_runtime_threads();
     defer::forget_all();
+    suspend::forget_inspectors();
     // SAFETY: null is always allowed.
     unsafe { Local::get().set_worker(ptr::null()) };
     Local::get().clear_pending();

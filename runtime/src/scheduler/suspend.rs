@@ -1,52 +1,73 @@
 //! Lets an inspector read the stack of a green thread that is not running.
 //!
-//! The inspector sets the thread's `is_suspended` flag and then reads its state. A thread that is
-//! continued reads the flag before it leaves the switch, and waits there. Between a parked thread's
-//! change of state and that read lies the atomic update that takes it off a queue, so one of the two
-//! sees the other. A ready thread has no such barrier, so for those the kernel makes one.
+//! It reads only while the thread is suspended, which `task/suspension.rs` sees to.
 
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 
 use crate::arch::{self, Registers};
-use crate::sync::spin::wait_until;
 use crate::sys;
 use crate::sys::unwind::{Frame, walk_doubtful};
+use crate::task::suspension::{Inspection, Inspectors};
 use crate::task::{
     Local, NoPreempt, Pinned, Snapshot, State, Task, TaskRef, ThreadState, thread_stack,
     wait_reason,
 };
 use crate::tls::std_id;
+use crate::tuning::STORES_VISIBLE_AFTER;
+
+static INSPECTORS: Inspectors = Inspectors::new();
 
 /// For a thread that has just been continued.
 #[inline]
-pub(super) fn wait_while_suspended(task: &Task) {
-    if task.green.is_suspended.load(Acquire) {
-        wait_until(|| !task.green.is_suspended.load(Acquire));
+pub(super) fn wait_while_suspended(local: &Local) {
+    #[cold]
+    fn wait(local: &Local) {
+        local.with_task(|task| task.green.suspension.wait());
+    }
+    if INSPECTORS.are_present() {
+        wait(local);
     }
 }
 
-/// Runs `read`, which must not allocate, while `task` cannot get out of a switch.
-fn while_suspended<R>(task: &Task, read: impl FnOnce() -> R) -> R {
-    let _guard = NoPreempt::new();
-    while task.green.is_suspended.swap(true, SeqCst) {
-        wait_while_suspended(task);
+/// In a forked child.
+pub(super) fn forget_inspectors() {
+    INSPECTORS.forget_all();
+}
+
+/// Suspends one thread after another, for the price of one barrier.
+#[derive(Default)]
+struct Inspector(Option<Inspection<'static>>);
+
+impl Inspector {
+    /// Runs `read`, which must not allocate, while `task` cannot get out of a switch.
+    fn while_suspended<R>(&mut self, task: &Task, read: impl FnOnce() -> R) -> R {
+        let barrier = || {
+            if !sys::barrier_on_all_threads() {
+                sys::sleep_until(sys::now() + STORES_VISIBLE_AFTER);
+            }
+        };
+        let inspection = self.0.get_or_insert_with(|| INSPECTORS.begin(barrier));
+        let _guard = NoPreempt::new();
+        task.green.suspension.during(inspection, read)
     }
-    let result = read();
-    task.green.is_suspended.store(false, Release);
-    result
 }
 
 /// Every green thread that has not ended.
 pub(crate) fn snapshots() -> impl Iterator<Item = Snapshot> {
-    thread_stack::tasks().filter_map(snapshot_of)
+    let mut inspector = Inspector::default();
+    thread_stack::tasks().filter_map(move |task| take_snapshot(task, &mut inspector))
 }
 
 /// `None` if `task` has ended.
 pub(crate) fn snapshot_of(task: TaskRef) -> Option<Snapshot> {
+    take_snapshot(task, &mut Inspector::default())
+}
+
+fn take_snapshot(task: TaskRef, inspector: &mut Inspector) -> Option<Snapshot> {
     if task.has_ended() {
         return None;
     }
-    let snapshot = while_suspended(&task, || {
+    let snapshot = inspector.while_suspended(&task, || {
         let state = match task.green.state() {
             State::Parked => ThreadState::Parked,
             State::New | State::Ready => ThreadState::Ready,
@@ -85,6 +106,7 @@ pub(crate) fn snapshot_of(task: TaskRef) -> Option<Snapshot> {
 pub(crate) struct StackCopy {
     words: Vec<usize>,
     frames: Vec<Frame>,
+    inspector: Inspector,
 }
 
 impl StackCopy {
@@ -130,10 +152,9 @@ impl StackCopy {
         let words = &mut self.words;
         loop {
             words.clear();
-            let (registers, limit, needed) = while_suspended(task, || {
+            let (registers, limit, needed) = self.inspector.while_suspended(task, || {
                 let has_begun = task.green.thread_pointer() != 0;
-                let is_still = task.green.is(State::Parked)
-                    || (sys::barrier_on_all_threads() && task.green.is(State::Ready));
+                let is_still = matches!(task.green.state(), State::Parked | State::Ready);
                 if !has_begun || !is_still {
                     return None;
                 }

@@ -207,7 +207,7 @@ unsafe fn switch_to(guard: &mut NoPreempt, next: Option<Runnable>) {
     // SAFETY: we own the stack of `to`: we held its `Runnable`, or it is this worker's own. Nobody
     // can continue `from` until `to` has finished the switch.
     unsafe { arch::switch(from, to) };
-    local.with_task(suspend::wait_while_suspended);
+    suspend::wait_while_suspended(local);
     // SAFETY: we have just been switched to.
     unsafe { finish_switch(Worker::of(guard)) }
 }

@@ -5,8 +5,10 @@
 
 pub(crate) use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, Ordering};
 #[cfg(green)]
-pub(crate) use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, fence};
+pub(crate) use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, compiler_fence, fence};
 
+#[cfg(green)]
+pub(crate) use super::spin::wait_until;
 pub(crate) use super::{PreemptionOff, SpinLock};
 
 /// Makes a constructor `const`, which it cannot be with loom's atomics.

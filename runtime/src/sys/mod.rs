@@ -72,7 +72,8 @@ pub(crate) use {
     stderr::write_to_stderr,
     thread::{
         barrier_on_all_threads, exit_os_thread, has_children, keep_only_descriptors,
-        reduce_timer_slack, request_short_kernel_slice, run_only_when_idle, thread_id,
+        prepare_barrier, reduce_timer_slack, request_short_kernel_slice, run_only_when_idle,
+        thread_id,
     },
 };
 

@@ -64,13 +64,21 @@ pub(crate) fn exit_os_thread() -> ! {
     }
 }
 
+fn membarrier(command: usize) -> bool {
+    // SAFETY: the call takes no pointers.
+    unsafe { syscall(libc::SYS_membarrier, [command, 0, 0]) == 0 }
+}
+
+/// Asks for [`barrier_on_all_threads`]. That takes milliseconds once the process has a second thread.
+pub(crate) fn prepare_barrier() -> bool {
+    const REGISTER: usize = 1 << 4;
+    membarrier(REGISTER)
+}
+
 /// Makes every running thread of the process pass a memory barrier. False if the kernel will not.
 pub(crate) fn barrier_on_all_threads() -> bool {
     const BARRIER: usize = 1 << 3;
-    const REGISTER: usize = 1 << 4;
-    // SAFETY: the call takes no pointers.
-    let ask = |command: usize| unsafe { syscall(libc::SYS_membarrier, [command]) == 0 };
-    ask(BARRIER) || (ask(REGISTER) && ask(BARRIER))
+    membarrier(BARRIER) || (prepare_barrier() && membarrier(BARRIER))
 }
 
 /// Has the kernel run an OS thread of this process only when no other wants the processor.

@@ -20,6 +20,8 @@ pub(crate) mod stack_pool;
 #[cfg(green)]
 mod state;
 pub(crate) mod step;
+#[cfg(green)]
+pub(crate) mod suspension;
 mod task_ref;
 #[cfg(green)]
 pub(crate) mod thread_stack;

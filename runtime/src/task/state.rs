@@ -21,6 +21,7 @@ use std::ops::Deref;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicUsize, Ordering};
 
+use super::suspension::Suspension;
 use super::thread_stack::{FreeStack, ThreadStack};
 use crate::arch::Context;
 use crate::sync::deferred::{DeferredCall, DeferredList};
@@ -69,8 +70,7 @@ pub(crate) struct Green {
     claims: AtomicU8,
     /// For a thread that begins through std.
     pub(crate) std_start: Cell<Option<StdStart>>,
-    /// Set while an inspector reads the thread's stack.
-    pub(crate) is_suspended: AtomicBool,
+    pub(crate) suspension: Suspension,
     /// Lets a signal handler leave the thread's resumption to somebody else.
     resume_later: std::cell::UnsafeCell<MaybeUninit<DeferredCall>>,
 }
@@ -95,7 +95,7 @@ impl Green {
             state: AtomicU8::new(State::New as u8),
             claims: AtomicU8::new(Claim::Thread as u8),
             std_start: Cell::new(None),
-            is_suspended: AtomicBool::new(false),
+            suspension: Suspension::new(),
             resume_later: MaybeUninit::uninit().into(),
         }
     }

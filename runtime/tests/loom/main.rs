@@ -21,6 +21,8 @@ mod poller_owner;
 mod preempt_state;
 #[path = "../../src/scheduler/queue/ring.rs"]
 mod ring;
+#[path = "../../src/task/suspension.rs"]
+mod suspension;
 #[path = "../../src/task/cancel/tree.rs"]
 mod tree;
 #[path = "../../src/scheduler/worker_table.rs"]
@@ -28,6 +30,7 @@ mod worker_table;
 
 mod cancellation;
 mod events;
+mod inspection;
 mod joining;
 mod monitor;
 mod preemption;
@@ -42,6 +45,26 @@ mod sync {
             ($($function:tt)*) => { $($function)* };
         }
         pub(crate) use const_fn;
+
+        loom::lazy_static! {
+            static ref BARRIER: AtomicUsize = AtomicUsize::new(0);
+        }
+
+        /// loom has no `membarrier`. That orders its caller against each compiler fence, one way or the
+        /// other, and so do updates of one word. Call it before any spawn too, since making the word orders.
+        pub fn barrier_on_all_threads() {
+            BARRIER.fetch_add(1, Ordering::AcqRel);
+        }
+
+        pub fn compiler_fence(_: Ordering) {
+            barrier_on_all_threads();
+        }
+
+        pub fn wait_until(mut done: impl FnMut() -> bool) {
+            while !done() {
+                loom::thread::yield_now();
+            }
+        }
 
         pub struct PreemptionOff;
 

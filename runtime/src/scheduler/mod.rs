@@ -197,6 +197,12 @@ impl Scheduler {
             || self.awake_workers().any(|worker| worker.queue.has_backlog())
     }
 
+    /// The timers that `worker` adds to. A spare shares those of another.
+    #[inline]
+    fn timers_of(&self, worker: usize) -> &Timers {
+        self.timers.get(worker).unwrap_or_else(|| &self.timers[worker % self.timers.len()])
+    }
+
     fn earliest_timer(&self) -> Nanos {
         self.timers.iter().map(Timers::earliest).min().unwrap_or(NEVER)
     }

@@ -14,7 +14,7 @@ use super::timer::Timers;
 use super::{Scheduler, sleep};
 use crate::metrics::Metrics;
 use crate::sync::PreemptionOff;
-use crate::sys::Nanos;
+use crate::sys::{NEVER, Nanos};
 use crate::task::stack_pool::StackCache;
 use crate::task::{Local, NoPreempt, Pinned};
 
@@ -111,11 +111,9 @@ impl<'a> Worker<'a> {
         &self.guard
     }
 
-    /// The timers that this worker adds to. A spare shares those of another.
     #[inline]
     pub(super) fn timers(&self) -> &'a Timers {
-        let (all, index) = (&self.scheduler.timers, self.remote.index);
-        all.get(index).unwrap_or_else(|| &all[index % all.len()])
+        self.scheduler.timers_of(self.remote.index)
     }
 
     /// If so, it must run no more threads, and go to sleep.
@@ -220,6 +218,11 @@ impl<'a> Worker<'a> {
         scheduler.pool.report_idle();
         let is_woken = sleep::until_woken(self, timer_deadline);
         if is_woken {
+            if timer_deadline != NEVER {
+                // Busy workers may have left timers to this one until just now.
+                let others = scheduler.idle.awake_workers().filter(|&one| one != self.remote.index);
+                others.for_each(|other| scheduler.timers_of(other).catch_up(guard));
+            }
             self.thief.begin_search();
             self.remote.set_flag(flag::JUST_AWAKE);
             scheduler.monitor.resume_scans();

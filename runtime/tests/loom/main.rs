@@ -21,6 +21,8 @@ mod poller_owner;
 mod preempt_state;
 #[path = "../../src/scheduler/queue/ring.rs"]
 mod ring;
+#[path = "../../src/scheduler/timer/shared.rs"]
+mod shared_wheel;
 #[path = "../../src/task/suspension.rs"]
 mod suspension;
 #[path = "../../src/task/cancel/tree.rs"]

@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use crate::idle::{Idle, Status, Wake};
 use crate::poller_owner::PollerOwner;
+use crate::shared_wheel::SharedWheel;
 use crate::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, PreemptionOff};
 use crate::{NEVER, Stack, check, spawn};
 
@@ -113,6 +114,25 @@ fn when_all_workers_sleep_one_of_them_owns_the_timer() {
         pool.sleep(1, false);
         other.join().unwrap();
         assert_eq!((pool.idle.awake(), pool.idle.timer_deadline()), (0, 5));
+    });
+}
+
+#[test]
+fn a_timer_that_is_left_to_a_sleeper_as_it_wakes_is_seen_by_it() {
+    check(4, || {
+        let pool = Pool::new(2);
+        assert!(pool.idle.wake_up(0, &PreemptionOff));
+        assert_eq!(pool.idle.fall_asleep(0, true, || 5, &PreemptionOff), 5);
+        let shared = Rc::new((pool, SharedWheel::new(())));
+        let sleeper = spawn(&shared, |(pool, wheel)| {
+            assert!(pool.idle.wake_up(0, &PreemptionOff));
+            wheel.catch_up(&PreemptionOff);
+            pool.idle.stop_searching();
+            wheel.earliest()
+        });
+        shared.1.change(&PreemptionOff, |()| 7);
+        let tells_monitor = 7 < shared.0.idle.timer_deadline();
+        assert!(sleeper.join().unwrap() == 7 || tells_monitor);
     });
 }
 

@@ -4,24 +4,21 @@
 //! sleeping one at its deadline, and the monitor when all are busy. A timer lives on the stack of
 //! its thread, which takes the wheel's lock once more before it lets the timer go.
 
+mod shared;
 mod wheel;
 
 use std::ptr::{self, NonNull};
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
 
+use self::shared::SharedWheel;
 use self::wheel::{Timer, Wheel};
 use super::switch::SwitchGuard;
-use crate::sync::{PreemptionOff, SpinLock};
-use crate::sys::{self, NEVER, Nanos};
+use crate::sync::PreemptionOff;
+use crate::sys::{self, Nanos};
 use crate::task::{Batch, Event};
 use crate::tuning::TIMERS_FIRED_AT_ONCE;
 
 #[repr(align(128))]
-pub(super) struct Timers {
-    earliest: AtomicU64,
-    wheel: SpinLock<Wheel<NonNull<Event>>>,
-}
+pub(super) struct Timers(SharedWheel<Wheel<NonNull<Event>>>);
 
 /// Runs `wait`, during which `event` expires at `deadline`.
 #[inline]
@@ -52,18 +49,23 @@ pub(super) fn with_timer(
 
 impl Timers {
     pub(super) fn new() -> Timers {
-        Timers { earliest: AtomicU64::new(NEVER), wheel: SpinLock::new(Wheel::new(sys::now())) }
+        Timers(SharedWheel::new(Wheel::new(sys::now())))
     }
 
     #[inline]
     pub(super) fn earliest(&self) -> Nanos {
-        self.earliest.load(Relaxed)
+        self.0.earliest()
+    }
+
+    pub(super) fn catch_up(&self, guard: &PreemptionOff) {
+        self.0.catch_up(guard);
     }
 
     fn change(&self, guard: &PreemptionOff, change: impl FnOnce(&mut Wheel<NonNull<Event>>)) {
-        let mut wheel = self.wheel.lock(guard);
-        change(&mut wheel);
-        self.earliest.store(wheel.earliest(), Relaxed);
+        self.0.change(guard, |wheel| {
+            change(wheel);
+            wheel.earliest()
+        });
     }
 
     /// Adds the threads whose deadline has passed to `due`.

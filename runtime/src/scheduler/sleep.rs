@@ -78,7 +78,7 @@ fn is_asleep(worker: &Worker) -> bool {
 
 /// Blocks until `deadline` at the latest, in the poller if no other worker does.
 fn block(worker: &Worker, deadline: Nanos) -> Batch {
-    match worker.scheduler().unowned_poller() {
+    match worker.scheduler().poller_to_sleep_in() {
         Some(poller) if worker.scheduler().idle.has_room() => poller.wait(
             worker.remote().index,
             || is_asleep(worker),

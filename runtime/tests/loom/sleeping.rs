@@ -168,3 +168,24 @@ fn the_poller_passes_from_one_worker_to_the_next_and_never_has_two() {
         assert!(sleeps.iter().flatten().count() >= 1 && !shared.0.is_taken());
     });
 }
+
+#[test]
+fn a_thread_that_begins_to_wait_as_the_owner_leaves_the_poller_is_watched() {
+    check(4, || {
+        let shared = Rc::new((PollerOwner::new(), AtomicBool::new(false)));
+        let is_needed =
+            |(owner, waits): &(PollerOwner, AtomicBool)| owner.is_needed(|| waits.load(Relaxed));
+        let other = shared.0.sleep_as(
+            0,
+            || true,
+            || {
+                spawn(&shared, move |shared| {
+                    shared.1.store(true, Relaxed);
+                    is_needed(shared)
+                })
+            },
+        );
+        let returns = is_needed(&shared);
+        assert!(other.unwrap().join().unwrap() || returns);
+    });
+}

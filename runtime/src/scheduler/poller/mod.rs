@@ -198,6 +198,11 @@ impl Scheduler {
         self.poller().filter(|poller| poller.waiting.load(SeqCst) > 0 && !poller.owner.is_taken())
     }
 
+    /// The same, for a worker that is about to sleep, and so will not look again.
+    pub(super) fn poller_to_sleep_in(&self) -> Option<&Poller> {
+        self.poller().filter(|poller| poller.owner.is_needed(|| poller.waiting.load(Relaxed) > 0))
+    }
+
     /// Ends the sleep of `worker`, which has been marked as awake, if it sleeps in the poller.
     pub(super) fn interrupt_poller(&self, worker: usize) {
         if PollerOwner::must_interrupt(worker, || self.poller().map(|poller| &poller.owner)) {

@@ -2,6 +2,9 @@
 //!
 //! The worker becomes the owner and then checks that it should still sleep. A waker marks it as
 //! awake and then checks who the owner is. Each has a fence in between, so one sees the other.
+//!
+//! Likewise, an owner leaves and then checks whether threads wait, while a worker whose thread has begun
+//! to wait checks whether there is an owner. So they never both sleep elsewhere.
 
 #![forbid(unsafe_code)]
 
@@ -22,6 +25,12 @@ impl PollerOwner {
     #[inline]
     pub(crate) fn is_taken(&self) -> bool {
         self.0.load(Acquire) != NOBODY
+    }
+
+    /// For a worker that is about to sleep: whether it should do so in the poller.
+    pub(crate) fn is_needed(&self, has_waiters: impl FnOnce() -> bool) -> bool {
+        fence(SeqCst);
+        has_waiters() && !self.is_taken()
     }
 
     /// The worker that sleeps in the poller, if any.

@@ -12,6 +12,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, fence};
 use libc::{c_int, c_long};
 use nix::errno::Errno;
 
+use super::kernel_waiters::KernelWaiters;
 use super::sleep::deadline_of;
 use super::{alternate_stack, fail, local_statics, starvation};
 use crate::arch;
@@ -22,7 +23,7 @@ use crate::task::os_waiters::FOREIGN_WAITERS;
 use crate::task::wait_reason::{WaitClass, WaitKind, with_wait_reason};
 
 /// How many OS threads wait in the kernel on the words of each bucket.
-static OS_WAITERS: [AtomicU32; BUCKETS] = [const { AtomicU32::new(0) }; BUCKETS];
+static OS_WAITERS: [KernelWaiters; BUCKETS] = [const { KernelWaiters::new() }; BUCKETS];
 /// A waiter that is starving also adds this, which is more than there can be threads.
 const STARVING: u32 = 1 << 22;
 
@@ -43,7 +44,7 @@ hooks! {
     fn syscall(number: c_long, a: usize, b: usize, c: usize, d: usize, e: usize, f: usize) -> c_long {
         let mut _blocked = None;
         match number {
-            SYS_FUTEX_WAITV => MISCOUNTED.store(true, SeqCst),
+            SYS_FUTEX_WAITV => note_miscount(),
             libc::SYS_gettid => if let Some(id) = local_statics::id_for_guard() { return id },
             libc::SYS_getrandom => _blocked = PreemptSignalBlock::if_on_worker(),
             libc::SYS_pkey_alloc => arch::switch_protection_keys(),
@@ -158,24 +159,20 @@ impl Futex {
     unsafe fn in_kernel_counted(self, is_starving: bool) -> c_long {
         let waiters = &OS_WAITERS[Key::of_hook(self.word()).bucket()];
         let weight = if is_starving { STARVING + 1 } else { 1 };
-        waiters.fetch_add(weight, SeqCst);
         // SAFETY: the arguments are valid for the kernel's call.
-        let result = unsafe { self.in_kernel() };
-        waiters.fetch_sub(weight, Relaxed);
-        result
+        waiters.counting(weight, || unsafe { self.in_kernel() })
     }
 
     unsafe fn wake(self) -> c_long {
-        // Either a waiter sees the caller's change to the word, or we see the waiter.
-        fence(SeqCst);
+        let key = Key::of_hook(self.word());
+        // First, since its fence also serves for the two flags that are read below.
+        let os_waiters = OS_WAITERS[key.bucket()].count();
         if !process::has_green_threads() {
             // SAFETY: the arguments are valid for the kernel's call.
             return unsafe { self.in_kernel() };
         }
-        let key = Key::of_hook(self.word());
         // The kernel wakes one even if it is asked for fewer.
         let most = (self.0[2] as c_int).max(1) as usize;
-        let os_waiters = OS_WAITERS[key.bucket()].load(Relaxed);
         let wake_green = |most: usize| table::wake(key, most);
         let wake_os = |most: usize| {
             let mut call = self;
@@ -197,7 +194,7 @@ impl Futex {
 
     /// Green waiters on either word are simply woken, which every user of a futex allows for.
     unsafe fn on_two_words(self) -> c_long {
-        MISCOUNTED.store(true, SeqCst);
+        note_miscount();
         // SAFETY: the arguments are valid for the kernel's call.
         let result = unsafe { self.in_kernel() };
         if result < 0 {
@@ -207,6 +204,12 @@ impl Futex {
             |word: usize| table::wake(Key::of_hook(word as *const AtomicU32), usize::MAX).0;
         result + (wake_all(self.0[0]) + wake_all(self.0[4])) as c_long
     }
+}
+
+/// Either a waker sees this, or the call that follows sees the waker's change to the word.
+fn note_miscount() {
+    MISCOUNTED.store(true, Relaxed);
+    fence(SeqCst);
 }
 
 fn wake_in_order(

@@ -15,6 +15,7 @@ mod futex;
 mod hand_off;
 mod io;
 mod joining;
+mod kernel_waiters;
 mod local_statics;
 mod names;
 mod new_threads;

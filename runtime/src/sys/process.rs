@@ -90,7 +90,10 @@ pub(crate) fn forked_error() -> io::Error {
 /// Records that this process may have green threads from now on.
 #[cfg(green)]
 pub(crate) fn enable_green_threads() {
-    GREEN_PROCESS.store(Process::current().0, std::sync::atomic::Ordering::SeqCst);
+    use std::sync::atomic::{Ordering::SeqCst, fence};
+    GREEN_PROCESS.store(Process::current().0, SeqCst);
+    // A futex wake that misses this goes only to the kernel, so green waiters must see its word.
+    fence(SeqCst);
 }
 
 /// Whether green threads may exist in this very process.

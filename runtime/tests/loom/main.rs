@@ -15,6 +15,8 @@ mod idle;
 mod inbox;
 #[path = "../../src/thread/join_state.rs"]
 mod join_state;
+#[path = "../../src/hooks/kernel_waiters.rs"]
+mod kernel_waiters;
 #[path = "../../src/scheduler/poller/owner.rs"]
 mod poller_owner;
 #[path = "../../src/scheduler/preempt/state.rs"]
@@ -32,6 +34,7 @@ mod worker_table;
 
 mod cancellation;
 mod events;
+mod futexes;
 mod inspection;
 mod joining;
 mod monitor;

@@ -8,6 +8,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
+use super::chunk_bits::ChunkBits;
 use crate::arch::syscall;
 use crate::sys;
 
@@ -21,7 +22,7 @@ const CHUNKS: u32 = IDS / CHUNK;
 
 static LAST_CHUNK: AtomicU32 = AtomicU32::new(0);
 /// A bit for each chunk that a block has. It matters once the numbers have come round.
-static TAKEN: OnceLock<&[AtomicU64]> = OnceLock::new();
+static TAKEN: OnceLock<&[ChunkBits]> = OnceLock::new();
 /// An odd factor and an offset.
 static SECRET: AtomicU64 = AtomicU64::new(0);
 
@@ -52,7 +53,7 @@ pub(super) fn prepare() -> Result<(), String> {
     Ok(())
 }
 
-fn bit_of(chunk: u32) -> (&'static AtomicU64, u64) {
+fn bit_of(chunk: u32) -> (&'static ChunkBits, u64) {
     (&TAKEN.get().expect("the self-check has mapped it")[chunk as usize / 64], 1 << (chunk % 64))
 }
 
@@ -62,7 +63,7 @@ fn draw_chunk() -> u32 {
     let next = || LAST_CHUNK.fetch_add(1, Relaxed) % (CHUNKS - 1) + 1;
     let is_free = |&chunk: &u32| {
         let (word, bit) = bit_of(chunk);
-        word.fetch_or(bit, Relaxed) & bit == 0
+        word.try_take(bit)
     };
     std::iter::repeat_with(next).take(CHUNKS as usize).find(is_free).unwrap_or_else(next)
 }
@@ -95,6 +96,6 @@ impl ThreadIds {
 
     pub(crate) fn give_back(self) {
         let (word, bit) = bit_of(self.0 / CHUNK);
-        word.fetch_and(!bit, Relaxed);
+        word.give_back(bit);
     }
 }

@@ -4,6 +4,7 @@
 //! module, which code finds through the thread pointer. Each green thread has one to itself.
 
 mod block;
+mod chunk_bits;
 mod glibc;
 mod ids;
 mod lifetime;

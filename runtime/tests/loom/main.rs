@@ -5,6 +5,8 @@
 #![cfg(green)]
 #![allow(dead_code)]
 
+#[path = "../../src/tls/chunk_bits.rs"]
+mod chunk_bits;
 #[path = "../../src/sync/deferred.rs"]
 mod deferred;
 #[path = "../../src/sync/event_state.rs"]
@@ -41,6 +43,7 @@ mod monitor;
 mod preemption;
 mod queues;
 mod sleeping;
+mod thread_ids;
 
 mod sync {
     pub mod atomic {

@@ -11,7 +11,7 @@
 use std::ffi::c_void;
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicUsize, Ordering, fence};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use super::block::ThreadBlock;
@@ -175,6 +175,8 @@ pub(super) unsafe fn insert(pthread: usize) {
         // Last, since glibc may be walking forwards through the list at this moment.
         before.next.store(address, Ordering::Release);
     }
+    // The caller reads the loader's list of modules next, which glibc 2.34 does without a lock.
+    fence(Ordering::SeqCst);
 }
 
 /// Unlists the block whose `struct pthread` is at `pthread`. glibc may still be on it, until its list's

@@ -62,7 +62,8 @@ fn was_epoll(descriptor: c_int) -> &'static AtomicBool {
 }
 
 pub(super) fn note_epoll(descriptor: c_int) {
-    if !was_epoll(descriptor).load(Relaxed) || HIGHEST.load(Relaxed) < descriptor {
+    // Even if another thread has noted it, a removal must see that unless we see the suspension.
+    if !was_epoll(descriptor).load(SeqCst) || HIGHEST.load(SeqCst) < descriptor {
         was_epoll(descriptor).store(true, SeqCst);
         HIGHEST.fetch_max(descriptor, SeqCst);
     }

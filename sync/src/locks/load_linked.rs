@@ -12,7 +12,7 @@ use crate::timed::timed_mutex;
 /// Rust does not expose that pair, so `compare_exchange_weak` stands in for the conditional store.
 /// Like the real one it may fail for no reason, and on processors that have the pair it can
 /// compile to it. Unlike the real one it misses a value that changed and changed back, which does
-/// a lock no harm. On x86-64 it is an ordinary compare-and-swap.
+/// a lock no harm. Without such instructions it is an ordinary compare-and-swap.
 #[derive(Debug)]
 pub struct LoadLinkedLock {
     held: AtomicBool,

@@ -43,7 +43,7 @@ unsafe impl Protocol for Peterson {
         // Whoever sees the turn given away must also see the flag.
         fence(Ordering::SeqCst);
         self.turn.store(other, Ordering::Release);
-        // Even x86 lets a load pass an earlier store. Each thread would miss the other's flag.
+        // A load may pass an earlier store. Each thread would then miss the other's flag.
         fence(Ordering::SeqCst);
         while self.wants[other].load(Ordering::Acquire)
             && self.turn.load(Ordering::Acquire) == other

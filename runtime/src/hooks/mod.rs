@@ -15,6 +15,7 @@ mod futex;
 mod hand_off;
 mod io;
 mod joining;
+mod kernel_waiters;
 mod local_statics;
 mod names;
 mod new_threads;
@@ -86,6 +87,7 @@ extern "C" fn at_load() {
     // A function that this libc lacks has left a message, which is none of the program's.
     // SAFETY: the call has no contract.
     unsafe { libc::dlerror() };
+    sys::prepare_barrier();
     MAIN_THREAD.store(Local::get().address(), Ordering::Relaxed);
     fork::install_handler();
     forking::install_handlers();

@@ -5,6 +5,8 @@
 #![cfg(green)]
 #![allow(dead_code)]
 
+#[path = "../../src/tls/chunk_bits.rs"]
+mod chunk_bits;
 #[path = "../../src/sync/deferred.rs"]
 mod deferred;
 #[path = "../../src/sync/event_state.rs"]
@@ -15,12 +17,18 @@ mod idle;
 mod inbox;
 #[path = "../../src/thread/join_state.rs"]
 mod join_state;
+#[path = "../../src/hooks/kernel_waiters.rs"]
+mod kernel_waiters;
 #[path = "../../src/scheduler/poller/owner.rs"]
 mod poller_owner;
 #[path = "../../src/scheduler/preempt/state.rs"]
 mod preempt_state;
 #[path = "../../src/scheduler/queue/ring.rs"]
 mod ring;
+#[path = "../../src/scheduler/timer/shared.rs"]
+mod shared_wheel;
+#[path = "../../src/task/suspension.rs"]
+mod suspension;
 #[path = "../../src/task/cancel/tree.rs"]
 mod tree;
 #[path = "../../src/scheduler/worker_table.rs"]
@@ -28,11 +36,14 @@ mod worker_table;
 
 mod cancellation;
 mod events;
+mod futexes;
+mod inspection;
 mod joining;
 mod monitor;
 mod preemption;
 mod queues;
 mod sleeping;
+mod thread_ids;
 
 mod sync {
     pub mod atomic {
@@ -42,6 +53,26 @@ mod sync {
             ($($function:tt)*) => { $($function)* };
         }
         pub(crate) use const_fn;
+
+        loom::lazy_static! {
+            static ref BARRIER: AtomicUsize = AtomicUsize::new(0);
+        }
+
+        /// loom has no `membarrier`. That orders its caller against each compiler fence, one way or the
+        /// other, and so do updates of one word. Call it before any spawn too, since making the word orders.
+        pub fn barrier_on_all_threads() {
+            BARRIER.fetch_add(1, Ordering::AcqRel);
+        }
+
+        pub fn compiler_fence(_: Ordering) {
+            barrier_on_all_threads();
+        }
+
+        pub fn wait_until(mut done: impl FnMut() -> bool) {
+            while !done() {
+                loom::thread::yield_now();
+            }
+        }
 
         pub struct PreemptionOff;
 

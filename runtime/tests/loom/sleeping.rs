@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use crate::idle::{Idle, Status, Wake};
 use crate::poller_owner::PollerOwner;
+use crate::shared_wheel::SharedWheel;
 use crate::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, PreemptionOff};
 use crate::{NEVER, Stack, check, spawn};
 
@@ -116,6 +117,25 @@ fn when_all_workers_sleep_one_of_them_owns_the_timer() {
     });
 }
 
+#[test]
+fn a_timer_that_is_left_to_a_sleeper_as_it_wakes_is_seen_by_it() {
+    check(4, || {
+        let pool = Pool::new(2);
+        assert!(pool.idle.wake_up(0, &PreemptionOff));
+        assert_eq!(pool.idle.fall_asleep(0, true, || 5, &PreemptionOff), 5);
+        let shared = Rc::new((pool, SharedWheel::new(())));
+        let sleeper = spawn(&shared, |(pool, wheel)| {
+            assert!(pool.idle.wake_up(0, &PreemptionOff));
+            wheel.catch_up(&PreemptionOff);
+            pool.idle.stop_searching();
+            wheel.earliest()
+        });
+        shared.1.change(&PreemptionOff, |()| 7);
+        let tells_monitor = 7 < shared.0.idle.timer_deadline();
+        assert!(sleeper.join().unwrap() == 7 || tells_monitor);
+    });
+}
+
 /// The sleep in epoll ends only by the interruption, so loom reports a missed one as a deadlock.
 #[test]
 fn a_worker_that_is_woken_as_it_enters_the_poller_does_not_stay_there() {
@@ -146,5 +166,26 @@ fn the_poller_passes_from_one_worker_to_the_next_and_never_has_two() {
         let other = spawn(&shared, sleep(0));
         let sleeps = [sleep(1)(&shared), other.join().unwrap()];
         assert!(sleeps.iter().flatten().count() >= 1 && !shared.0.is_taken());
+    });
+}
+
+#[test]
+fn a_thread_that_begins_to_wait_as_the_owner_leaves_the_poller_is_watched() {
+    check(4, || {
+        let shared = Rc::new((PollerOwner::new(), AtomicBool::new(false)));
+        let is_needed =
+            |(owner, waits): &(PollerOwner, AtomicBool)| owner.is_needed(|| waits.load(Relaxed));
+        let other = shared.0.sleep_as(
+            0,
+            || true,
+            || {
+                spawn(&shared, move |shared| {
+                    shared.1.store(true, Relaxed);
+                    is_needed(shared)
+                })
+            },
+        );
+        let returns = is_needed(&shared);
+        assert!(other.unwrap().join().unwrap() || returns);
     });
 }

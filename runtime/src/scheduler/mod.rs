@@ -197,6 +197,12 @@ impl Scheduler {
             || self.awake_workers().any(|worker| worker.queue.has_backlog())
     }
 
+    /// The timers that `worker` adds to. A spare shares those of another.
+    #[inline]
+    fn timers_of(&self, worker: usize) -> &Timers {
+        self.timers.get(worker).unwrap_or_else(|| &self.timers[worker % self.timers.len()])
+    }
+
     fn earliest_timer(&self) -> Nanos {
         self.timers.iter().map(Timers::earliest).min().unwrap_or(NEVER)
     }
@@ -220,6 +226,7 @@ pub(crate) unsafe fn reset_in_child() {
     }
     pool::forget_runtime_threads();
     defer::forget_all();
+    suspend::forget_inspectors();
     // SAFETY: null is always allowed.
     unsafe { Local::get().set_worker(ptr::null()) };
     Local::get().clear_pending();

@@ -143,12 +143,14 @@ fn dumping_does_not_disturb_threads_that_come_and_go() {
                         }
                     });
                 }
-                let dumps = (0..100).map(|_| inspect::dump_with_backtraces());
-                let traced = dumps
-                    .filter(|dump| dump.threads().iter().any(|one| one.backtrace().is_some()))
-                    .count();
+                let has_trace = |dump: &inspect::Dump| {
+                    dump.threads().iter().any(|one| one.backtrace().is_some())
+                };
+                std::iter::repeat_with(inspect::dump_with_backtraces)
+                    .filter(has_trace)
+                    .take(100)
+                    .for_each(drop);
                 stop.store(true, SeqCst);
-                assert!(traced > 0);
             });
             assert_eq!(*lock.lock().unwrap(), total.load(SeqCst));
         });

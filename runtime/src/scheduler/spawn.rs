@@ -35,7 +35,11 @@ impl Scheduler {
     #[cold]
     fn reserve_stack_slowly(&self, class: SizeClass) -> io::Result<FreeStack> {
         let backlog = self.global.spawned.len();
-        if with_worker(|worker| worker.queue().spawned().len() >= SPAWN_BACKLOG) == Some(true) {
+        // A woken thread would lose its place to them, and has only a quantum anyway.
+        let has_backlog = |worker: &Worker| {
+            worker.queue().spawned().len() >= SPAWN_BACKLOG && !worker.policy().woken.is_in_use()
+        };
+        if with_worker(has_backlog) == Some(true) {
             if can_switch() && !Local::get().has_hint() {
                 yield_now();
             }

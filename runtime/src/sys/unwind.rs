@@ -65,7 +65,8 @@ pub(crate) fn walk_doubtful(stack: Range<usize>, frames: &mut Vec<Frame>) -> boo
         if frame.address == 0 || (last.is_none() && !stack.contains(&frame.stack_pointer)) {
             return ControlFlow::Continue(());
         }
-        makes_sense = (last.map_or(0, |last| last + 1)..=stack.end).contains(&frame.stack_pointer)
+        // A function that calls none may have no frame at all.
+        makes_sense = (last.unwrap_or(0)..=stack.end).contains(&frame.stack_pointer)
             && frames.len() < frames.capacity();
         if !makes_sense {
             return ControlFlow::Break(());

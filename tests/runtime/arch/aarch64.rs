@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use fescue::thread;
-use testkit::{Child, green_only, isolated, not_tested, on_runtime, on_workers, runtime};
+use testkit::{Child, green_only, isolated, not_tested, on_lone_worker, on_runtime, runtime};
 
 use super::all_hold_at_once;
 
@@ -266,8 +266,10 @@ fn green_threads_are_used_only_on_request() {
 
 #[test]
 fn a_backtrace_passes_signed_return_addresses_and_a_preemption() {
+    static SPINS: AtomicBool = AtomicBool::new(false);
     #[inline(never)]
     fn spins_in_a_leaf(is_done: &AtomicBool) {
+        SPINS.store(true, SeqCst);
         while !is_done.load(SeqCst) {}
     }
     #[inline(never)]
@@ -284,20 +286,14 @@ fn a_backtrace_passes_signed_return_addresses_and_a_preemption() {
         return;
     }
     isolated(|| {
-        on_workers(1, || {
+        on_lone_worker(|| {
             let is_done = AtomicBool::new(false);
             thread::scope(|s| {
                 s.spawn(|| calls_the_leaf(&is_done));
-                let dump = || {
-                    (
-                        thread::sleep(Duration::from_millis(1)),
-                        fescue::inspect::dump_with_backtraces().to_string(),
-                    )
-                        .1
-                };
-                let text = std::iter::repeat_with(dump)
-                    .find(|text| text.contains("spins_in_a_leaf"))
-                    .unwrap();
+                while !SPINS.load(SeqCst) {
+                    thread::sleep(Duration::from_millis(1));
+                }
+                let text = fescue::inspect::dump_with_backtraces().to_string();
                 is_done.store(true, SeqCst);
                 assert!(
                     text.contains("calls_the_leaf") && text.contains("outermost_frame"),

@@ -45,6 +45,7 @@ struct Slot<T> {
 }
 
 /// The start of a [`Slot`] of any type.
+#[cfg_attr(not(green), allow(dead_code))]
 struct Extent {
     size: usize,
     older: AtomicPtr<Extent>,

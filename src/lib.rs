@@ -32,9 +32,8 @@
 //!
 //! # Limits
 //!
-//! - Green threads need x86-64 Linux 5.9 or later with glibc 2.34 or later, linked dynamically into
-//!   an executable. Otherwise the same API falls back to OS threads, and [`backend()`] says why. That
-//!   is tested on x86-64 Linux; for aarch64, macOS and Windows it has only been compiled, never run.
+#![doc = include_str!("../docs/platforms.md")]
+//!
 //! - fescue defines some of libc's functions itself, and relies on glibc's private layout, which it
 //!   checks at start-up.
 //! - A call that it does not replace, such as a file read or a DNS lookup, takes an OS thread while

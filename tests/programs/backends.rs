@@ -24,6 +24,10 @@ fn with_preloaded(source: &str, wish: &str, test: fn()) {
 
 fn assert_runs_on(is_green: bool, reason: &str, warnings: usize) {
     log::collect();
+    if cfg!(target_arch = "aarch64") {
+        // `auto` by itself would not try.
+        drop(fescue::Runtime::builder().prefer_green().build().unwrap());
+    }
     // Only an OS thread has an id that the kernel knows.
     let has_kernel_id = || unsafe {
         let mut clock = 0;

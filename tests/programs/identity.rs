@@ -1,7 +1,6 @@
 //! std, libc, panics and dumps agree on who a thread is.
 
 use std::ffi::CStr;
-use std::process::Command;
 use std::sync::mpsc;
 
 use fescue::inspect;

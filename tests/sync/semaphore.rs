@@ -132,7 +132,7 @@ fn a_signal_handler_can_post_while_its_thread_is_using_the_semaphore() {
 
     // SAFETY: the handler does only what is safe in one, and no other test uses this signal.
     unsafe { libc::signal(libc::SIGUSR1, post as *const () as libc::sighandler_t) };
-    on_each_runtime(|| {
+    let post_beside_attempts = || {
         HANDLED.store(0, SeqCst);
         // SAFETY: it has no preconditions.
         let target = unsafe { libc::gettid() };
@@ -140,7 +140,12 @@ fn a_signal_handler_can_post_while_its_thread_is_using_the_semaphore() {
         let signaller = || {
             for signal in 1..=SIGNALS {
                 // SAFETY: the target is a thread of this process, which has a handler.
-                unsafe { libc::syscall(libc::SYS_tgkill, libc::getpid(), target, libc::SIGUSR1) };
+                assert_eq!(
+                    unsafe {
+                        libc::syscall(libc::SYS_tgkill, libc::getpid(), target, libc::SIGUSR1)
+                    },
+                    0
+                );
                 until(|| HANDLED.load(SeqCst) == signal);
             }
             sent.store(true, SeqCst);
@@ -156,5 +161,9 @@ fn a_signal_handler_can_post_while_its_thread_is_using_the_semaphore() {
             });
         });
         assert_eq!(SEMAPHORE.available_permits(), 0);
-    });
+    };
+    // With spares, the target could retire.
+    for workers in [1, 2, 8] {
+        testkit::on_runtime(testkit::runtime(workers).max_spares(0), post_beside_attempts);
+    }
 }

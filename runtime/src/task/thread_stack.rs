@@ -20,6 +20,7 @@ use std::cell::Cell;
 use std::io;
 use std::ops::Range;
 use std::ptr;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize, Ordering};
 
 use super::local::{Local, NoPreempt};
@@ -30,7 +31,7 @@ use crate::sync::list::{Linked, Links};
 use crate::sync::{PreemptionOff, SpinLock};
 use crate::sys;
 use crate::task::TaskRef;
-use crate::tls::{self, ThreadBlock, ThreadIds, glibc};
+use crate::tls::{self, ArenaTrimmer, ThreadBlock, ThreadIds, glibc};
 use crate::tuning::{CACHE_COLOURS, LONGEST_SCAN_PERIOD, RELEASE_BATCH, TRIM_HEAP_FROM};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -197,11 +198,18 @@ pub(super) fn release_all(mut stacks: Vec<FreeStack>) {
     let count = stacks.len();
     // Neighbours go together, so that their page tables can go too.
     stacks.sort_by_cached_key(|stack| stack.0.stack().guard().start);
+    let mut trimmers: Vec<Arc<ArenaTrimmer>> = Vec::new();
     for batch in stacks.chunks(RELEASE_BATCH) {
+        // Threads take the arenas in turn, so one batch has them all.
+        let known = trimmers.len();
+        trimmers.resize_with(count.min(RELEASE_BATCH), Arc::default);
         let memories = || batch.iter().map(|stack| stack.0.memory.get());
         // SAFETY: we own them, and nothing uses their memory again.
         unsafe {
-            tls::release(&memories().map(|memory| memory.block).collect::<Vec<_>>());
+            tls::release(
+                &memories().map(|memory| memory.block).collect::<Vec<_>>(),
+                &trimmers[known..],
+            );
             stack::release(&memories().map(|memory| memory.stack).collect::<Vec<_>>());
         }
         memories().for_each(|memory| memory.ids.give_back());
@@ -210,6 +218,7 @@ pub(super) fn release_all(mut stacks: Vec<FreeStack>) {
     drop(stacks);
     stack::join_released(class);
     free_released();
+    drop(trimmers);
     static SINCE_TRIMMED: AtomicUsize = AtomicUsize::new(0);
     if SINCE_TRIMMED.fetch_add(count, Ordering::Relaxed) + count >= TRIM_HEAP_FROM {
         SINCE_TRIMMED.store(0, Ordering::Relaxed);

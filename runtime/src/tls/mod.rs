@@ -20,5 +20,5 @@ pub(crate) use block::{
 pub(crate) use glibc::{Glibc, glibc, prepare_in_child};
 pub(crate) use ids::ThreadIds;
 pub(crate) use lifetime::{begin_thread, end_thread, run_destructors};
-pub(crate) use release::release;
+pub(crate) use release::{ArenaTrimmer, release};
 pub(crate) use rseq::{as_if_registered, unregister_rseq};

@@ -4,6 +4,8 @@
 //! one takes over each block's words for that.
 
 use std::ffi::c_void;
+use std::sync::atomic::AtomicPtr;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use super::block::ThreadBlock;
@@ -30,6 +32,26 @@ struct Word {
     /// From the thread pointer.
     offset: isize,
     value: usize,
+}
+
+/// Shrinks one of the allocator's arenas when it is dropped. `malloc_trim` leaves the free end of each
+/// arena but the first, which goes only when a large allocation of that arena is freed.
+#[derive(Default)]
+pub(crate) struct ArenaTrimmer(AtomicPtr<c_void>);
+
+impl ArenaTrimmer {
+    fn use_own_arena(&self) {
+        const LARGE: usize = 64 * 1024;
+        // SAFETY: the call has no contract.
+        self.0.store(unsafe { __libc_malloc(LARGE) }, Relaxed);
+    }
+}
+
+impl Drop for ArenaTrimmer {
+    fn drop(&mut self) {
+        // SAFETY: it is null or our own allocation.
+        unsafe { __libc_free(*self.0.get_mut()) };
+    }
 }
 
 /// Starts `work` on a new thread that has not allocated. If the system refuses one, it waits and asks again.
@@ -69,11 +91,12 @@ fn allocators_words() -> &'static [Word] {
     WORDS.wait()
 }
 
-/// Frees all that `blocks` hold, and takes them out of glibc's list of threads.
+/// Frees all that `blocks` hold, and takes them out of glibc's list of threads. The first blocks give
+/// their arenas to `trimmers`, one each.
 ///
 /// # Safety
 /// No thread may use them again.
-pub(crate) unsafe fn release(blocks: &[ThreadBlock]) {
+pub(crate) unsafe fn release(blocks: &[ThreadBlock], trimmers: &[Arc<ArenaTrimmer>]) {
     let (glibc, words) = (glibc(), allocators_words());
     // SAFETY: the blocks are listed, and stay mapped until this returns.
     blocks.iter().for_each(|block| unsafe {
@@ -81,10 +104,13 @@ pub(crate) unsafe fn release(blocks: &[ThreadBlock]) {
     });
     // Starting a thread takes the list's lock. So whoever was on one of those blocks has now moved on.
     on_fresh_thread(|| ()).join();
+    let mut trimmers = trimmers.iter().cloned();
     for group in blocks.chunks(THREADS_AT_ONCE) {
         // SAFETY: the blocks are ours, and stay mapped until the threads have been joined.
-        let threads: Vec<OsThread> =
-            group.iter().filter_map(|&block| unsafe { free_cache(block, words) }).collect();
+        let threads: Vec<OsThread> = group
+            .iter()
+            .filter_map(|&block| unsafe { free_cache(block, words, trimmers.next()) })
+            .collect();
         threads.into_iter().for_each(OsThread::join);
     }
     for theirs in blocks.iter().map(|block| block.thread_pointer()) {
@@ -103,7 +129,11 @@ pub(crate) unsafe fn release(blocks: &[ThreadBlock]) {
 ///
 /// # Safety
 /// Nothing may use the block again, and it must stay mapped until the thread has ended.
-unsafe fn free_cache(block: ThreadBlock, words: &'static [Word]) -> Option<OsThread> {
+unsafe fn free_cache(
+    block: ThreadBlock,
+    words: &'static [Word],
+    trimmer: Option<Arc<ArenaTrimmer>>,
+) -> Option<OsThread> {
     // SAFETY: each word lies in every block. The cache passes to a thread that has none, and only once.
     unsafe {
         let value_of = move |word: &Word| {
@@ -113,6 +143,10 @@ unsafe fn free_cache(block: ThreadBlock, words: &'static [Word]) -> Option<OsThr
             write(thread_pointer().wrapping_add_signed(word.offset), value_of(word))
         };
         let has_cache = words.iter().any(|word| value_of(word) != word.value);
-        has_cache.then(|| on_fresh_thread(move || words.iter().for_each(take_over)))
+        let work = move || {
+            words.iter().for_each(take_over);
+            trimmer.inspect(|trimmer| trimmer.use_own_arena());
+        };
+        has_cache.then(|| on_fresh_thread(work))
     }
 }

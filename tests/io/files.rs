@@ -82,6 +82,9 @@ fn reads_so_far(statistics: &File) -> usize {
 
 #[test]
 fn a_read_of_a_cached_file_reads_once() {
+    if is_on_tmpfs(&nameless_file(&[])) {
+        return testkit::not_tested("the build is on tmpfs, which cannot be read without waiting");
+    }
     both_give(([4096, 904, 0], 3), || {
         let mut file = nameless_file(&pattern(5_000));
         let statistics = File::open("/proc/thread-self/io").unwrap();

@@ -5,7 +5,6 @@
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Mutex, RwLock};
-use std::time::Duration;
 
 use fescue::thread::{self, Builder, Priority, Scope};
 use testkit::{green_only, isolated, on_runtime, runtime, work_unit};
@@ -64,7 +63,7 @@ impl Contest {
     fn round(self, holder: Locked<'_>, waiter: Locked<'_>, waiters: usize) -> usize {
         let (asked, served, unlocks): (AtomicUsize, AtomicUsize, AtomicUsize) = Default::default();
         let is_held = AtomicBool::new(false);
-        let nap = || thread::sleep(Duration::from_micros(10) * self.hold);
+        let nap = || thread::sleep(testkit::unit_time() * self.hold);
         let hold = || {
             is_held.store(true, SeqCst);
             while asked.load(SeqCst) < waiters {

@@ -4,6 +4,7 @@ mod old_kernel;
 mod process;
 
 use std::io::Write;
+use std::sync::LazyLock;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
 
@@ -14,15 +15,26 @@ pub use process::{
     Child, Ending, built_program, has_real_kernel, isolated, os_threads, status_kib,
 };
 
-/// Far more than any test needs, even on a crowded machine.
-const TIME_LIMIT: Duration = Duration::from_secs(120);
+/// Stretches a test's time by `TESTKIT_SLOWDOWN`, which an emulator's script sets.
+fn stretched(time: Duration) -> Duration {
+    static FACTOR: LazyLock<u32> =
+        LazyLock::new(|| std::env::var("TESTKIT_SLOWDOWN").map_or(1, |text| text.parse().unwrap()));
+    time * *FACTOR
+}
 
-/// Short enough that every test is preempted all over.
-const SLICE: Duration = Duration::from_micros(100);
+/// Far more than any test needs, even on a crowded machine.
+fn time_limit() -> Duration {
+    stretched(Duration::from_secs(120))
+}
+
+/// How long a [`work_unit`] takes.
+pub fn unit_time() -> Duration {
+    stretched(Duration::from_micros(10))
+}
 
 /// Runs `test`, and ends the process with the test's name if it hangs.
 pub fn watchdog<T>(test: impl FnOnce() -> T) -> T {
-    watchdog_for(TIME_LIMIT, test)
+    watchdog_for(time_limit(), test)
 }
 
 fn watchdog_for<T>(limit: Duration, test: impl FnOnce() -> T) -> T {
@@ -46,10 +58,10 @@ pub fn not_tested(reason: &str) {
     let _ = writeln!(std::io::stderr(), "\nwarning: NOT TESTED: {name}: {reason}");
 }
 
-/// Computes for 10 µs, the unit in which tests count work. Time without a processor adds no units.
+/// Computes for [`unit_time`], the unit in which tests count work. Time without a processor adds no units.
 pub fn work_unit() {
     let start = Instant::now();
-    while start.elapsed() < Duration::from_micros(10) {}
+    while start.elapsed() < unit_time() {}
 }
 
 /// Does units of work, and never yields, until `is_done`. Returns how many that took, or `None` if
@@ -76,9 +88,9 @@ pub fn green_only() -> bool {
     is_green
 }
 
-/// The settings that tests run under.
+/// The settings that tests run under. The slice is so short that every test is preempted all over.
 pub fn runtime(workers: usize) -> RuntimeBuilder {
-    Runtime::builder().workers(workers).slice(SLICE)
+    Runtime::builder().workers(workers).slice(10 * unit_time())
 }
 
 /// Runs `test` under a watchdog on a thread of a new runtime, and waits for all that it spawns.

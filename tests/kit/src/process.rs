@@ -4,7 +4,7 @@ use std::env;
 use std::ffi::OsStr;
 use std::process::{Command, ExitStatus};
 
-use crate::{TIME_LIMIT, watchdog, watchdog_for};
+use crate::{time_limit, watchdog, watchdog_for};
 
 /// Holds the case that a child is to run.
 const CASE_VARIABLE: &str = "TESTKIT_CASE";
@@ -110,7 +110,7 @@ impl Child {
             Ok(_) => {}
             Err(_) => {
                 // The child runs out of time first, so that its hang fails only this test.
-                let output = watchdog_for(2 * TIME_LIMIT, || self.command.output().unwrap());
+                let output = watchdog_for(2 * time_limit(), || self.command.output().unwrap());
                 let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into();
                 check(Ending {
                     status: output.status,
@@ -132,7 +132,7 @@ fn kill_at_time_limit() {
     unsafe {
         let (mut event, mut time): (libc::sigevent, libc::itimerspec) = std::mem::zeroed();
         (event.sigev_notify, event.sigev_signo) = (libc::SIGEV_SIGNAL, libc::SIGKILL);
-        time.it_value.tv_sec = TIME_LIMIT.as_secs() as libc::time_t;
+        time.it_value.tv_sec = time_limit().as_secs() as libc::time_t;
         let mut timer = std::ptr::null_mut();
         assert_eq!(libc::timer_create(libc::CLOCK_MONOTONIC, &mut event, &mut timer), 0);
         assert_eq!(libc::timer_settime(timer, 0, &time, std::ptr::null_mut()), 0);

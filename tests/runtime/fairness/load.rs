@@ -15,7 +15,7 @@ const STEP: usize = SLICE / 10;
 
 /// The slice is long beside the time for which a crowded kernel keeps the monitor waiting.
 pub fn long_slices(workers: usize) -> RuntimeBuilder {
-    runtime(workers).slice(Duration::from_micros(10) * SLICE as u32).max_spares(0)
+    runtime(workers).slice(testkit::unit_time() * SLICE as u32).max_spares(0)
 }
 
 /// Lets the busy threads go on for a moment. For the OS thread that watches them.

@@ -11,8 +11,9 @@ fn main() {
     println!("cargo::rustc-check-cfg=cfg(green)");
     // Their run-time libraries are linked in, and must keep the symbols that the hooks would take.
     let sanitizers = env::var("CARGO_CFG_SANITIZE").unwrap_or_default();
-    let sanitizer =
-        sanitizers.split(',').find(|name| ["address", "thread", "memory", "leak"].contains(name));
+    let sanitizer = sanitizers
+        .split(',')
+        .find(|name| ["address", "hwaddress", "thread", "memory", "leak"].contains(name));
     println!("cargo::rustc-env=FESCUE_SANITIZER={}", sanitizer.unwrap_or_default());
     let is_static = target("FEATURE").split(',').any(|name| name == "crt-static");
     let is_glibc = target("OS") == "linux" && target("ENV") == "gnu";

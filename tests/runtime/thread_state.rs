@@ -61,7 +61,7 @@ fn thread_locals_stay_with_their_thread() {
 fn errno_stays_with_its_thread_and_starts_at_zero() {
     under_preemption_and_migration(|number, mingle| {
         let errno = unsafe { libc::__errno_location() };
-        assert!(!green_only() || unsafe { errno.read_volatile() } == 0);
+        assert!(unsafe { errno.read_volatile() } == 0 || !green_only());
         unsafe { errno.write_volatile(1000 + number as i32) };
         mingle();
         thread::yield_now();

@@ -16,7 +16,7 @@ impl Interrupted<'_> {
 
     /// Where the kernel saved the registers, which is on the stack that the handler runs on.
     pub(crate) fn address(&self) -> usize {
-        std::ptr::from_ref(self.0).addr()
+        std::ptr::from_ref(self.0).expose_provenance()
     }
 
     pub(crate) fn signal_mask(&self) -> &libc::sigset_t {

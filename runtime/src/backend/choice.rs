@@ -133,7 +133,12 @@ fn choose(prefers_green: bool, fell_back: &mut bool) -> io::Result<Backend> {
 /// A sanitizer keeps track of each thread's stack, and would take a switch for a fault.
 #[cfg(green)]
 fn sanitizer() -> Option<String> {
-    let all = [(c"__asan_init", "Address"), (c"__tsan_init", "Thread"), (c"__msan_init", "Memory")];
+    let all = [
+        (c"__asan_init", "Address"),
+        (c"__hwasan_init", "HWAddress"),
+        (c"__tsan_init", "Thread"),
+        (c"__msan_init", "Memory"),
+    ];
     let (_, name) = all.into_iter().find(|(symbol, _)| crate::sys::modules::has_symbol(symbol))?;
     Some(format!("{name}Sanitizer cannot follow green threads"))
 }

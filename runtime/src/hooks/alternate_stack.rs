@@ -14,8 +14,6 @@ use crate::stack::SignalStack;
 use crate::task::NoPreempt;
 
 const SS_AUTODISARM: c_int = 1 << 31;
-/// The least that the kernel accepts.
-const SMALLEST: usize = 2048;
 const DISABLED: stack_t =
     stack_t { ss_sp: std::ptr::null_mut(), ss_flags: libc::SS_DISABLE, ss_size: 0 };
 
@@ -50,7 +48,7 @@ pub(super) unsafe fn replace(new: *const stack_t, old: *mut stack_t) -> c_int {
         OWN.set(Some(match new.ss_flags & !SS_AUTODISARM {
             _ if in_use != 0 => return fail(libc::EPERM),
             libc::SS_DISABLE => DISABLED,
-            0 | libc::SS_ONSTACK if new.ss_size < SMALLEST => return fail(libc::ENOMEM),
+            0 | libc::SS_ONSTACK if new.ss_size < libc::MINSIGSTKSZ => return fail(libc::ENOMEM),
             0 | libc::SS_ONSTACK => stack_t { ss_flags: new.ss_flags & SS_AUTODISARM, ..new },
             _ => return fail(libc::EINVAL),
         }));

@@ -11,8 +11,8 @@ use std::time::Duration;
 use crate::sys::process::PerProcess;
 use crate::task::Local;
 
-/// After this the fork goes ahead, as on OS threads. Those inside may need a lock that an earlier fork
-/// handler has taken, such as an allocator's.
+/// After this either side goes ahead, as on OS threads. Another fork handler may hold a lock that those
+/// inside need, or wait for one that is outside.
 const LONGEST_WAIT: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
@@ -44,8 +44,8 @@ pub(crate) fn prepare_gate() {
 
 /// Until [`allow_forks`].
 pub(crate) fn hold_off_forks() {
-    let open = GATE.1.wait_while(counts(), |counts| counts.forks > 0);
-    open.unwrap_or_else(PoisonError::into_inner).inside += 1;
+    let open = GATE.1.wait_timeout_while(counts(), LONGEST_WAIT, |counts| counts.forks > 0);
+    open.unwrap_or_else(PoisonError::into_inner).0.inside += 1;
     IS_INSIDE.set(true);
 }
 

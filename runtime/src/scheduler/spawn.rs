@@ -9,7 +9,7 @@ use super::leave::yield_now;
 use super::level::Level;
 use super::policy::{self, Outgoing};
 use super::worker::Worker;
-use super::{Scheduler, enqueue, switch, trace};
+use super::{Scheduler, enqueue, suspend, switch, trace};
 use crate::metrics::{self, Counter, EXTERNAL};
 use crate::stack::SizeClass;
 use crate::sync::PreemptionOff;
@@ -165,6 +165,8 @@ pub(crate) unsafe fn detach(task: NonNull<Task>) {
 /// It must be the first thing that a green thread does.
 #[inline]
 pub(crate) unsafe fn begin_thread() {
+    // An adopted thread has had its stack since the spawn.
+    suspend::wait_while_suspended(Local::get());
     // SAFETY: a thread begins with one guard, made on its behalf, just after a switch.
     unsafe { switch::finish_switch(Worker::of(&NoPreempt::adopt())) }
 }

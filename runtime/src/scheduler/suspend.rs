@@ -4,6 +4,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::PreemptSignalBlock;
 use crate::arch::{self, Registers};
 use crate::sys;
 use crate::sys::unwind::{Frame, walk_doubtful};
@@ -123,7 +124,8 @@ impl StackCopy {
                 return;
             }
         }
-        let _pinned = arch::walk_changes_os_thread().then(Pinned::new);
+        // `walk` may wait for a lock that a preempted thread holds, which then needs a spare.
+        let _pinned = arch::walk_changes_os_thread().then(PreemptSignalBlock::before_wait);
         // SAFETY: the registers are relocated to the whole copy, which stays as it is.
         unsafe { registers.call_from_synthetic_frame(&mut || walk(&self.frames)) };
     }

@@ -53,7 +53,7 @@ impl SizeClass {
     fn span(self) -> usize {
         let colouring = CACHE_COLOURS * CACHE_LINE;
         let extras = preemption_room() + glibc().room_for_block() + colouring;
-        guard::size() + self.bytes() + extras.next_multiple_of(page_size())
+        guard::size() + (self.bytes() + extras).next_multiple_of(page_size())
     }
 }
 

@@ -6,7 +6,7 @@ use std::ptr;
 
 use memmap2::MmapMut;
 
-use super::guard::protect;
+use super::guard::{self, protect};
 use super::slab::{self, out_of_space};
 use crate::arch::thread_pointer;
 use crate::sys::memory::page_size;
@@ -18,16 +18,16 @@ const ROOM_FOR_HANDLERS: usize = 256 * 1024;
 
 thread_local!(static IN_USE: Cell<Option<libc::stack_t>> = const { Cell::new(None) });
 
-/// A guard page, and the stack above it.
+/// A guard, and the stack above it.
 pub(crate) struct SignalStack(MmapMut);
 
 impl SignalStack {
     pub(crate) fn new() -> io::Result<SignalStack> {
         let size = (ROOM_FOR_HANDLERS + room_for_frames()).next_multiple_of(page_size());
         let mut memory =
-            slab::map(page_size() + size).map_err(|error| out_of_space(&error, size))?;
-        // SAFETY: it is the first page of a fresh mapping, whose contents are never borrowed.
-        let is_guarded = unsafe { protect(memory.as_mut_ptr() as usize, page_size()) };
+            slab::map(guard::size() + size).map_err(|error| out_of_space(&error, size))?;
+        // SAFETY: it is the start of a fresh mapping, whose contents are never borrowed.
+        let is_guarded = unsafe { protect(memory.as_mut_ptr() as usize, guard::size()) };
         is_guarded
             .then_some(SignalStack(memory))
             .ok_or_else(|| out_of_space(&io::ErrorKind::OutOfMemory.into(), 0))
@@ -43,8 +43,8 @@ impl SignalStack {
             }
         }
         let memory = memmap2::MmapRaw::from(self.0);
-        let ss_sp = memory.as_mut_ptr().wrapping_add(page_size()).cast();
-        let ours = libc::stack_t { ss_sp, ss_flags: 0, ss_size: memory.len() - page_size() };
+        let ss_sp = memory.as_mut_ptr().wrapping_add(guard::size()).cast();
+        let ours = libc::stack_t { ss_sp, ss_flags: 0, ss_size: memory.len() - guard::size() };
         let mut before = Restore(ours);
         // SAFETY: `before` is dropped first, so the former stack is back when ours is unmapped.
         unsafe { libc::sigaltstack(&ours, &mut before.0) };

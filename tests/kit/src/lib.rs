@@ -11,9 +11,7 @@ use std::time::{Duration, Instant};
 use fescue_runtime::{Runtime, RuntimeBuilder, backend, thread};
 
 pub use old_kernel::{pretend_old_kernel, refuse};
-pub use process::{
-    Child, Ending, built_program, has_real_kernel, isolated, os_threads, status_kib,
-};
+pub use process::{Child, Ending, built_program, isolated, os_threads, status_kib};
 
 /// Stretches a test's time by `TESTKIT_SLOWDOWN`, which an emulator's script sets.
 fn stretched(time: Duration) -> Duration {

@@ -23,15 +23,6 @@ pub fn built_program(path: impl AsRef<OsStr>) -> Command {
     command
 }
 
-/// Whether the calling test can run. If not, it says that the emulator lacks `what`.
-pub fn has_real_kernel(what: &str) -> bool {
-    let is_emulated = env::var_os(EMULATOR_VARIABLE).is_some();
-    if is_emulated {
-        crate::not_tested(&format!("the emulator lacks {what}"));
-    }
-    !is_emulated
-}
-
 /// The calling test, started again in a new process. Only one call in it runs its body there.
 pub struct Child {
     command: Command,

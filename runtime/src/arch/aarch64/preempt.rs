@@ -160,6 +160,8 @@ unsafe extern "C" fn trampoline() {
         ".cfi_escape 0x10, \\n, 3, 0x8f, (({x0} + 8 * \\n) & 0x7f) | 0x80, ({x0} + 8 * \\n) >> 7",
         ".endr",
         ".cfi_escape 0x10, 17, 3, 0x8f, ({pc} & 0x7f) | 0x80, {pc} >> 7",
+        // The thread may be in the middle of cache maintenance, which only this processor can finish.
+        "dsb ish",
         "adrp x16, {callee}",
         "ldr x16, [x16, :lo12:{callee}]",
         "blr x16",

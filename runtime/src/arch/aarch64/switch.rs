@@ -184,8 +184,9 @@ pub(crate) unsafe fn switch(from: *const Context, to: *const Context) {
             "cmp x9, x10",
             "b.eq 5f",
             "msr S3_3_C10_C2_4, x10",
-            "isb",
             "5:",
+            // That takes effect now. So does code that `to` has written on another processor.
+            "isb",
             "ldr x9, [x1, #{tp}]",
             "msr tpidr_el0, x9",
             // The registers now describe neither thread, so a profiler's unwinder must stop here.

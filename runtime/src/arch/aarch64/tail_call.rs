@@ -80,6 +80,12 @@ macro_rules! vfork_between {
             "mov x1, x9",
             "b {after}",
             "2:",
+            // With a guarded control stack, which `chkfeat` finds, the child must leave the parent's entry.
+            "mov x16, #1",
+            "hint #40",
+            "cbnz x16, 3f",
+            "br x30",
+            "3:",
             "ret",
             ".cfi_endproc",
             before = sym $before,

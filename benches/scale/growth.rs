@@ -2,7 +2,7 @@
 
 use std::hint::black_box;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use fescue::Runtime;
 use fescue::sync::{Condvar, Mutex, MutexGuard, Semaphore};
@@ -13,7 +13,7 @@ use super::{Section, nanos_each};
 
 pub const GROWTH: Section = Section {
     name: "growth",
-    heading: "Live threads | spawn fresh, ns | wake all, ns | yield, ns | sleep, ns | lock hand-off, ns | end and join, ns | KiB parked | KiB kept after",
+    heading: "Live threads | spawn fresh, ns | wake all, ns | yield, ns | sleep, ns | lock hand-off, ns | end and join, ns | KiB parked",
     cases: &["10000", "100000", "1000000"],
     measure: growth,
 };
@@ -23,6 +23,13 @@ pub const CHURN: Section = Section {
     heading: "Short threads | ns each | MiB after the first tenth | MiB at the end",
     cases: &["10000000"],
     measure: churn,
+};
+
+pub const BURST: Section = Section {
+    name: "burst",
+    heading: "Threads at once | MiB at the peak | s until under 100 MiB | MiB 2 s later | MiB at the next burst's peak",
+    cases: &["10000", "1000000"],
+    measure: burst,
 };
 
 /// Each is more than a thread could be made to do between two phases by accident.
@@ -92,7 +99,7 @@ fn growth(case: &str) -> Vec<String> {
     let runtime = Runtime::builder().workers(2).stack_size(256 << 10).build().unwrap();
     let before = runtime.run(footprint_kib);
     let kib_each = || format!("{:.1}", (footprint_kib() - before) / threads as f64);
-    let mut cells: Vec<String> = runtime.run(|| {
+    runtime.run(|| {
         let mut handles: Vec<JoinHandle<()>> = Vec::with_capacity(threads);
         let spawn: f64 = nanos_each(threads, || {
             handles.extend((0..threads).map(|_: usize| thread::spawn(move || live(phases))));
@@ -110,11 +117,7 @@ fn growth(case: &str) -> Vec<String> {
             .map(|nanos| format!("{nanos:.0}"))
             .chain([parked])
             .collect()
-    });
-    // Idle workers trim the vacant stacks, at a few microseconds each.
-    std::thread::sleep(Duration::from_micros(200_000 + 4 * threads as u64));
-    cells.push(kib_each());
-    cells
+    })
 }
 
 fn churn(case: &str) -> Vec<String> {
@@ -132,4 +135,32 @@ fn churn(case: &str) -> Vec<String> {
     });
     cells.insert(0, format!("{nanos:.0}"));
     cells
+}
+
+fn burst(case: &str) -> Vec<String> {
+    const PATIENCE: Duration = Duration::from_secs(120);
+    let threads: usize = case.parse().unwrap();
+    let mebibytes = || footprint_kib() / 1024.0;
+    let peak = || {
+        let (has_begun, may_end) = (Semaphore::new(0), Semaphore::new(0));
+        let handle = || {
+            black_box(vec![String::from("a handler's text"); 10]);
+            has_begun.post();
+            may_end.wait();
+        };
+        thread::scope(|s| {
+            (0..threads).for_each(|_| drop(s.spawn(handle)));
+            (0..threads).for_each(|_| has_begun.wait());
+            let peak = mebibytes();
+            (0..threads).for_each(|_| may_end.post());
+            peak
+        })
+    };
+    let (first, ended) = (peak(), Instant::now());
+    while mebibytes() >= 100.0 && ended.elapsed() < PATIENCE {
+        thread::sleep(Duration::from_millis(100));
+    }
+    let seconds = ended.elapsed().as_secs_f64();
+    thread::sleep(Duration::from_secs(2));
+    [first, seconds, mebibytes(), peak()].map(|figure| format!("{figure:.1}")).into()
 }

@@ -21,9 +21,10 @@ struct Section {
     measure: fn(&str) -> Vec<String>,
 }
 
-const SECTIONS: [Section; 6] = [
+const SECTIONS: [Section; 7] = [
     growth::GROWTH,
     growth::CHURN,
+    growth::BURST,
     spread::SPREAD,
     promise::LIBRARIES,
     promise::HOOKS,

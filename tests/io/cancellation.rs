@@ -322,16 +322,16 @@ fn the_program_may_reset_take_or_wait_for_any_real_time_signal() {
         assert_eq!(thread::with_timeout(MOMENT, || read_text(&near)), Err(libc::ETIMEDOUT));
     };
     Child::new("signals").with_no_other_thread().passes(|| unsafe {
-        let (last, mut set) = (libc::SIGRTMAX(), std::mem::zeroed());
+        let (middle, mut set) = (libc::SIGRTMIN().midpoint(libc::SIGRTMAX()), std::mem::zeroed());
         for handler in [libc::SIG_DFL, nothing as *const () as usize, libc::SIG_DFL] {
             times_out();
-            libc::signal(last, handler);
+            libc::signal(middle, handler);
         }
-        libc::sigaddset(&mut set, last);
+        libc::sigaddset(&mut set, middle);
         libc::pthread_sigmask(libc::SIG_BLOCK, &set, std::ptr::null_mut());
-        libc::raise(last);
+        libc::raise(middle);
         times_out();
-        assert_eq!(libc::sigtimedwait(&set, std::ptr::null_mut(), &std::mem::zeroed()), last);
+        assert_eq!(libc::sigtimedwait(&set, std::ptr::null_mut(), &std::mem::zeroed()), middle);
     });
 }
 

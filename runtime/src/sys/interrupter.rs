@@ -37,13 +37,13 @@ fn choose_signal() -> Option<c_int> {
             old => old == Some(handler),
         }
     };
-    // A blocked one may be meant for `sigwait`. If all are, programs are least likely to use the middle.
-    let (all, blocked) = (libc::SIGRTMIN()..=libc::SIGRTMAX(), signals::mask());
-    let lower_half = *all.start()..=all.start().midpoint(*all.end());
-    all.rev()
-        .filter(|&signal| blocked & signals::bit(signal) == 0)
-        .chain(lower_half.rev())
-        .find(take)
+    // Programs count from either end, and an emulator may lack the last few.
+    let (first, last) = (libc::SIGRTMIN(), libc::SIGRTMAX());
+    let middle = first.midpoint(last);
+    let all = || (first..=middle).rev().chain(middle + 1..=last);
+    // A blocked one may be meant for `sigwait`.
+    let blocked = signals::mask();
+    all().filter(|&signal| blocked & signals::bit(signal) == 0).chain(all()).find(take)
 }
 
 pub(crate) struct Interrupter {

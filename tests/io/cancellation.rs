@@ -340,22 +340,30 @@ fn a_signal_handler_may_write_while_a_scoped_thread_ends() {
     static SIGNALS: AtomicUsize = AtomicUsize::new(0);
     extern "C" fn write_nothing(_: i32) {
         unsafe { libc::write(libc::STDIN_FILENO, c"".as_ptr().cast(), 0) };
-        SIGNALS.fetch_add(1, SeqCst);
+        // On a slow machine the handlers would leave the thread no time to end.
+        if SIGNALS.fetch_add(1, SeqCst) == 30_000 {
+            unsafe { libc::signal(libc::SIGUSR1, libc::SIG_IGN) };
+        }
     }
     isolated(|| {
         unsafe { libc::signal(libc::SIGUSR1, write_nothing as *const () as usize) };
-        on_workers(1, || {
-            let worker = unsafe { libc::gettid() };
-            let is_done = || SIGNALS.load(SeqCst) >= 30_000;
-            std::thread::spawn(move || {
-                while !is_done() {
-                    unsafe {
-                        libc::syscall(libc::SYS_tgkill, libc::getpid(), worker, libc::SIGUSR1)
-                    };
-                    std::thread::sleep(Duration::from_micros(1));
-                }
-            });
-            while !is_done() {
+        on_lone_worker(|| {
+            let period =
+                libc::timespec { tv_sec: 0, tv_nsec: 5 * testkit::unit_time().as_nanos() as i64 };
+            let mut timer = std::ptr::null_mut();
+            unsafe {
+                let mut event: libc::sigevent = std::mem::zeroed();
+                (event.sigev_notify, event.sigev_signo) = (libc::SIGEV_THREAD_ID, libc::SIGUSR1);
+                event.sigev_notify_thread_id = libc::gettid();
+                assert_eq!(libc::timer_create(libc::CLOCK_MONOTONIC, &mut event, &mut timer), 0);
+                libc::timer_settime(
+                    timer,
+                    0,
+                    &libc::itimerspec { it_value: period, it_interval: period },
+                    std::ptr::null_mut(),
+                );
+            }
+            while SIGNALS.load(SeqCst) < 30_000 {
                 thread::scope(|s| (0..10).for_each(|_| drop(s.spawn(|| ()))));
             }
         });

@@ -44,7 +44,8 @@ impl ExtraWorkers {
         let (more, fewer) =
             ((target + step).min(workers + MOST_EXTRA_WORKERS), (target - step).max(workers));
         let was_asleep = std::mem::take(&mut self.was_asleep);
-        let new = if !has_backlog {
+        // Places that nobody can fill would keep the monitor from resting.
+        let new = if !has_backlog || (idle.has_room() && scheduler.is_out_of_spares()) {
             fewer.max(idle.awake().min(target))
         } else if percent > SHRINK_ABOVE_PERCENT {
             fewer

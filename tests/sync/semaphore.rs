@@ -140,12 +140,10 @@ fn a_signal_handler_can_post_while_its_thread_is_using_the_semaphore() {
         let signaller = || {
             for signal in 1..=SIGNALS {
                 // SAFETY: the target is a thread of this process, which has a handler.
-                assert_eq!(
-                    unsafe {
-                        libc::syscall(libc::SYS_tgkill, libc::getpid(), target, libc::SIGUSR1)
-                    },
-                    0
-                );
+                let result = unsafe {
+                    libc::syscall(libc::SYS_tgkill, libc::getpid(), target, libc::SIGUSR1)
+                };
+                assert_eq!(result, 0);
                 until(|| HANDLED.load(SeqCst) == signal);
             }
             sent.store(true, SeqCst);

@@ -97,10 +97,10 @@ fn is_time_to_poll(worker: &Worker) -> bool {
 fn pick_urgent(worker: &Worker, last: Level, outgoing: Outgoing) -> ControlFlow<Option<Choice>> {
     let is_outranked =
         || worker.scheduler().global.most_urgent().is_some_and(|level| level < Level::Woken);
-    // The end of a slice can wait for a woken thread's chain, which lasts only a quantum.
+    // The end of a slice, and a flush, can wait for a woken thread's chain, which lasts only a quantum.
     if let Some(chain) = woken::end_run(worker)
         && last >= Level::Woken
-        && worker.remote().flags() & !flag::SLICE == 0
+        && worker.remote().flags() & !(flag::SLICE | flag::FLUSH) == 0
         && !is_outranked()
         && let Some(successor) = woken::continue_chain(worker, chain)
     {

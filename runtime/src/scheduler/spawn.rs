@@ -2,7 +2,7 @@
 
 use std::io;
 use std::ptr::{self, NonNull};
-use std::sync::atomic::Ordering::{Release, SeqCst};
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
 use super::current::{can_switch, with_worker};
 use super::leave::yield_now;
@@ -35,11 +35,10 @@ impl Scheduler {
     #[cold]
     fn reserve_stack_slowly(&self, class: SizeClass) -> io::Result<FreeStack> {
         let backlog = self.global.spawned.len();
+        let is_woken = with_worker(|worker| worker.policy().woken.is_in_use()) == Some(true);
+        let has_backlog = |worker: &Worker| worker.queue().spawned().len() >= SPAWN_BACKLOG;
         // A woken thread would lose its place to them, and has only a quantum anyway.
-        let has_backlog = |worker: &Worker| {
-            worker.queue().spawned().len() >= SPAWN_BACKLOG && !worker.policy().woken.is_in_use()
-        };
-        if with_worker(has_backlog) == Some(true) {
+        if !is_woken && with_worker(has_backlog) == Some(true) {
             if can_switch() && !Local::get().has_hint() {
                 yield_now();
             }
@@ -47,7 +46,16 @@ impl Scheduler {
             sys::sleep_until(sys::now() + SPAWN_BACKLOG_WAIT);
         }
         // Every spawn in the process would wait for a thread that is preempted under the locks there.
-        let make = || Local::get().with_hint(|| FreeStack::make(class));
+        // And a woken one must not queue as a busy one after a wait for those.
+        let stay_woken = |value: bool| {
+            Local::get().with_task(|task| task.green.stays_woken.store(value, Relaxed))
+        };
+        let make = || {
+            stay_woken(is_woken);
+            let made = Local::get().with_hint(|| FreeStack::make(class));
+            stay_woken(false);
+            made
+        };
         take_free_stack(class).map_or_else(make, FreeStack::clean)
     }
 

@@ -152,7 +152,8 @@ fn begin_chain(worker: &Worker, now: Nanos) -> Option<Choice> {
     {
         budget.checkpoint.set((now, sys::processor_time(worker.remote().os_thread())));
     }
-    let older_spawned = (queue.len() > 0).then(|| queue.spawned().len());
+    let do_others_wait = queue.len() > 0 || worker.scheduler().global.most_urgent().is_some();
+    let older_spawned = do_others_wait.then(|| queue.spawned().len());
     let interrupted = queue.next_address();
     let chain = Chain { began_at: now, running: Link::First, interrupted, older_spawned };
     Some(run(worker, thread, chain))

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use fescue::Runtime;
-use fescue::sync::{Condvar, Mutex, MutexGuard, Semaphore};
+use fescue::sync::{Condvar, Mutex, Semaphore};
 use fescue::thread::{self, JoinHandle};
 use testkit::status_kib;
 

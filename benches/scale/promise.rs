@@ -1,7 +1,7 @@
 //! What it costs that unchanged code works: other crates' locks through the hooks, the hooks on OS
 //! threads, and the first `spawn`.
 
-use std::ffi::{CStr, c_int, c_void};
+use std::ffi::{c_int, c_void};
 use std::hint::black_box;
 use std::process::Command;
 use std::sync::mpsc;

@@ -3,7 +3,7 @@
 use std::hint::black_box;
 
 use fescue::Runtime;
-use fescue::thread::{self, JoinHandle};
+use fescue::thread;
 
 use super::{Section, median_of_five, medians_by_turns, nanos_each};
 

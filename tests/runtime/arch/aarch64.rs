@@ -234,18 +234,20 @@ fn a_dormant_matrix_is_saved_when_its_thread_yields() {
                 inout("x0") row.as_ptr() as usize => is_pending, in("x1") &request, clobber_abi("C"),
             );
         }
-        assert_eq!((is_pending, saved[0]), (0, u128::from_ne_bytes([value; 16])));
+        (is_pending, saved[0])
     };
     if green_only() && has_sme() {
-        testkit::cooperatively(|| {
+        // A spare could take the other thread, and the yield would then not switch.
+        on_runtime(runtime(1).preemption(false).max_spares(0), || {
             thread::scope(|s| {
                 let other = s.spawn(|| {
                     while !thread::is_cancelled() {
                         thread::yield_now()
                     }
                 });
-                (1..3).for_each(lend);
+                let found = [1, 2].map(lend);
                 other.thread().cancel();
+                assert_eq!(found, [1, 2].map(|value| (0, u128::from_ne_bytes([value; 16]))));
             })
         });
     }

@@ -31,6 +31,9 @@ pub(crate) const QUANTA_PER_SLICE: Nanos = 4;
 /// A thread that has never been timed is expected to run for this fraction of a quantum, so that a
 /// crowd of such threads cannot delay the woken for long.
 pub(crate) const FIRST_BURSTS_PER_QUANTUM: Nanos = 16;
+/// How many spawns away from a woken thread one still begins as woken: an acceptor's handler, and the
+/// helpers of that. Without a limit, threads that each spawn a successor would keep the level.
+pub(crate) const WOKEN_GENERATIONS: u8 = 2;
 /// A thread's expected burst moves this fraction of the way to each new one. So short runs between
 /// long ones do not hide those, and one slow run is soon forgotten.
 pub(crate) const BURST_SMOOTHING: Nanos = 4;

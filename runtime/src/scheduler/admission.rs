@@ -27,16 +27,24 @@ impl Scheduler {
             return Level::of(task);
         }
         let burst = self.expected_burst(task);
-        if self.has_room_for(burst, unqueued) {
-            let is_empty = self.global.of(Level::Woken).len() + unqueued == 0;
-            let before = if is_empty { 0 } else { self.admitted.0.load(Relaxed) };
-            self.admitted.0.store(before.saturating_add(burst), Relaxed);
+        if self.reserve_room_for(burst, unqueued) {
             Level::Woken
         } else {
             // Only woken runs are timed, so it needs another chance to show that it has changed.
             self.set_burst(task, smooth(burst, 0));
             Level::Normal
         }
+    }
+
+    /// If true, the caller must queue a woken thread.
+    pub(super) fn reserve_room_for(&self, burst: Nanos, unqueued: usize) -> bool {
+        let has_room = self.has_room_for(burst, unqueued);
+        if has_room {
+            let is_empty = self.global.of(Level::Woken).len() + unqueued == 0;
+            let before = if is_empty { 0 } else { self.admitted.0.load(Relaxed) };
+            self.admitted.0.store(before.saturating_add(burst), Relaxed);
+        }
+        has_room
     }
 
     /// Whether `burst` fits in a quantum behind the waiting threads, or would if they were like it.

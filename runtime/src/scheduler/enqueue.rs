@@ -27,7 +27,6 @@ use crate::tuning::WIDEST_DEPTH_FIRST_SCOPE;
 pub(super) fn can_keep(worker: &Worker, task: &Task) -> bool {
     worker.scheduler().owns(task)
         && task.has_normal_priority()
-        && !task.green.stays_woken.load(Relaxed)
         && worker.remote().run().has_normal_priority()
         && worker.remote().flags() & flag::BLOCKED == 0
 }

@@ -2,14 +2,14 @@
 
 use std::io;
 use std::ptr::{self, NonNull};
-use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+use std::sync::atomic::Ordering::{Release, SeqCst};
 
 use super::current::{can_switch, with_worker};
 use super::leave::yield_now;
 use super::level::Level;
 use super::policy::{self, Outgoing};
 use super::worker::Worker;
-use super::{Scheduler, enqueue, suspend, switch, trace};
+use super::{Scheduler, enqueue, suspend, switch, trace, woken};
 use crate::metrics::{self, Counter, EXTERNAL};
 use crate::stack::SizeClass;
 use crate::sync::PreemptionOff;
@@ -46,16 +46,7 @@ impl Scheduler {
             sys::sleep_until(sys::now() + SPAWN_BACKLOG_WAIT);
         }
         // Every spawn in the process would wait for a thread that is preempted under the locks there.
-        // And a woken one must not queue as a busy one after a wait for those.
-        let stay_woken = |value: bool| {
-            Local::get().with_task(|task| task.green.stays_woken.store(value, Relaxed))
-        };
-        let make = || {
-            stay_woken(is_woken);
-            let made = Local::get().with_hint(|| FreeStack::make(class));
-            stay_woken(false);
-            made
-        };
+        let make = || Local::get().with_hint(|| FreeStack::make(class));
         take_free_stack(class).map_or_else(make, FreeStack::clean)
     }
 
@@ -87,6 +78,11 @@ impl Scheduler {
             trace::spawn(&thread, &guard);
         }
         match Worker::current(&guard) {
+            Some(worker) if woken::admits_child(worker, &thread) => {
+                worker.metrics().count(Counter::Spawns);
+                worker.remote().spawned.raise();
+                self.inject(thread, Level::Woken, &guard);
+            }
             Some(worker) if enqueue::can_keep(worker, &thread) => {
                 worker.metrics().count(Counter::Spawns);
                 worker.remote().spawned.raise();

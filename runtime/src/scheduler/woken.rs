@@ -1,5 +1,5 @@
 //! How a worker serves the woken level: threads whose wait a timer, a descriptor or an outside thread
-//! ended, and those that were spawned from outside.
+//! ended, their children, and those that were spawned from outside.
 //!
 //! Their runs are timed. A worker that has served the level for a quantum then pauses it for one, if
 //! other threads of normal priority wait.
@@ -15,31 +15,22 @@ use super::policy::{Choice, Outgoing};
 use super::worker::Worker;
 use super::{enqueue, outside_spawns};
 use crate::sys::{self, Nanos};
-use crate::task::{Local, Runnable};
-use crate::tuning::CHECKPOINTS_PER_QUANTUM;
+use crate::task::{Local, Runnable, Task};
+use crate::tuning::{CHECKPOINTS_PER_QUANTUM, WOKEN_GENERATIONS};
 
-/// Which thread of a chain is running.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Link {
-    First,
-    /// One that the chain has woken.
-    Successor,
-    /// One that the chain has spawned.
-    Child,
-}
-
-/// A woken thread's run, and the runs of the threads that it goes on to wake or spawn.
+/// A woken thread's run, and the runs of the threads that it goes on to wake.
 #[derive(Clone, Copy)]
 pub(super) struct Chain {
     /// When the woken thread began, and once it has left, when its successors did. They get a quantum
     /// of their own, since the kernel may have taken most of the first.
     began_at: Nanos,
-    running: Link,
+    is_first_run: bool,
     /// The address of the thread that was in the next slot already, and so does not belong.
     interrupted: usize,
-    /// How many threads had yet to begin already. `None` if no thread waited, so that its children
-    /// are next anyway.
-    older_spawned: Option<usize>,
+    /// Zero unless it began with a child, and then that one's.
+    generation: u8,
+    /// If not, its children are next anyway.
+    do_others_wait: bool,
 }
 
 /// One worker's account of the time that woken threads take.
@@ -55,7 +46,7 @@ pub(super) struct Budget {
     checkpoint: Cell<(Nanos, Nanos)>,
     last_burst: Cell<Nanos>,
     /// The expected burst of a woken thread's child, which has no past of its own to go by.
-    child_burst: Cell<Nanos>,
+    child_burst: Cell<Option<Nanos>>,
 }
 
 impl Budget {
@@ -73,8 +64,8 @@ pub(super) fn end_run(worker: &Worker) -> Option<Chain> {
     let burst = quantum.min(without_kernel_delay(worker, now - chain.began_at));
     budget.last_burst.set(burst);
     Local::get().with_task(|task| scheduler.note_burst(task, burst));
-    if chain.running == Link::Child {
-        budget.child_burst.update(|expected| smooth(expected, burst));
+    if chain.is_first_run && chain.generation > 0 {
+        budget.child_burst.update(|expected| Some(smooth(expected.unwrap_or(burst), burst)));
     }
     let used = budget.used.get() + (now - budget.updated_at.replace(now));
     budget.used.set(used.min(quantum));
@@ -82,8 +73,8 @@ pub(super) fn end_run(worker: &Worker) -> Option<Chain> {
         budget.paused_until.set(now + quantum);
     }
     worker.remote().protected_until.store(budget.paused_until.get(), Relaxed);
-    let began_at = if chain.running == Link::First { now } else { chain.began_at };
-    (now - began_at < quantum).then_some(Chain { began_at, running: Link::Successor, ..chain })
+    let began_at = if chain.is_first_run { now } else { chain.began_at };
+    (now - began_at < quantum).then_some(Chain { began_at, is_first_run: false, ..chain })
 }
 
 /// A brief thread must not look heavy because the kernel has preempted its worker. The processor's
@@ -153,37 +144,48 @@ fn begin_chain(worker: &Worker, now: Nanos) -> Option<Choice> {
         budget.checkpoint.set((now, sys::processor_time(worker.remote().os_thread())));
     }
     let do_others_wait = queue.len() > 0 || worker.scheduler().global.most_urgent().is_some();
-    let older_spawned = do_others_wait.then(|| queue.spawned().len());
+    let generation = thread.green.generation.load(Relaxed);
+    thread.green.generation.store(0, Relaxed);
     let interrupted = queue.next_address();
-    let chain = Chain { began_at: now, running: Link::First, interrupted, older_spawned };
+    let chain =
+        Chain { began_at: now, is_first_run: true, interrupted, generation, do_others_wait };
     Some(run(worker, thread, chain))
 }
 
-/// The thread that `chain` has woken or spawned last, if the level has room for it.
+/// The thread that `chain` has woken last, if the level has room for it.
 pub(super) fn continue_chain(worker: &Worker, chain: Chain) -> Option<Choice> {
     let (scheduler, queue) = (worker.scheduler(), worker.queue());
     if !scheduler.has_room_for(worker.policy().woken.updated_at.get() - chain.began_at, 0) {
         return None;
     }
-    if queue.next_address() != chain.interrupted
-        && let Some(next) = queue.take_next()
-    {
-        if !scheduler.has_room_for(scheduler.expected_burst(&next), 0) {
-            enqueue::push_next(worker, next);
-            return None;
-        }
-        return Some(run(worker, next, Chain { interrupted: 0, ..chain }));
-    }
-    chain.older_spawned.filter(|&older| queue.spawned().len() > older)?;
-    let child_burst = &worker.policy().woken.child_burst;
-    if !scheduler.has_room_for(child_burst.get(), 0) {
-        child_burst.update(|expected| smooth(expected, 0));
+    let next = (queue.next_address() != chain.interrupted).then(|| queue.take_next())??;
+    if !scheduler.has_room_for(scheduler.expected_burst(&next), 0) {
+        enqueue::push_next(worker, next);
         return None;
     }
-    queue
-        .spawned()
-        .pop_newest(worker.guard())
-        .map(|child| run(worker, child, Chain { running: Link::Child, ..chain }))
+    Some(run(worker, next, Chain { interrupted: 0, ..chain }))
+}
+
+/// Whether `child`, which the running thread is spawning, must be queued as woken. It then keeps that
+/// level, whatever becomes of its parent or of this worker.
+#[inline]
+pub(super) fn admits_child(worker: &Worker, child: &Task) -> bool {
+    #[inline(never)]
+    fn admit(worker: &Worker, child: &Task, generation: u8) -> bool {
+        let (scheduler, child_burst) = (worker.scheduler(), &worker.policy().woken.child_burst);
+        if generation > WOKEN_GENERATIONS || !scheduler.owns(child) || !child.has_normal_priority()
+        {
+            return false;
+        }
+        let burst = child_burst.get().unwrap_or_else(|| scheduler.expected_burst(child));
+        let is_admitted = scheduler.reserve_room_for(burst, 0);
+        if is_admitted {
+            child.green.generation.store(generation, Relaxed);
+        }
+        is_admitted
+    }
+    let chain = worker.policy().woken.chain.get();
+    chain.is_some_and(|chain| chain.do_others_wait && admit(worker, child, chain.generation + 1))
 }
 
 fn run(worker: &Worker, thread: Runnable, chain: Chain) -> Choice {

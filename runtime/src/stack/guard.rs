@@ -3,8 +3,8 @@
 use std::ffi::c_void;
 use std::io;
 use std::ptr::NonNull;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use nix::sys::mman::{ProtFlags, mprotect};
 
@@ -25,65 +25,51 @@ pub(super) fn size() -> usize {
     LARGEST_ALLOCA.next_multiple_of(page_size()) + page_size()
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Method {
-    Untried,
-    Markers,
-    /// `mprotect`, which makes two mappings of each stack.
-    Protection,
-}
+/// What is known of the kernel's markers. Without them `mprotect` makes two mappings of each stack.
+static MARKERS_WORK: AtomicBool = AtomicBool::new(false);
+static MARKERS_FAIL: AtomicBool = AtomicBool::new(false);
 
 /// How many guards have been made with `mprotect`.
 static PROTECTED: AtomicUsize = AtomicUsize::new(0);
 static MAPPING_LIMIT: AtomicUsize = AtomicUsize::new(0);
 
-pub(super) struct Guards {
-    method: Method,
-}
-
-impl Guards {
-    pub(super) const fn new() -> Guards {
-        Guards { method: Method::Untried }
-    }
-
-    /// Makes the [`size`] bytes from `start` a guard, and says whether that took `mprotect`.
-    ///
-    /// # Safety
-    /// They must be whole pages that the caller has mapped, and that hold nothing.
-    pub(super) unsafe fn install(&mut self, start: usize) -> io::Result<bool> {
-        // gdb's `gcore` drops a whole mapping at its first marker.
-        let suits_cores = PROTECTED.load(Relaxed) < STACKS_IN_CORES
-            && 4 * STACKS_IN_CORES < MAPPING_LIMIT.load(Relaxed);
-        // SAFETY: the pages are the caller's, and hold nothing.
-        if suits_cores && unsafe { protect(start, size()) } {
-            PROTECTED.fetch_add(1, Relaxed);
-            return Ok(true);
-        } else if self.method != Method::Protection {
-            // SAFETY: the pages hold nothing.
-            let result = unsafe { syscall(libc::SYS_madvise, [start, size(), MADV_GUARD_INSTALL]) };
-            // An emulator may accept the advice and do nothing, so the first guard is tried out.
-            if result == 0 && (self.method == Method::Markers || is_unreadable(start)) {
-                self.method = Method::Markers;
-                return Ok(false);
-            } else if result == failure(libc::ENOMEM) {
-                return Err(out_of_space(&io::ErrorKind::OutOfMemory.into(), 0));
-            }
-            self.method = Method::Protection;
+/// Makes the [`size`] bytes from `start` a guard, and says whether that took `mprotect`.
+///
+/// # Safety
+/// They must be whole pages that the caller has mapped, and that hold nothing.
+pub(super) unsafe fn install(start: usize) -> io::Result<bool> {
+    // gdb's `gcore` drops a whole mapping at its first marker.
+    let suits_cores = PROTECTED.load(Relaxed) < STACKS_IN_CORES
+        && 4 * STACKS_IN_CORES < MAPPING_LIMIT.load(Relaxed);
+    // SAFETY: the pages are the caller's, and hold nothing.
+    if suits_cores && unsafe { protect(start, size()) } {
+        PROTECTED.fetch_add(1, Relaxed);
+        return Ok(true);
+    } else if !MARKERS_FAIL.load(Relaxed) {
+        // SAFETY: the pages hold nothing.
+        let result = unsafe { syscall(libc::SYS_madvise, [start, size(), MADV_GUARD_INSTALL]) };
+        // An emulator may accept the advice and do nothing, so the first guard is tried out.
+        if result == 0 && (MARKERS_WORK.load(Relaxed) || is_unreadable(start)) {
+            MARKERS_WORK.store(true, Relaxed);
+            return Ok(false);
+        } else if result == failure(libc::ENOMEM) {
+            return Err(out_of_space(&io::ErrorKind::OutOfMemory.into(), 0));
         }
-        let needed = 2 * (PROTECTED.load(Relaxed) + 1) + RESERVED_MAPPINGS;
-        // SAFETY: the pages are the caller's, and hold nothing.
-        if needed > limit_for(needed) || !unsafe { protect(start, size()) } {
-            let message = format!(
-                "{} green threads have used up the mappings that vm.max_map_count allows, since \
+        MARKERS_FAIL.store(true, Relaxed);
+    }
+    let needed = 2 * (PROTECTED.load(Relaxed) + 1) + RESERVED_MAPPINGS;
+    // SAFETY: the pages are the caller's, and hold nothing.
+    if needed > limit_for(needed) || !unsafe { protect(start, size()) } {
+        let message = format!(
+            "{} green threads have used up the mappings that vm.max_map_count allows, since \
                  each guard is a mapping before Linux 6.13; raise it with \
                  `sysctl -w vm.max_map_count=N`, at two mappings a thread",
-                PROTECTED.load(Relaxed)
-            );
-            return Err(io::Error::new(io::ErrorKind::OutOfMemory, message));
-        }
-        PROTECTED.fetch_add(1, Relaxed);
-        Ok(true)
+            PROTECTED.load(Relaxed)
+        );
+        return Err(io::Error::new(io::ErrorKind::OutOfMemory, message));
     }
+    PROTECTED.fetch_add(1, Relaxed);
+    Ok(true)
 }
 
 /// Fails if `spares` workers and one more would leave too few mappings for the program.

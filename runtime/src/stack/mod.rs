@@ -67,9 +67,14 @@ pub(crate) struct Stack {
 }
 
 impl Stack {
-    /// Makes a stack of zeroed memory, and says how many others its class has.
-    pub(crate) fn map(class: SizeClass) -> io::Result<(Stack, usize)> {
+    /// Makes a stack of zeroed memory.
+    pub(crate) fn map(class: SizeClass) -> io::Result<Stack> {
         slab::cut(class)
+    }
+
+    /// How far below the top its use should begin, which differs between neighbours.
+    pub(crate) fn colouring(self) -> usize {
+        self.start / self.class.span() % CACHE_COLOURS * CACHE_LINE
     }
 
     #[inline]

@@ -2,51 +2,79 @@
 
 use std::io;
 use std::ops::Range;
-use std::sync::{Mutex, OnceLock, PoisonError};
+use std::ptr;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
+use std::sync::atomic::{AtomicPtr, AtomicU64};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use memmap2::{Advice, MmapMut, MmapOptions};
 
-use super::guard::{self, Guards};
-use super::{SizeClass, Stack};
+use super::{SizeClass, Stack, guard};
 use crate::sys::limits;
-use crate::sys::memory::map_afresh;
+use crate::sys::memory::{map_afresh, page_size};
 use crate::sys::process::PerProcess;
 use crate::tuning::{
     FEWEST_STACKS_IN_A_SLAB, LARGEST_SLAB, RESERVED_ADDRESS_SPACE, RESERVED_PER_THREAD,
 };
 
+#[derive(Default)]
 struct Slabs {
-    classes: [Class; SizeClass::COUNT],
-    guards: Guards,
-    last_mapped: Option<&'static Mapped>,
+    /// Cutting a stack takes no lock. Busy threads would queue for it, and any other behind them.
+    cursors: [Cursor; SizeClass::COUNT],
+    classes: Mutex<[Class; SizeClass::COUNT]>,
 }
 
 #[derive(Default)]
 struct Class {
-    /// The parts of its slabs that hold no stack.
+    /// The parts of its slabs that hold no stack, and that its cursor does not have.
     uncut: Vec<Range<usize>>,
+    /// How many stacks the other parts have room for.
     stacks: usize,
 }
 
-static SLABS: PerProcess<Mutex<Slabs>> = PerProcess::new(|| {
-    Mutex::new(Slabs {
-        classes: Default::default(),
-        guards: Guards::new(),
-        last_mapped: all_mapped().last(),
-    })
-});
+/// Room for some stacks in a row: the address of the first, in pages, above their number.
+#[derive(Default)]
+struct Cursor(AtomicU64);
 
-/// Every slab, in a chain that a signal handler can read.
+impl Cursor {
+    const COUNT_BITS: u32 = u16::BITS;
+
+    fn pack(start: usize, count: u16) -> u64 {
+        ((start / page_size()) as u64) << Cursor::COUNT_BITS | u64::from(count)
+    }
+
+    fn start_of(packed: u64) -> usize {
+        (packed >> Cursor::COUNT_BITS) as usize * page_size()
+    }
+
+    /// The address of `span` bytes that are now the caller's.
+    fn take(&self, span: usize) -> Option<usize> {
+        let advance = |packed: u64| {
+            Some(Cursor::pack(Cursor::start_of(packed) + span, (packed as u16).checked_sub(1)?))
+        };
+        self.0.fetch_update(AcqRel, Acquire, advance).ok().map(Cursor::start_of)
+    }
+}
+
+static SLABS: PerProcess<Slabs> = PerProcess::new(Slabs::default);
+
+fn lock_classes() -> MutexGuard<'static, [Class; SizeClass::COUNT]> {
+    SLABS.classes.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Every slab, in a chain that a signal handler or a forked child can read.
 struct Mapped {
     range: Range<usize>,
     class: SizeClass,
-    next: OnceLock<Box<Mapped>>,
+    older: Option<&'static Mapped>,
 }
 
-static FIRST_MAPPED: OnceLock<Box<Mapped>> = OnceLock::new();
+/// Changed only under the lock.
+static NEWEST_MAPPED: AtomicPtr<Mapped> = AtomicPtr::new(ptr::null_mut());
 
 fn all_mapped() -> impl Iterator<Item = &'static Mapped> {
-    std::iter::successors(FIRST_MAPPED.get(), |mapped| mapped.next.get()).map(Box::as_ref)
+    // SAFETY: it is null, or was leaked and is never changed.
+    std::iter::successors(unsafe { NEWEST_MAPPED.load(Acquire).as_ref() }, |mapped| mapped.older)
 }
 
 /// The usable part of the stack, or of the room for one, in which `address` lies.
@@ -58,31 +86,44 @@ pub(crate) fn usable_part_around(address: usize) -> Option<Range<usize>> {
         .filter(|usable| usable.contains(&address))
 }
 
-/// Returns a new stack, and how many others its class has.
-pub(super) fn cut(class: SizeClass) -> io::Result<(Stack, usize)> {
-    let Slabs { classes, guards, last_mapped } =
-        &mut *SLABS.lock().unwrap_or_else(PoisonError::into_inner);
-    let reserve = reserve_for(classes.iter().map(|class| class.stacks).sum());
-    let (Class { uncut, stacks }, span) = (&mut classes[class.index()], class.span());
-    if uncut.is_empty() {
-        let count = (*stacks).max(FEWEST_STACKS_IN_A_SLAB).min(LARGEST_SLAB / span).max(1);
-        let range = map_slab(count * span, reserve)
-            .or_else(|_| map_slab(span, reserve))
-            .map_err(|error| out_of_space(&error, span + reserve))?;
-        let end = last_mapped.map_or(&FIRST_MAPPED, |last| &last.next);
-        let new = Box::new(Mapped { range: range.clone(), class, next: OnceLock::new() });
-        *last_mapped = Some(end.get_or_init(|| new));
-        uncut.push(range);
-    }
-    let start = uncut.last().expect("there is one now").start;
+pub(super) fn cut(class: SizeClass) -> io::Result<Stack> {
+    let start =
+        SLABS.cursors[class.index()].take(class.span()).map_or_else(|| refill(class), Ok)?;
     // SAFETY: an uncut part of a slab is mapped, starts at a page, and holds only zeros.
-    let is_protected = unsafe { guards.install(start) }?;
-    uncut.pop_if(|part| {
-        part.start += span;
-        part.start == part.end
-    });
-    *stacks += 1;
-    Ok((Stack { start, class, is_protected }, *stacks - 1))
+    let is_protected = unsafe { guard::install(start) }.inspect_err(|_| {
+        let Class { uncut, stacks } = &mut lock_classes()[class.index()];
+        uncut.push(start..start + class.span());
+        *stacks -= 1;
+    })?;
+    Ok(Stack { start, class, is_protected })
+}
+
+/// Gives the cursor of `class` more room, and returns the address for one stack.
+fn refill(class: SizeClass) -> io::Result<usize> {
+    let (mut classes, cursor, span) = (lock_classes(), &SLABS.cursors[class.index()], class.span());
+    if let Some(start) = cursor.take(span) {
+        return Ok(start);
+    }
+    let reserve = reserve_for(classes.iter().map(|class| class.stacks).sum());
+    let Class { uncut, stacks } = &mut classes[class.index()];
+    let most = (*stacks).max(FEWEST_STACKS_IN_A_SLAB).min(LARGEST_SLAB / span).max(1);
+    let part = match uncut.pop() {
+        Some(part) => part,
+        None => {
+            let range = map_slab(most * span, reserve)
+                .or_else(|_| map_slab(span, reserve))
+                .map_err(|error| out_of_space(&error, span + reserve))?;
+            let mapped = Mapped { range: range.clone(), class, older: all_mapped().next() };
+            NEWEST_MAPPED.store(Box::into_raw(Box::new(mapped)), Release);
+            range
+        }
+    };
+    let count = (part.len() / span).min(most);
+    uncut.extend(Some(part.start + count * span..part.end).filter(|rest| !rest.is_empty()));
+    *stacks += count;
+    let others = u16::try_from(count - 1).expect("a slab holds a few thousand stacks at most");
+    cursor.0.store(Cursor::pack(part.start + span, others), Release);
+    Ok(part.start)
 }
 
 /// Gives back the pages and page tables of `stacks`, which have one class and are sorted by address.
@@ -96,8 +137,7 @@ pub(crate) unsafe fn release(stacks: &[Stack]) {
         // SAFETY: the range holds only these stacks.
         let is_fresh = unsafe { map_afresh(range.clone()) };
         guard::note_removed(run.iter().filter(|stack| stack.is_protected && is_fresh).count());
-        let class =
-            &mut SLABS.lock().unwrap_or_else(PoisonError::into_inner).classes[run[0].class.index()];
+        let class = &mut lock_classes()[run[0].class.index()];
         class.stacks -= run.len();
         class.uncut.extend(is_fresh.then_some(range));
     }
@@ -105,8 +145,7 @@ pub(crate) unsafe fn release(stacks: &[Stack]) {
 
 /// Gives back the page tables that neighbouring calls of [`release`] had to leave.
 pub(crate) fn join_released(class: SizeClass) {
-    let slabs: &mut Slabs = &mut SLABS.lock().unwrap_or_else(PoisonError::into_inner);
-    let uncut = &mut slabs.classes[class.index()].uncut;
+    let uncut = &mut lock_classes()[class.index()].uncut;
     uncut.sort_unstable_by_key(|part| part.start);
     let join = |run: &[Range<usize>]| {
         let whole = run[0].start..run[run.len() - 1].end;

@@ -66,8 +66,8 @@ pub(crate) struct Green {
     pub(crate) quanta: AtomicU8,
     /// Whether it has been through the global queue since it last ran, and must not lose that place.
     pub(crate) has_queued_globally: AtomicBool,
-    /// Whether it is a woken thread that must be one again, whoever ends its wait.
-    pub(crate) stays_woken: AtomicBool,
+    /// Until it has run as a woken thread, how many spawns lie between it and one that was woken.
+    pub(crate) generation: AtomicU8,
     state: AtomicU8,
     claims: AtomicU8,
     /// For a thread that begins through std.
@@ -94,7 +94,7 @@ impl Green {
             burst: AtomicU32::new(0),
             quanta: AtomicU8::new(0),
             has_queued_globally: AtomicBool::new(false),
-            stays_woken: AtomicBool::new(false),
+            generation: AtomicU8::new(0),
             state: AtomicU8::new(State::New as u8),
             claims: AtomicU8::new(Claim::Thread as u8),
             std_start: Cell::new(None),

@@ -25,14 +25,13 @@ use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize, Ordering};
 
 use super::local::{Local, NoPreempt};
 use super::stack_pool::StackCache;
-use crate::arch::CACHE_LINE;
 use crate::stack::{self, SizeClass, Stack};
 use crate::sync::list::{Linked, Links};
 use crate::sync::{PreemptionOff, SpinLock};
 use crate::sys;
 use crate::task::TaskRef;
 use crate::tls::{self, ArenaTrimmer, ThreadBlock, ThreadIds, glibc};
-use crate::tuning::{CACHE_COLOURS, LONGEST_SCAN_PERIOD, RELEASE_BATCH, TRIM_HEAP_FROM};
+use crate::tuning::{LONGEST_SCAN_PERIOD, RELEASE_BATCH, TRIM_HEAP_FROM};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Warmth {
@@ -81,10 +80,10 @@ pub(crate) struct FreeStack(pub(super) &'static ThreadStack);
 impl FreeStack {
     /// Makes a new one. Allocates.
     pub(crate) fn make(class: SizeClass) -> io::Result<FreeStack> {
-        let (stack, serial) = Stack::map(class)?;
+        let stack = Stack::map(class)?;
         let Range { start, end } = stack.usable();
         // SAFETY: the memory is fresh and stays until the block is released, and its size allows for a block.
-        let block = unsafe { ThreadBlock::new(start..end - serial % CACHE_COLOURS * CACHE_LINE) }?;
+        let block = unsafe { ThreadBlock::new(start..end - stack.colouring()) }?;
         let thread_stack: *mut ThreadStack = Box::into_raw(Box::new(ThreadStack {
             memory: Cell::new(Memory {
                 stack,

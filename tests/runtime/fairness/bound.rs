@@ -249,3 +249,29 @@ fn a_thread_that_is_woken_before_it_has_left_its_worker_is_as_prompt() {
     });
     assert!(late <= 1, "{late} sleeps were late");
 }
+
+#[test]
+fn a_child_is_prompt_although_its_parent_wakes_a_thread_that_computes() {
+    if !green_only() {
+        return;
+    }
+    let late = from_outside(long_slices(1), |runtime| {
+        let running = Load::start(runtime, load::yielder, 60);
+        let load = running.0;
+        let is_late = |_: &usize| {
+            let (sender, counts) = mpsc::channel();
+            let parked = sender.clone();
+            let heavy = serve(runtime, move || (0..SLICE / 2).for_each(|_| work_unit()));
+            runtime.spawn(move || parked.send(0));
+            counts.recv().unwrap();
+            runtime.spawn(move || {
+                let before = load.units();
+                thread::spawn(move || sender.send(load.units() - before));
+                heavy.send(()).unwrap();
+            });
+            counts.recv().unwrap() >= 2 * SLICE
+        };
+        (0..5).filter(is_late).count()
+    });
+    assert!(late <= 1, "{late} of 5 were late");
+}

@@ -143,25 +143,26 @@ fn a_holder_that_is_preempted_inside_libc_goes_before_a_crowd_of_waiters() {
         return;
     }
     let stream = unsafe { libc::fopen(c"/dev/null".as_ptr(), c"w".as_ptr()) } as usize;
-    let (begun, is_held, waiting) =
-        (AtomicUsize::new(0), AtomicBool::new(false), AtomicUsize::new(0));
+    let (begun, waiting) = (AtomicUsize::new(0), AtomicUsize::new(0));
+    // `fprintf` sets these itself, so exactly while it holds the stream's lock.
+    let (locked, done) = (AtomicUsize::new(0), AtomicUsize::new(0));
     on_runtime(runtime(1).max_spares(0).slice(std::time::Duration::from_millis(1)), || {
         let all_spawned = std::sync::Barrier::new(WAITERS + 1);
         on_threads(WAITERS + 1, |index| {
             all_spawned.wait();
             if index > 0 {
                 begun.fetch_add(1, SeqCst);
-                while !is_held.load(SeqCst) {
+                while locked.load(SeqCst) == 0 {
                     std::hint::spin_loop()
                 }
-                waiting.fetch_add(1, SeqCst);
+                waiting.fetch_add(usize::from(done.load(SeqCst) == 0), SeqCst);
                 return assert_eq!(unsafe { libc::fputc(0, stream as _) }, 0);
             }
             while begun.load(SeqCst) < WAITERS {
                 std::hint::spin_loop()
             }
-            is_held.store(true, SeqCst);
-            unsafe { libc::fprintf(stream as _, c"%20000000d".as_ptr(), 0) };
+            let format = c".%zn%20000000d%zn".as_ptr();
+            unsafe { libc::fprintf(stream as _, format, locked.as_ptr(), 0, done.as_ptr()) };
             let went_first = waiting.load(SeqCst);
             assert!((1..WAITERS / 2).contains(&went_first), "{went_first} went first");
         });

@@ -4,12 +4,12 @@ use std::fmt::Write;
 
 use super::results::{Row, rounded};
 
-const WIDTH: f64 = 760.0;
+const WIDTH: f64 = 820.0;
 const TOP: f64 = 78.0;
 const BAR: f64 = 13.0;
 const GAP: f64 = 8.0;
 /// Where a ratio of one lies, and how far a factor of two takes a bar from there.
-const EVEN: f64 = 340.0;
+const EVEN: f64 = 400.0;
 const OCTAVE: f64 = 42.0;
 const OCTAVES: i32 = 4;
 
@@ -44,31 +44,31 @@ pub fn draw(rows: &[Row]) -> String {
     for (index, row) in rows.iter().enumerate() {
         let (y, baseline) = (y_of(index), y_of(index) + BAR - 3.0);
         if row.workers == 1 {
-            text(&mut svg, 12.0, baseline, "start", row.workload.name);
+            text(&mut svg, 12.0, baseline, "start", &row.label);
         }
         text(
             &mut svg,
-            80.0,
+            150.0,
             baseline,
             "start",
             if row.workers == 1 { "1 worker" } else { "2 workers" },
         );
-        let Some(((ratio, own), (peer, theirs))) =
-            row.ratio().zip(row.median("fescue")).zip(row.best_peer())
-        else {
-            continue;
-        };
+        let Some(comparison) = row.comparison() else { continue };
+        let (ratio, own, (peer, theirs)) = (comparison.ratio(), comparison.own, comparison.peer);
         let (end, wins) = (x_of(ratio), ratio <= 1.0);
-        let (left, width, colour) =
-            (end.min(EVEN), (end - EVEN).abs(), if wins { "#2a7f62" } else { "#d9822b" });
+        let (left, width) = (end.min(EVEN), (end - EVEN).abs());
+        let colour = match (comparison.is_tie, wins) {
+            (true, _) => "#999",
+            (false, true) => "#2a7f62",
+            (false, false) => "#d9822b",
+        };
         let _ = writeln!(
             svg,
             r#"<rect x="{left:.1}" y="{y}" width="{width:.1}" height="{BAR}" fill="{colour}"/>"#
         );
         let (x, anchor) = if wins { (EVEN + 5.0, "start") } else { (EVEN - 5.0, "end") };
-        text(&mut svg, x, baseline, anchor, &format!("{ratio:.2}"));
-        let figures =
-            format!("{} against {} {} ({peer})", rounded(own), rounded(theirs), row.workload.unit);
+        text(&mut svg, x, baseline, anchor, &comparison.to_string());
+        let figures = format!("{} against {} {} ({peer})", rounded(own), rounded(theirs), row.unit);
         text(&mut svg, WIDTH - 12.0, baseline, "end", &figures);
     }
     svg + "</svg>\n"

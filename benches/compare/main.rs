@@ -5,21 +5,14 @@
 
 mod chart;
 mod contestant;
+mod entrants;
+mod open_loop;
 mod plan;
 mod results;
 mod run;
-mod workloads;
-
-mod api {
-    pub use fescue::sync::{Condvar, Mutex, MutexGuard, mpsc};
-    pub use fescue::thread::{JoinHandle, sleep, spawn, yield_now};
-    pub use std::net::{TcpListener, TcpStream};
-
-    pub const SLOWDOWN: usize = 1;
-}
 
 use std::io::{self, IsTerminal};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::ExitCode;
 
 use contestant::{Contestant, Peers};
@@ -27,20 +20,14 @@ use results::{Row, Sample, WORKLOADS, Workload};
 
 const ROUNDS: usize = 5;
 const PEERS: Peers =
-    Peers { names: &["std", "may", "tokio", "Go"], prefix: "on-", go_files: &["main.go"] };
+    Peers { names: &results::PEERS, prefix: "on-", go_files: &["main.go", "everyday.go"] };
+/// The argument that has fescue's contestant use std's locks and channels.
+const STD_SYNC: &str = "--std-sync";
 
 fn main() -> io::Result<ExitCode> {
     let words: Vec<String> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
     if words.first().is_some_and(|word| word == contestant::COMPETE) {
-        let (workload, workers) = plan::arguments();
-        println!(
-            "{}",
-            fescue::Runtime::builder().workers(workers).build()?.run(|| {
-                assert!(fescue::thread::is_green());
-                workloads::run(&workload)
-            })
-        );
-        return Ok(ExitCode::SUCCESS);
+        return entrants::compete(words.iter().any(|word| word == STD_SYNC));
     }
     let is_chosen =
         |workload: &&Workload| words.is_empty() || words.iter().any(|word| word == workload.name);
@@ -55,11 +42,10 @@ fn main() -> io::Result<ExitCode> {
     let scratch = Path::new(env!("CARGO_TARGET_TMPDIR"));
     let contestants = contestant::prepare_all(&PEERS, scratch)?;
     let mut rows: Vec<Row> = Vec::new();
-    for workload in &chosen {
-        for workers in [1, 2] {
-            let progress = format!("[{}/{}]", rows.len() + 1, 2 * chosen.len());
-            rows.push(measure(workload, workers, &contestants, &progress));
-        }
+    for (index, workload) in chosen.iter().enumerate() {
+        let progress = format!("[{}/{}]", index + 1, chosen.len());
+        let [one, two] = [1, 2].map(|workers| measure(workload, workers, &contestants, &progress));
+        rows.extend(one.into_iter().zip(two).flat_map(<[Row; 2]>::from));
     }
     let table = results::table(&rows);
     let files = ["compare.md", "compare.svg"].map(|name| scratch.join(name));
@@ -70,32 +56,41 @@ fn main() -> io::Result<ExitCode> {
 }
 
 /// The contestants take turns within each round, so that a slow spell of the machine hits all alike.
+/// fescue is the first of them. Returns a row for each way in which it is run.
 fn measure(
-    workload: &'static Workload,
+    workload: &Workload,
     workers: usize,
     contestants: &[Contestant],
     progress: &str,
-) -> Row {
-    let entered: Vec<&Contestant> =
-        contestants.iter().filter(|one| !workload.without.contains(&one.name)).collect();
-    let mut figures = vec![Some(Vec::new()); entered.len()];
+) -> Vec<Row> {
+    let Workload { name, unit, has_sync, without } = *workload;
+    let labels: Vec<String> = match has_sync {
+        true => vec![format!("{name}, std::sync"), format!("{name}, fescue::sync")],
+        false => vec![name.into()],
+    };
+    let ported = has_sync.then(|| (&contestants[0], vec![STD_SYNC, name]));
+    let others = contestants.iter().filter(|one| !without.contains(&one.name));
+    let entries: Vec<(&Contestant, Vec<&str>)> =
+        ported.into_iter().chain(others.map(|one| (one, vec![name]))).collect();
+    let mut figures: Vec<Option<Vec<f64>>> = vec![Some(Vec::new()); entries.len()];
     let end = if io::stderr().is_terminal() { "\x1b[K\r" } else { "\n" };
     for round in 1..=ROUNDS {
-        eprint!("{progress} {} on {workers}, round {round} of {ROUNDS}{end}", workload.name);
-        for (contestant, figures) in entered.iter().zip(&mut figures) {
-            match figures
-                .as_mut()
-                .map(|all| run::once(contestant, workload.name, workers).map(|f| all.push(f)))
-            {
-                Some(Err(error)) => {
-                    eprintln!("\n{} fails {}: {error}", contestant.name, workload.name);
+        eprint!("{progress} {name} on {workers}, round {round} of {ROUNDS}{end}");
+        for ((contestant, arguments), figures) in entries.iter().zip(&mut figures) {
+            let Some(all) = figures else { continue };
+            match run::once(contestant, arguments, workers) {
+                Ok(figure) => all.push(figure),
+                Err(error) => {
+                    eprintln!("\n{} fails {name}: {error}", contestant.name);
                     *figures = None;
                 }
-                None | Some(Ok(())) => {}
             }
         }
     }
-    let sample =
-        |(one, figures): (&&Contestant, Option<Vec<f64>>)| (one.name, figures.map(Sample::of));
-    Row { workload, workers, samples: entered.iter().zip(figures).map(sample).collect() }
+    let samples = figures.into_iter().map(|figures| figures.map(Sample::of));
+    let mut own: Vec<(&str, Option<Sample>)> =
+        entries.iter().map(|entry| entry.0.name).zip(samples).collect();
+    let peers = own.split_off(labels.len());
+    let row = |(label, (_, own))| Row { label, unit, workers, own, peers: peers.clone() };
+    labels.into_iter().zip(own).map(row).collect()
 }

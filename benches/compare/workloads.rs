@@ -8,8 +8,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use super::api::{Condvar, JoinHandle, Mutex, MutexGuard, TcpListener, TcpStream, mpsc};
-use super::api::{SLOWDOWN, sleep, spawn, yield_now};
-use super::plan::*;
+use super::api::{SLOWDOWN, one_slot, sleep, spawn, yield_now};
+use crate::plan::*;
 
 const SLOTS: usize = 16;
 const PRODUCERS: usize = 4;
@@ -17,8 +17,14 @@ const ITEMS: usize = 500_000;
 
 pub fn run(workload: &str) -> f64 {
     match workload {
+        "ring" => ring(),
+        "calls" => calls(),
+        "handlers" | "handlers+lib" => spawns(HANDLERS, || fill_map() / 4),
+        "timers" => timers(),
+        "ticker" => ticker(),
+        "paced" | "paced-median" | "mixed" => serve(answer_messages),
         "yield" => yields(),
-        "spawn" => spawns(),
+        "spawn" => spawns(SPAWNS, || 1),
         "skynet" => skynet(),
         "pingpong" => ping_pong(),
         "mutex" => mutex(),
@@ -29,7 +35,7 @@ pub fn run(workload: &str) -> f64 {
         "compute" => compute(),
         "echo100" => echo(100),
         "echo5000" => echo(5000),
-        "http" => serve_http(),
+        "http" => serve(answer_http),
         _ => panic!("no workload is called {workload}"),
     }
 }
@@ -45,6 +51,65 @@ fn join_all<T>(handles: Vec<JoinHandle<T>>) -> impl Iterator<Item = T> {
     handles.into_iter().map(|handle| handle.join().ok().unwrap())
 }
 
+fn ring() -> f64 {
+    let (first, mut from) = one_slot::<usize>();
+    for _ in 1..RING {
+        let (to, next) = one_slot();
+        spawn(move || from.iter().for_each(|token| to.send(token + 1).unwrap()));
+        from = next;
+    }
+    let lap =
+        |token: usize, _: usize| first.send(token + 1).map(|()| from.recv().unwrap()).unwrap();
+    // Once round, so that every thread has begun.
+    lap(0, 0);
+    let (start, total) = (Instant::now(), HOPS / SLOWDOWN);
+    assert_eq!((0..total / RING).fold(0, lap), total);
+    nanos_each(start, total)
+}
+
+fn calls() -> f64 {
+    let (start, each) = (Instant::now(), CALLS / SLOWDOWN / CALLERS);
+    let (server, requests) = mpsc::channel::<(usize, mpsc::Sender<usize>)>();
+    spawn(move || requests.iter().for_each(|(count, reply)| reply.send(count + 1).unwrap()));
+    let call = move |count: usize, _: usize| {
+        let (reply, answer) = mpsc::channel();
+        server.send((count, reply)).unwrap();
+        let count = answer.recv().unwrap();
+        black_box(crunch_for(STEPS_AFTER_CALL));
+        count
+    };
+    let callers = start_all(CALLERS, move || (0..each).fold(0, &call));
+    assert_eq!(join_all(callers).sum::<usize>(), each * CALLERS);
+    nanos_each(start, each * CALLERS)
+}
+
+fn timers() -> f64 {
+    static SLEEPS: AtomicUsize = AtomicUsize::new(0);
+    let sleepers = SLEEPERS / SLOWDOWN;
+    for length in (0..sleepers).map(sleep_of) {
+        spawn(move || {
+            loop {
+                sleep(length);
+                SLEEPS.fetch_add(1, Relaxed);
+            }
+        });
+    }
+    sleep(WARM_UP);
+    let before = (processor_time(), SLEEPS.load(Relaxed));
+    sleep(WINDOW);
+    let sleeps = SLEEPS.load(Relaxed) - before.1;
+    assert!(sleeps > sleepers);
+    (processor_time() - before.0) / sleeps as f64
+}
+
+fn ticker() -> f64 {
+    sleep(WARM_UP);
+    let (start, before, ticks) = (Instant::now(), processor_time(), WINDOW.div_duration_f64(TICK));
+    (0..ticks as usize).for_each(|_| sleep(TICK));
+    assert!(start.elapsed() >= WINDOW);
+    (processor_time() - before) / ticks
+}
+
 fn yields() -> f64 {
     let (start, total) = (Instant::now(), YIELDS / SLOWDOWN);
     let each = move || (0..total / YIELDERS).inspect(|_| yield_now()).count();
@@ -52,10 +117,11 @@ fn yields() -> f64 {
     nanos_each(start, total)
 }
 
-fn spawns() -> f64 {
-    let (start, total) = (Instant::now(), SPAWNS / SLOWDOWN);
+/// `body` returns one.
+fn spawns(total: usize, body: impl Fn() -> usize + Copy + Send + 'static) -> f64 {
+    let (start, total) = (Instant::now(), total / SLOWDOWN);
     for _ in 0..total / SPAWN_BATCH {
-        assert_eq!(join_all(start_all(SPAWN_BATCH, || 1)).sum::<usize>(), SPAWN_BATCH);
+        assert_eq!(join_all(start_all(SPAWN_BATCH, body)).sum::<usize>(), SPAWN_BATCH);
     }
     nanos_each(start, total)
 }
@@ -213,17 +279,26 @@ fn echo(connections: usize) -> f64 {
     nanos_each(start, REQUESTS)
 }
 
-fn serve_http() -> ! {
+fn serve(answer: fn(TcpStream)) -> ! {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    println!("{}", listener.local_addr().unwrap().port());
+    announce(listener.local_addr().unwrap());
     loop {
-        let mut client = listener.accept().unwrap().0;
-        spawn(move || {
-            let (mut heads, mut bytes) = (Heads::default(), [0; 1024]);
-            while let Ok(count @ 1..) = client.read(&mut bytes)
-                && (0..heads.ended_in(&bytes[..count])).all(|_| client.write_all(RESPONSE).is_ok())
-            {
-            }
-        });
+        let client = listener.accept().unwrap().0;
+        spawn(move || answer(client));
     }
+}
+
+fn answer_messages(mut client: TcpStream) {
+    let mut bytes: [u8; 128] = [0; 128];
+    while let Ok(count @ 1..) = client.read(&mut bytes) {
+        handle(&bytes);
+        client.write_all(&bytes[..count]).unwrap();
+    }
+}
+
+fn answer_http(mut client: TcpStream) {
+    let (mut heads, mut bytes) = (Heads::default(), [0; 1024]);
+    while let Ok(count @ 1..) = client.read(&mut bytes)
+        && (0..heads.ended_in(&bytes[..count])).all(|_| client.write_all(RESPONSE).is_ok())
+    {}
 }

@@ -20,8 +20,12 @@ func main() {
 	var words []string = os.Args[len(os.Args)-2:]
 	runtime.GOMAXPROCS(must(strconv.Atoi(words[1])))
 	var workloads = map[string]func() float64{
-		"yield": yields, "spawn": spawns, "skynet": skynet, "pingpong": pingPong, "mutex": mutex,
-		"buffer": buffer, "hogs": hogs, "http": serveHTTP,
+		"yield": yields, "ring": ring, "calls": calls, "timers": timers, "ticker": ticker,
+		"skynet": skynet, "pingpong": pingPong, "mutex": mutex,
+		"buffer": buffer, "hogs": hogs, "paced": serveMessages, "paced-median": serveMessages, "mixed": serveMessages,
+		"http":     func() float64 { return serve(answerHTTP) },
+		"spawn":    func() float64 { return spawns(200_000, func() int { return 1 }) },
+		"handlers": handlers, "handlers+lib": handlers,
 		"parked":   func() float64 { return parked()[0] },
 		"memory":   func() float64 { return parked()[1] },
 		"echo100":  func() float64 { return echo(100) },
@@ -74,12 +78,13 @@ func yields() float64 {
 	return nanosEach(start, total)
 }
 
-func spawns() float64 {
-	const batch, total int = 100, 200_000
+// `body` returns one.
+func spawns(total int, body func() int) float64 {
+	const batch int = 100
 	var start time.Time = time.Now()
 	for range total / batch {
 		var results [batch]int
-		startAll(batch, func(i int) { results[i] = 1 }).Wait()
+		startAll(batch, func(i int) { results[i] = body() }).Wait()
 		check(sum(results[:]) == batch)
 	}
 	return nanosEach(start, total)
@@ -247,26 +252,31 @@ func echo(connections int) float64 {
 	return nanosEach(start, total)
 }
 
-func serveHTTP() float64 {
-	var response []byte = []byte("HTTP/1.1 200 OK\r\nContent-Length: 6\r\n\r\nhello\n")
+func serve(answer func(net.Conn)) float64 {
 	var listener net.Listener = must(net.Listen("tcp", "127.0.0.1:0"))
-	fmt.Println(listener.Addr().(*net.TCPAddr).Port)
+	fmt.Println(listener.Addr().(*net.TCPAddr).Port, os.Getpid())
 	for {
 		go func(client net.Conn) {
 			defer client.Close()
-			var received []byte = make([]byte, 1024)
-			var lastFour uint32
-			for {
-				count, err := client.Read(received)
-				if err != nil {
-					return
-				}
-				for _, b := range received[:count] {
-					if lastFour = lastFour<<8 | uint32(b); lastFour == 0x0d0a0d0a {
-						client.Write(response)
-					}
-				}
-			}
+			answer(client)
 		}(must(listener.Accept()))
+	}
+}
+
+var response []byte = []byte("HTTP/1.1 200 OK\r\nContent-Length: 6\r\n\r\nhello\n")
+
+func answerHTTP(client net.Conn) {
+	var received []byte = make([]byte, 1024)
+	var lastFour uint32
+	for {
+		count, err := client.Read(received)
+		if err != nil {
+			return
+		}
+		for _, b := range received[:count] {
+			if lastFour = lastFour<<8 | uint32(b); lastFour == 0x0d0a0d0a {
+				client.Write(response)
+			}
+		}
 	}
 }

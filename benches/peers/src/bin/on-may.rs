@@ -12,6 +12,9 @@ mod api {
 
     pub const SLOWDOWN: usize = 1;
 
+    /// may has no bounded channel. With one token in the ring, that changes nothing.
+    pub use may::sync::mpsc::channel as one_slot;
+
     pub fn spawn<T: Send + 'static>(body: impl FnOnce() -> T + Send + 'static) -> JoinHandle<T> {
         // SAFETY: the workloads keep no thread-local across a switch, and fit may's stacks.
         unsafe { may::coroutine::spawn(body) }

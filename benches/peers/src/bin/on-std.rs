@@ -12,6 +12,10 @@ mod api {
 
     /// The workloads that switch or spawn are cut to a tenth, or they would take minutes.
     pub const SLOWDOWN: usize = 10;
+
+    pub fn one_slot<T>() -> (mpsc::SyncSender<T>, mpsc::Receiver<T>) {
+        mpsc::sync_channel(1)
+    }
 }
 
 fn main() {

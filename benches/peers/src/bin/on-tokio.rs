@@ -13,8 +13,8 @@ use plan::*;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Builder;
-use tokio::sync::mpsc::unbounded_channel;
-use tokio::sync::{Mutex, Semaphore};
+use tokio::sync::mpsc::{channel, unbounded_channel};
+use tokio::sync::{Mutex, Semaphore, oneshot};
 use tokio::task::{JoinHandle, spawn, yield_now};
 use tokio::time::sleep;
 
@@ -26,8 +26,14 @@ fn main() {
 
 async fn run(workload: String) -> f64 {
     match workload.as_str() {
+        "ring" => ring().await,
+        "calls" => calls().await,
+        "handlers" | "handlers+lib" => spawns(HANDLERS, || fill_map() / 4).await,
+        "timers" => timers().await,
+        "ticker" => ticker().await,
+        "paced" | "paced-median" | "mixed" => serve(answer_messages).await,
         "yield" => yields().await,
-        "spawn" => spawns().await,
+        "spawn" => spawns(SPAWNS, || 1).await,
         "skynet" => skynet().await,
         "pingpong" => ping_pong().await,
         "mutex" => mutex().await,
@@ -37,7 +43,7 @@ async fn run(workload: String) -> f64 {
         "compute" => compute().await,
         "echo100" => echo(100).await,
         "echo5000" => echo(5000).await,
-        "http" => serve_http().await,
+        "http" => serve(answer_http).await,
         _ => panic!("no workload is called {workload}"),
     }
 }
@@ -57,6 +63,81 @@ async fn total(handles: Vec<JoinHandle<usize>>) -> usize {
     sum
 }
 
+async fn ring() -> f64 {
+    let (first, mut from) = channel::<usize>(1);
+    for _ in 1..RING {
+        let (to, next) = channel(1);
+        spawn(async move {
+            while let Some(token) = from.recv().await {
+                to.send(token + 1).await.unwrap();
+            }
+        });
+        from = next;
+    }
+    first.send(0).await.unwrap();
+    from.recv().await.unwrap();
+    let (start, mut token) = (Instant::now(), 0);
+    for _ in 0..HOPS / RING {
+        first.send(token + 1).await.unwrap();
+        token = from.recv().await.unwrap();
+    }
+    assert_eq!(token, HOPS);
+    nanos_each(start, HOPS)
+}
+
+async fn calls() -> f64 {
+    let start = Instant::now();
+    let (server, mut requests) = unbounded_channel::<(usize, oneshot::Sender<usize>)>();
+    spawn(async move {
+        while let Some((count, reply)) = requests.recv().await {
+            reply.send(count + 1).unwrap();
+        }
+    });
+    let callers = start_all(CALLERS, || {
+        let server = server.clone();
+        async move {
+            let mut count: usize = 0;
+            for _ in 0..CALLS / CALLERS {
+                let (reply, answer) = oneshot::channel();
+                server.send((count, reply)).unwrap();
+                count = answer.await.unwrap();
+                black_box(crunch_for(STEPS_AFTER_CALL));
+            }
+            count
+        }
+    });
+    assert_eq!(total(callers).await, CALLS);
+    nanos_each(start, CALLS)
+}
+
+async fn timers() -> f64 {
+    static SLEEPS: AtomicUsize = AtomicUsize::new(0);
+    for length in (0..SLEEPERS).map(sleep_of) {
+        spawn(async move {
+            loop {
+                sleep(length).await;
+                SLEEPS.fetch_add(1, Relaxed);
+            }
+        });
+    }
+    sleep(WARM_UP).await;
+    let before = (processor_time(), SLEEPS.load(Relaxed));
+    sleep(WINDOW).await;
+    let sleeps = SLEEPS.load(Relaxed) - before.1;
+    assert!(sleeps > SLEEPERS);
+    (processor_time() - before.0) / sleeps as f64
+}
+
+async fn ticker() -> f64 {
+    sleep(WARM_UP).await;
+    let (start, before, ticks) = (Instant::now(), processor_time(), WINDOW.div_duration_f64(TICK));
+    for _ in 0..ticks as usize {
+        sleep(TICK).await;
+    }
+    assert!(start.elapsed() >= WINDOW);
+    (processor_time() - before) / ticks
+}
+
 async fn yields() -> f64 {
     let start = Instant::now();
     let each = || async {
@@ -69,12 +150,14 @@ async fn yields() -> f64 {
     nanos_each(start, YIELDS)
 }
 
-async fn spawns() -> f64 {
+/// `body` returns one.
+async fn spawns(count: usize, body: impl Fn() -> usize + Copy + Send + 'static) -> f64 {
     let start = Instant::now();
-    for _ in 0..SPAWNS / SPAWN_BATCH {
-        assert_eq!(total(start_all(SPAWN_BATCH, || async { 1 })).await, SPAWN_BATCH);
+    for _ in 0..count / SPAWN_BATCH {
+        let batch = start_all(SPAWN_BATCH, move || async move { body() });
+        assert_eq!(total(batch).await, SPAWN_BATCH);
     }
-    nanos_each(start, SPAWNS)
+    nanos_each(start, count)
 }
 
 async fn skynet() -> f64 {
@@ -196,18 +279,27 @@ async fn echo(connections: usize) -> f64 {
     nanos_each(start, REQUESTS)
 }
 
-async fn serve_http() -> ! {
+async fn serve<F: Future<Output = ()> + Send + 'static>(answer: fn(TcpStream) -> F) -> ! {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    println!("{}", listener.local_addr().unwrap().port());
+    announce(listener.local_addr().unwrap());
     loop {
-        let mut client = listener.accept().await.unwrap().0;
-        spawn(async move {
-            let (mut heads, mut bytes) = (Heads::default(), [0; 1024]);
-            while let Ok(count @ 1..) = client.read(&mut bytes).await {
-                for _ in 0..heads.ended_in(&bytes[..count]) {
-                    let _ = client.write_all(RESPONSE).await;
-                }
-            }
-        });
+        spawn(answer(listener.accept().await.unwrap().0));
+    }
+}
+
+async fn answer_messages(mut client: TcpStream) {
+    let mut bytes: [u8; 128] = [0; 128];
+    while let Ok(count @ 1..) = client.read(&mut bytes).await {
+        handle(&bytes);
+        client.write_all(&bytes[..count]).await.unwrap();
+    }
+}
+
+async fn answer_http(mut client: TcpStream) {
+    let (mut heads, mut bytes) = (Heads::default(), [0; 1024]);
+    while let Ok(count @ 1..) = client.read(&mut bytes).await {
+        for _ in 0..heads.ended_in(&bytes[..count]) {
+            let _ = client.write_all(RESPONSE).await;
+        }
     }
 }

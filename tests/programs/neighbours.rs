@@ -2,13 +2,13 @@
 
 use std::collections::HashSet;
 use std::ptr::{null, null_mut};
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use fescue::thread;
 use testkit::{green_only, isolated, not_tested, on_lone_worker, on_workers};
 
 use crate::scratch::{Scratch, find};
-use crate::spinning::{beside_spinners, on_threads};
+use crate::spinning::{beside_spinners, on_threads, sleep_until};
 
 #[test]
 fn an_alternate_stack_stays_with_its_thread_and_may_be_unmapped() {
@@ -138,5 +138,24 @@ fn the_guard_of_a_local_static_in_libcxx_tells_threads_apart() {
         assert_eq!(ids_in("libc++abi.so.1"), 5);
         // Any other library may give the id to the kernel.
         assert_eq!(ids_in("other.so"), if green_only() { 1 } else { 5 });
+    });
+}
+
+/// Before that, std unmaps the alternate stack that it has made for `main`.
+#[test]
+fn the_main_thread_can_handle_an_alarm_while_another_thread_exits() {
+    static IS_HANDLED: AtomicBool = AtomicBool::new(false);
+    extern "C" fn note(_: libc::c_int) {
+        IS_HANDLED.store(true, SeqCst);
+    }
+    extern "C" fn at_exit() {
+        unsafe { libc::syscall(libc::SYS_tgkill, libc::getpid(), libc::getpid(), libc::SIGALRM) };
+        sleep_until(|| IS_HANDLED.load(SeqCst));
+    }
+    isolated(|| unsafe {
+        assert_ne!(libc::gettid(), libc::getpid());
+        assert_eq!(thread::spawn(thread::is_green).join().unwrap(), green_only());
+        libc::signal(libc::SIGALRM, note as *const () as usize);
+        libc::atexit(at_exit);
     });
 }

@@ -92,6 +92,9 @@ extern "C" fn at_load() {
     fork::install_handler();
     forking::install_handlers();
     debugger::prepare();
+    if is_first(c"sigaltstack") {
+        crate::stack::SignalStack::provide_for_main();
+    }
 }
 
 /// Checks that calls really reach the hooks. In a shared library they go straight to libc.

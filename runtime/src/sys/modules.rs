@@ -12,6 +12,8 @@ pub(crate) struct Module<'a> {
     pub(crate) headers: &'a [libc::Elf64_Phdr],
     /// The calling thread's copy of its thread-locals, or zero.
     pub(crate) thread_locals: usize,
+    /// Its entry in the loader's table of modules with thread-locals, or zero.
+    pub(crate) tls_id: usize,
 }
 
 impl Module<'_> {
@@ -45,6 +47,7 @@ pub(crate) fn find_module<T>(mut visit: impl FnMut(Module<'_>) -> ControlFlow<T>
                 base: info.dlpi_addr as usize,
                 headers: std::slice::from_raw_parts(info.dlpi_phdr, info.dlpi_phnum.into()),
                 thread_locals: info.dlpi_tls_data as usize,
+                tls_id: info.dlpi_tls_modid,
             }))
         }
     }

@@ -106,11 +106,11 @@ impl FreeStack {
         Ok(FreeStack(unsafe { &*thread_stack }))
     }
 
-    /// Clears what the last thread left in the thread-locals of libraries. May allocate.
+    /// Clears what the last thread left in the thread-locals of libraries from `dlopen`. May allocate.
     #[inline]
     pub(crate) fn clean(self) -> io::Result<FreeStack> {
         let memory = self.0.memory.get();
-        if glibc().has_other_thread_locals() && memory.warmth != Warmth::Unused {
+        if glibc().has_later_thread_locals() && memory.warmth != Warmth::Unused {
             // SAFETY: no thread uses the block, and a failure drops it for good.
             unsafe { memory.block.reset_all_modules() }?;
         }
@@ -159,7 +159,7 @@ impl ThreadStack {
         // Warm memory has not been through `clean`, so it serves only while that has nothing to do.
         if let Some(other) = cache.peek(self.stack().class())
             && other.memory.get().warmth == Warmth::Warm
-            && !glibc().has_other_thread_locals()
+            && !glibc().has_later_thread_locals()
         {
             let own = self.memory.get();
             let warmth = if own.warmth == Warmth::Unused { Warmth::Unused } else { Warmth::Cold };

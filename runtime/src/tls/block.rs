@@ -66,17 +66,29 @@ impl ThreadBlock {
         glibc().layout.pthread(self.0) as libc::pthread_t
     }
 
-    /// Gives the next thread `id`, and the executable's thread-locals their initial values. Does not allocate.
+    /// Gives the next thread `id`, and initial values to the thread-locals of the modules that the program
+    /// started with, but for libc. Does not allocate.
     ///
     /// # Safety
     /// No thread may be using the block.
     #[inline]
     pub(crate) unsafe fn begin(self, id: u32) {
-        let Segment { offset, size, image, image_size } = glibc().modules.executable;
+        let glibc = glibc();
+        // SAFETY: the block is ours, and those modules are never unloaded.
+        unsafe {
+            write(glibc.layout.pthread(self.0) + glibc.fields.tid, id);
+            self.reset(glibc.modules.executable);
+            glibc.modules.libraries.iter().for_each(|&segment| self.reset(segment));
+        }
+    }
+
+    /// # Safety
+    /// No thread may be using the block, and the segment's module must be loaded.
+    #[inline]
+    unsafe fn reset(self, Segment { offset, size, image, image_size }: Segment) {
         let start = self.0.wrapping_add_signed(offset) as *mut u8;
         // SAFETY: the loader described both the image and its place in every block.
         unsafe {
-            write(glibc().layout.pthread(self.0) + glibc().fields.tid, id);
             start.copy_from_nonoverlapping(image as *const u8, image_size);
             start.add(image_size).write_bytes(0, size - image_size);
         }

@@ -154,7 +154,7 @@ impl Glibc {
             .ok_or_else(|| unknown_layout("thread blocks"))?;
         check_keys()?;
         let fields = Fields::find()?;
-        let modules = Modules::find()?;
+        let modules = Modules::find(layout)?;
         // SAFETY: these are their signatures, unchanged since before 2.34.
         let build = |observed: Observed| unsafe {
             Ok(Glibc {
@@ -195,10 +195,10 @@ impl Glibc {
         self.modules.c_library_code.iter().any(|code| code.contains(&address))
     }
 
-    /// Whether the program has ever had thread-locals beyond its own and libc's.
+    /// Whether the program has ever opened a library with thread-locals since it started.
     #[inline]
-    pub(crate) fn has_other_thread_locals(&self) -> bool {
-        self.modules.has_others()
+    pub(crate) fn has_later_thread_locals(&self) -> bool {
+        self.modules.has_later()
     }
 }
 

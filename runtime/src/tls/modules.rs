@@ -1,10 +1,11 @@
-//! Where the executable and libc keep their code and their thread-locals.
+//! Where the modules that the program started with keep their code and their thread-locals.
 
+use std::mem::offset_of;
 use std::ops::{ControlFlow, Range};
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::glibc::{expect, offset_of_field, read, size_of_type, symbol};
-use crate::arch::thread_pointer;
+use crate::arch::{BlockLayout, thread_pointer};
 use crate::sys::modules::find_module;
 
 /// The thread-locals of one module.
@@ -21,20 +22,39 @@ pub(super) struct Segment {
 pub(super) struct Modules {
     pub(super) executable: Segment,
     pub(super) libc: Segment,
+    /// Those of the other libraries that the program started with. They are never unloaded, and have
+    /// a fixed place in every block, so they can be reset without the loader.
+    pub(super) libraries: Vec<Segment>,
     /// The code of libc and of the loader.
     pub(super) c_library_code: [Range<usize>; 2],
-    /// The loader's entry for the first module with thread-locals after the executable and libc:
-    /// its generation and its map.
-    other_module_entry: &'static [AtomicUsize; 2],
+    /// The loader's entry for the first module with thread-locals after all those.
+    later_entry: &'static Entry,
+}
+
+/// In the loader's table of modules with thread-locals.
+#[repr(C)]
+struct Entry {
+    /// Each `dlopen` gives its modules a later one than any before.
+    generation: AtomicUsize,
+    map: AtomicUsize,
+}
+
+impl Entry {
+    /// A used entry's generation is never zeroed.
+    #[inline]
+    fn is_used(&self) -> bool {
+        self.generation.load(Ordering::Acquire) | self.map.load(Ordering::Acquire) != 0
+    }
 }
 
 struct Module {
     code: Range<usize>,
+    tls_id: usize,
     thread_locals: Option<Segment>,
 }
 
 impl Modules {
-    pub(super) fn find() -> Result<Modules, String> {
+    pub(super) fn find(layout: BlockLayout) -> Result<Modules, String> {
         let all = loaded();
         let holding = |address: usize| all.iter().find(|m| m.code.contains(&address));
         let executable = all
@@ -45,40 +65,61 @@ impl Modules {
         let unknown = "libc is not where its symbols are";
         let libc = holding(symbol(c"__call_tls_dtors")?).ok_or(unknown)?;
         let loader = holding(symbol(c"_dl_allocate_tls")?).ok_or(unknown)?;
+        let table = table()?;
+        let generation = |id: usize| table[id].generation.load(Ordering::Acquire);
+        // Under `LD_AUDIT`, some are not shown here or have their thread-locals on the heap. Either ends the series.
+        let is_static = |segment: &Segment| {
+            let start = thread_pointer().wrapping_add_signed(segment.offset);
+            let within = start.checked_sub(layout.stack_top(thread_pointer()));
+            within.is_some_and(|within| within + segment.size <= layout.room())
+        };
+        let segment_of = |id: usize| {
+            let module = all.iter().find(|module| module.tls_id == id)?;
+            Some((
+                id,
+                module
+                    .thread_locals
+                    .filter(is_static)
+                    .filter(|_| generation(id) == generation(1))?,
+            ))
+        };
+        let initial: Vec<(usize, Segment)> = (2..table.len() - 1).map_while(segment_of).collect();
+        let libraries = initial.iter().filter(|&&(id, _)| id != libc.tls_id).map(|entry| entry.1);
         Ok(Modules {
             executable,
             libc: libc.thread_locals.ok_or(unknown)?,
+            libraries: libraries.collect(),
             c_library_code: [libc.code.clone(), loader.code.clone()],
-            other_module_entry: other_module_entry()?,
+            later_entry: &table[2 + initial.len()],
         })
     }
 
-    /// The loader hands out the lowest free entry, and never zeroes a used entry's generation.
+    /// The loader hands out the lowest free entry.
     #[inline]
-    pub(super) fn has_others(&self) -> bool {
-        self.other_module_entry[0].load(Ordering::Acquire)
-            | self.other_module_entry[1].load(Ordering::Acquire)
-            != 0
+    pub(super) fn has_later(&self) -> bool {
+        self.later_entry.is_used()
     }
 }
 
-fn other_module_entry() -> Result<&'static [AtomicUsize; 2], String> {
+/// The first part of the loader's table, by module id. The executable's is 1.
+fn table() -> Result<&'static [Entry], String> {
     let what = "its table of thread-local modules";
     let entry_size = size_of_type(c"_thread_db_sizeof_dtv_slotinfo")?;
-    expect(entry_size == size_of::<[AtomicUsize; 2]>(), what)?;
     let table_field = offset_of_field(c"_thread_db_rtld_global__dl_tls_dtv_slotinfo_list")?;
     let length_field = offset_of_field(c"_thread_db_dtv_slotinfo_list_len")?;
     let entries_field = offset_of_field(c"_thread_db_dtv_slotinfo_list_slotinfo")?;
     let map_field = offset_of_field(c"_thread_db_dtv_slotinfo_map")?;
     let id_field = offset_of_field(c"_thread_db_link_map_l_tls_modid")?;
-    // SAFETY: this is the path that debuggers follow, and the first table is never freed.
+    expect(entry_size == size_of::<Entry>() && map_field == offset_of!(Entry, map), what)?;
+    // SAFETY: this is the path that debuggers follow, and the first part is never freed.
     unsafe {
         let table: usize = read(read::<usize>(symbol(c"__nptl_rtld_global")?) + table_field);
         expect(table != 0 && read::<usize>(table + length_field) > 3, what)?;
-        let entry = |id: usize| table + entries_field + id * entry_size;
-        let second: usize = read(entry(2) + map_field);
+        let entries: &[Entry] =
+            std::slice::from_raw_parts((table + entries_field) as _, read(table + length_field));
+        let second = entries[2].map.load(Ordering::Acquire);
         expect(second != 0 && read::<usize>(second + id_field) == 2, what)?;
-        Ok(&*(entry(3) as *const [AtomicUsize; 2]))
+        Ok(entries)
     }
 }
 
@@ -93,7 +134,7 @@ fn loaded() -> Vec<Module> {
             image: module.base.wrapping_add(header.p_vaddr as usize),
             image_size: header.p_filesz as usize,
         });
-        all.push(Module { code: module.code(), thread_locals });
+        all.push(Module { code: module.code(), tls_id: module.tls_id, thread_locals });
         ControlFlow::<()>::Continue(())
     });
     all

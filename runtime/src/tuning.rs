@@ -59,6 +59,9 @@ pub(crate) const FUTILE_YIELDS: u64 = 16;
 
 /// How long a worker searches before it sleeps: about what it costs to sleep and be woken.
 pub(crate) const SEARCH_TIME: Nanos = 30 * MICROSECOND;
+/// A lone worker searches that long after so many short sleeps in a row. Independent clients seldom
+/// make such a series, so their server wastes a search on few requests.
+pub(crate) const SHORT_SLEEPS_BEFORE_SEARCH: u32 = 8;
 /// A single waiting thread is left this long to its own worker, which has usually just woken or
 /// spawned it and is about to run it, with its data in the cache.
 pub(crate) const STEAL_DELAY: Nanos = 4 * MICROSECOND;
@@ -80,6 +83,9 @@ pub(crate) const LONGEST_SCAN_PERIOD: Nanos = MILLISECOND;
 /// The shortest, so that a stream of timers does not keep the monitor on a processor. It is also how
 /// long a thread gets to leave libc before it is signalled again.
 pub(crate) const SHORTEST_SCAN_PERIOD: Nanos = 40 * MICROSECOND;
+/// After a woken thread has had to be preempted for another, scans come each quantum for this long. If
+/// such runs are rarer, too few threads wait behind them to show in the 99th percentile.
+pub(crate) const LONG_RUN_MEMORY: Nanos = 100 * MILLISECOND;
 /// More than a scan takes from a worker whose processor the monitor shares. A worker that has been
 /// off its processor for less is not looked up in `/proc`. That keeps scans so short that the kernel
 /// runs the monitor as soon as it wakes, and not milliseconds later.
@@ -142,6 +148,10 @@ pub(crate) const LONGEST_KEEP_ALIVE: Nanos = 1_000 * MILLISECOND;
 
 // Timers and I/O.
 
+/// Among many timers, one may fire late by this fraction of its length, so that a worker wakes once
+/// for a group. Beyond the longest, larger groups would save nothing more.
+pub(crate) const WAIT_PER_SLACK: Nanos = 32;
+pub(crate) const LONGEST_SLACK: Nanos = MILLISECOND;
 /// Bounds how long a timer wheel's lock is held; the rest fire at the next call.
 pub(crate) const TIMERS_FIRED_AT_ONCE: usize = 128;
 /// The most events taken from epoll in one system call, so that they fit in a worker's ring.

@@ -29,6 +29,16 @@ fn no_sleep_ends_early() {
 
 #[test]
 fn sleepers_a_tenth_of_a_millisecond_apart_wake_in_order() {
+    wake_in_order(50, Duration::from_micros(100));
+}
+
+/// So many that their deadlines are rounded, by about half a millisecond at most.
+#[test]
+fn a_crowd_of_sleepers_a_little_further_apart_wakes_in_order() {
+    wake_in_order(1200, Duration::from_micros(540));
+}
+
+fn wake_in_order(count: u32, gap: Duration) {
     fn now() -> Duration {
         let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
         unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC, &mut time) };
@@ -41,21 +51,21 @@ fn sleepers_a_tenth_of_a_millisecond_apart_wake_in_order() {
     }
     let (order, mut were_in_time) = (&Mutex::new(Vec::new()), true);
     without_slices(|| {
-        let first = now() + Duration::from_millis(300);
+        let first = now() + Duration::from_millis(300) + count * testkit::unit_time() * 20;
         thread::scope(|s| {
-            for i in (0..50).map(|i| i * 17 % 50) {
+            for i in (0..count).map(|i| i * 17 % count) {
                 s.spawn(move || {
-                    sleep_until(first + i * Duration::from_micros(100));
+                    sleep_until(first + i * gap);
                     order.lock().unwrap().push(i);
                 });
             }
             thread::yield_now();
             were_in_time = now() < first;
             // While this thread keeps the worker, the monitor alone fires the timers.
-            while now() < first + Duration::from_millis(50) {}
+            while now() < first + count * gap + Duration::from_millis(50) {}
         });
         let order = order.lock().unwrap();
-        assert!(!were_in_time || order.iter().copied().eq(0..50), "{order:?}");
+        assert!(!were_in_time || order.iter().copied().eq(0..count), "{order:?}");
     });
     if !were_in_time {
         not_tested("the machine stalled until the first deadline had passed");

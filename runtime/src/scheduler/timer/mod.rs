@@ -15,7 +15,7 @@ use super::switch::SwitchGuard;
 use crate::sync::PreemptionOff;
 use crate::sys::{self, Nanos};
 use crate::task::{Batch, Event};
-use crate::tuning::TIMERS_FIRED_AT_ONCE;
+use crate::tuning::{LONGEST_SLACK, TIMERS_FIRED_AT_ONCE, WAIT_PER_SLACK};
 
 #[repr(align(128))]
 pub(super) struct Timers(SharedWheel<Wheel<NonNull<Event>>>);
@@ -41,8 +41,9 @@ pub(super) fn with_timer(
     let timer = Timer::new(deadline, NonNull::from(event));
     // SAFETY: the wheel belongs to the calling thread's scheduler, which outlives that thread.
     let timers = unsafe { &*ptr::from_ref(guard.worker().timers()) };
+    let slack = || (deadline.saturating_sub(sys::now()) / WAIT_PER_SLACK).min(LONGEST_SLACK);
     // SAFETY: the timer is new, and it is removed before it or the event goes.
-    timers.change(guard, |wheel| unsafe { wheel.insert(NonNull::from(&timer)) });
+    timers.change(guard, |wheel| unsafe { wheel.insert(NonNull::from(&timer), slack) });
     let _cancel = Cancel(timers, &timer);
     wait(guard);
 }

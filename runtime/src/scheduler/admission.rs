@@ -10,8 +10,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Scheduler;
 use super::level::Level;
+use crate::sync::PreemptionOff;
 use crate::sys::Nanos;
-use crate::task::Task;
+use crate::task::{Batch, Task};
 use crate::tuning::{BURST_SMOOTHING, FIRST_BURSTS_PER_QUANTUM, HAND_OFF_COST, QUANTA_PER_SLICE};
 
 /// The bursts of all that were admitted since the queue was last empty, which is at least what waits
@@ -53,6 +54,25 @@ impl Scheduler {
         let ahead = burst.saturating_mul(waiting).min(self.admitted.0.load(Relaxed));
         burst.saturating_add(ahead / self.config.workers as Nanos) <= self.config.quantum()
             || waiting < self.config.workers as Nanos
+    }
+
+    /// Children are admitted by the bursts of earlier ones. If one has now taken `burst`, and the waiting
+    /// threads would not fit at that rate, the children among them queue like busy threads.
+    pub(super) fn demote_children_beyond_room(&self, burst: Nanos, guard: &PreemptionOff) {
+        let woken = self.global.of(Level::Woken);
+        let each = woken.len().saturating_sub(1) / self.config.workers;
+        if burst.saturating_mul(each as Nanos) <= self.config.quantum() {
+            return;
+        }
+        let (mut kept, mut children) = (Batch::new(), Batch::new());
+        for thread in woken.take(usize::MAX, guard) {
+            let is_child = thread.green.generation.swap(0, Relaxed) > 0;
+            if is_child { children.push(thread) } else { kept.push(thread) }
+        }
+        woken.prepend(kept, guard);
+        self.global.of(Level::Normal).extend(children, 0, guard);
+        // A worker may have fallen asleep while they were in neither queue.
+        self.wake_idle_worker(guard);
     }
 
     pub(super) fn expected_burst(&self, task: &Task) -> Nanos {

@@ -205,6 +205,7 @@ impl Scheduler {
             .chain(local)
             .find(|queue| queue.holds(task))?
             .withdraw(task, guard)
+            .inspect(|thread| thread.green.generation.store(0, Relaxed))
     }
 
     /// Moves the threads of `worker` to the global queue, and finds a worker for the most urgent there.

@@ -66,6 +66,7 @@ pub(super) fn end_run(worker: &Worker) -> Option<Chain> {
     Local::get().with_task(|task| scheduler.note_burst(task, burst));
     if chain.is_first_run && chain.generation > 0 {
         budget.child_burst.update(|expected| Some(smooth(expected.unwrap_or(burst), burst)));
+        scheduler.demote_children_beyond_room(burst, worker.guard());
     }
     let used = budget.used.get() + (now - budget.updated_at.replace(now));
     budget.used.set(used.min(quantum));
@@ -128,7 +129,7 @@ pub(super) fn take_beyond_budget(worker: &Worker) -> Option<Choice> {
 /// For a worker that must run a woken thread, although more urgent ones wait.
 pub(super) fn take_out_of_order(worker: &Worker) -> Option<Runnable> {
     worker.policy().outside_spawns.change_turn();
-    outside_spawns::pop_either(worker)
+    outside_spawns::pop_either(worker).inspect(|thread| thread.green.generation.store(0, Relaxed))
 }
 
 fn begin_chain(worker: &Worker, now: Nanos) -> Option<Choice> {

@@ -275,3 +275,32 @@ fn a_child_is_prompt_although_its_parent_wakes_a_thread_that_computes() {
     });
     assert!(late <= 1, "{late} of 5 were late");
 }
+
+#[test]
+fn a_brood_of_heavy_children_holds_up_no_woken_thread() {
+    if !green_only() {
+        return;
+    }
+    let late = from_outside(long_slices(1), |runtime| {
+        let running = Load::start(runtime, load::yielder, 10);
+        let (load, (sender, counts)) = (running.0, mpsc::channel());
+        let probe = serve(runtime, move || _ = sender.send(load.units()));
+        let is_late = |_: &usize| {
+            // Brief children first, by which the heavy ones are judged.
+            for _ in 0..12 {
+                let (sender, has_run) = mpsc::channel();
+                runtime.spawn(move || drop(thread::spawn(move || sender.send(()))));
+                has_run.recv().unwrap();
+            }
+            let brood = move || [(); 20].map(|()| thread::spawn(move || load.work(SLICE / 2)));
+            let children = runtime.run(brood);
+            probe.send(()).unwrap();
+            let before = load.units();
+            let waited = counts.recv().unwrap().saturating_sub(before);
+            children.into_iter().for_each(|child| assert!(child.join().unwrap()));
+            waited >= 2 * SLICE
+        };
+        (0..5).filter(is_late).count()
+    });
+    assert!(late <= 1, "{late} of 5 were late");
+}

@@ -73,6 +73,11 @@ impl Config {
     pub(crate) fn quantum(&self) -> Nanos {
         self.slice / crate::tuning::QUANTA_PER_SLICE
     }
+
+    /// The longest that an awake worker goes unwatched by the monitor.
+    pub(crate) fn scan_period(&self) -> Nanos {
+        self.slice.min(crate::tuning::LONGEST_SCAN_PERIOD)
+    }
 }
 
 impl Options {

@@ -1,5 +1,7 @@
 //! Forked children, and those that borrow their parent's memory.
 
+use std::collections::HashSet;
+use std::io::{Read, Write};
 use std::os::unix::process::ExitStatusExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::process::ExitStatus;
@@ -259,4 +261,37 @@ fn a_child_can_start_threads_though_named_ones_were_starting_at_the_fork() {
             });
         });
     }
+}
+
+#[test]
+fn the_hash_keys_of_threads_never_repeat_not_even_in_a_child() {
+    unsafe extern "C" {
+        fn _Fork() -> libc::pid_t;
+    }
+    /// As std asks for them.
+    fn key() -> [u8; 16] {
+        let mut key = [0; 16];
+        assert_eq!(
+            unsafe { libc::getrandom(key.as_mut_ptr().cast(), 16, libc::GRND_INSECURE) },
+            16
+        );
+        key
+    }
+    isolated(|| {
+        on_workers(1, || {
+            let mut keys: Vec<_> = (0..200).map(|_| thread::spawn(key).join().unwrap()).collect();
+            let (mut reader, mut writer) = std::io::pipe().unwrap();
+            for fork in [libc::fork, _Fork] {
+                let (child, mut childs) = (unsafe { fork() }, [0; 16]);
+                if child == 0 {
+                    unsafe { libc::_exit(writer.write_all(&key()).is_err().into()) };
+                }
+                reader.read_exact(&mut childs).unwrap();
+                assert_eq!(wait_for(child), ExitStatus::default());
+                keys.extend([childs, key()]);
+            }
+            let halves: HashSet<_> = keys.iter().flat_map(|key| key.chunks(8)).collect();
+            assert_eq!(halves.len(), 2 * keys.len());
+        });
+    });
 }

@@ -2,6 +2,7 @@
 
 use super::Scheduler;
 use super::worker::Worker;
+use crate::sys::random::RandomPool;
 use crate::sys::{process, processors};
 use crate::task::{Local, NoPreempt};
 
@@ -37,6 +38,14 @@ pub(crate) fn with_current<R>(use_it: impl FnOnce(Option<&Scheduler>) -> R) -> R
 
 pub(super) fn with_worker<R>(use_it: impl FnOnce(&Worker) -> R) -> Option<R> {
     Worker::current(&NoPreempt::new()).map(use_it)
+}
+
+/// `None` on an OS thread, and in a signal handler that has interrupted the runtime.
+#[inline]
+pub(crate) fn with_random_pool<R>(use_it: impl FnOnce(&mut RandomPool) -> Option<R>) -> Option<R> {
+    let guard = NoPreempt::new();
+    let worker = Worker::current(&guard).filter(|_| !guard.is_nested())?;
+    use_it(&mut worker.random())
 }
 
 pub(crate) fn worker_index() -> Option<usize> {

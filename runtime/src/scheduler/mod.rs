@@ -68,8 +68,8 @@ use crate::tuning::BATCH;
 
 pub(crate) use self::blocking::{blocking, has_blocked_lately};
 pub(crate) use self::current::{
-    can_be_preempted, can_switch, is_green, spinning_can_help, with_current, worker_count,
-    worker_index,
+    can_be_preempted, can_switch, is_green, spinning_can_help, with_current, with_random_pool,
+    worker_count, worker_index,
 };
 pub(crate) use self::defer::defer;
 pub(crate) use self::enqueue::{

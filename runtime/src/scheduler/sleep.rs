@@ -17,6 +17,8 @@ use crate::tuning::{KEEP_ALIVE, LONGEST_KEEP_ALIVE};
 pub(super) fn until_woken(worker: &Worker, mut timer_deadline: Nanos) -> bool {
     let (scheduler, guard, index) = (worker.scheduler(), worker.guard(), worker.remote().index);
     let (mut exit_at, mut patience) = (NEVER, KEEP_ALIVE);
+    let asleep_since = sys::now();
+    worker.thief().note_woken_by_thread();
     while is_asleep(worker) {
         if exit_at == NEVER && is_surplus(scheduler) {
             exit_at = sys::now() + patience;
@@ -25,11 +27,11 @@ pub(super) fn until_woken(worker: &Worker, mut timer_deadline: Nanos) -> bool {
         let ready = block(worker, deadline);
         scheduler.report_suspect_descriptors();
         if !ready.is_empty() {
-            wake_for(worker, ready);
+            wake_for(worker, ready, asleep_since);
         } else if !is_asleep(worker) || sys::now() < deadline {
             continue;
         } else if timer_deadline <= exit_at {
-            scheduler.idle.wake_up(index, guard);
+            wake_up(worker, asleep_since);
             timer_deadline = NEVER;
         } else if may_exit(worker) && scheduler.idle.release_index(index, guard) {
             if timer_deadline != NEVER || scheduler.unowned_poller().is_some() {
@@ -93,9 +95,18 @@ fn block(worker: &Worker, deadline: Nanos) -> Batch {
     }
 }
 
-fn wake_for(worker: &Worker, ready: Batch) {
+/// For a sleeper that has found something to do by itself. False if there is no room for it.
+fn wake_up(worker: &Worker, asleep_since: Nanos) -> bool {
+    let is_awake = worker.scheduler().idle.wake_up(worker.remote().index, worker.guard());
+    if is_awake {
+        worker.thief().note_woken_by_itself(sys::now() - asleep_since);
+    }
+    is_awake
+}
+
+fn wake_for(worker: &Worker, ready: Batch, asleep_since: Nanos) {
     let (scheduler, guard) = (worker.scheduler(), worker.guard());
-    if scheduler.idle.wake_up(worker.remote().index, guard) {
+    if wake_up(worker, asleep_since) {
         enqueue::accept_due(worker, ready);
     } else {
         scheduler.push_due(ready, guard);

@@ -15,13 +15,19 @@ use super::worker::Worker;
 use crate::metrics::{self, Counter};
 use crate::sync::spin::spin_until;
 use crate::sys::{self, Nanos, processors};
-use crate::tuning::{SEARCH_PAUSE, SEARCH_TIME, STEAL_DELAY};
+use crate::tuning::{
+    SEARCH_PAUSE, SEARCH_TIME, SHORT_SLEEPS_BEFORE_SEARCH, STEAL_DELAY, WORTH_A_WAKE,
+};
 
 /// A worker's state as a thief.
 #[derive(Default)]
 pub(super) struct Thief {
     /// Whether `Idle` counts the worker as searching.
     is_searching: Cell<bool>,
+    /// Whether it searches for long even while no other worker is awake.
+    expects_work: Cell<bool>,
+    /// How many times in a row a timer or a descriptor has soon ended its sleep.
+    short_sleeps: Cell<u32>,
     /// Only for the trace: the next thread to run was stolen.
     has_stolen: Cell<bool>,
     pub(super) backoff: StealBackoff,
@@ -31,6 +37,20 @@ impl Thief {
     /// For a worker that has been woken, and so is counted as searching.
     pub(super) fn begin_search(&self) {
         self.is_searching.set(true);
+    }
+
+    /// A thread that has woken the worker may soon have more for it.
+    pub(super) fn note_woken_by_thread(&self) {
+        self.expects_work.set(true);
+    }
+
+    /// For a worker that a timer or a descriptor has woken after `slept`. To wait for the next while awake
+    /// pays only if they come in quick succession, as one client's requests do.
+    pub(super) fn note_woken_by_itself(&self, slept: Nanos) {
+        let count =
+            if slept < WORTH_A_WAKE { self.short_sleeps.get().saturating_add(1) } else { 0 };
+        self.short_sleeps.set(count);
+        self.expects_work.set(count >= SHORT_SLEEPS_BEFORE_SEARCH);
     }
 
     /// Returns whether the worker was counted as searching.
@@ -78,7 +98,8 @@ fn search(worker: &Worker) -> Option<Choice> {
         return None;
     }
     // With one processor, nobody can make work while we wait for it.
-    let give_up = now + if processors() > 1 { SEARCH_TIME } else { 0 };
+    let expects_work = scheduler.idle.awake() > 1 || thief.expects_work.get();
+    let give_up = now + if processors() > 1 && expects_work { SEARCH_TIME } else { 0 };
     let mut candidate: Option<Candidate> = None;
     loop {
         if !steal_backlog(worker) {

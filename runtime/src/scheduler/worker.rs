@@ -1,6 +1,6 @@
 //! A worker: an OS thread that runs green threads, and its own loop, which runs when none does.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, RefCell, RefMut};
 use std::ptr;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -14,7 +14,8 @@ use super::timer::Timers;
 use super::{Scheduler, sleep};
 use crate::metrics::Metrics;
 use crate::sync::PreemptionOff;
-use crate::sys::{NEVER, Nanos};
+use crate::sys::random::RandomPool;
+use crate::sys::{self, NEVER, Nanos};
 use crate::task::stack_pool::StackCache;
 use crate::task::{Local, NoPreempt, Pinned};
 
@@ -32,6 +33,7 @@ pub(super) struct Worker<'a> {
     stacks: StackCache,
     /// Kept here so that polling does not deepen a green thread's stack.
     events: RefCell<Events>,
+    random: RefCell<RandomPool>,
     /// A worker can be reached only with preemption off, so it is itself evidence of that.
     guard: PreemptionOff,
 }
@@ -102,8 +104,13 @@ impl<'a> Worker<'a> {
         &self.stacks
     }
 
-    pub(super) fn events(&self) -> std::cell::RefMut<'_, Events> {
+    pub(super) fn events(&self) -> RefMut<'_, Events> {
         self.events.borrow_mut()
+    }
+
+    #[inline]
+    pub(super) fn random(&self) -> RefMut<'_, RandomPool> {
+        self.random.borrow_mut()
     }
 
     #[inline]
@@ -163,6 +170,7 @@ impl<'a> Worker<'a> {
             is_replaced: Cell::new(false),
             stacks: StackCache::new(),
             events: RefCell::new(NO_EVENTS),
+            random: RefCell::new(RandomPool::new()),
             // SAFETY: `guard` outlives the worker, and others reach it only under a guard of theirs.
             guard: unsafe { PreemptionOff::asserted() },
         };
@@ -225,7 +233,7 @@ impl<'a> Worker<'a> {
             }
             self.thief.begin_search();
             self.remote.set_flag(flag::JUST_AWAKE);
-            scheduler.monitor.resume_scans();
+            scheduler.monitor.scan_by(sys::now() + scheduler.config.scan_period());
         }
         is_woken
     }

@@ -34,6 +34,8 @@ mod processors;
 #[cfg(green)]
 pub(crate) mod procfs;
 #[cfg(green)]
+pub(crate) mod random;
+#[cfg(green)]
 pub(crate) mod signals;
 #[cfg(green)]
 mod std_start;

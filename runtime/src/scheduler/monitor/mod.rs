@@ -10,6 +10,7 @@ mod backlog;
 mod blocked;
 mod extra_workers;
 mod inbox;
+mod pace;
 mod sample;
 mod sleeper;
 
@@ -18,6 +19,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use self::backlog::{Backlog, makes_way_at};
 use self::blocked::BlockedWorkers;
 use self::extra_workers::ExtraWorkers;
+use self::pace::Pace;
 use super::idle::Status;
 use super::level::Level;
 use super::poller::{NO_EVENTS, Poller};
@@ -28,8 +30,8 @@ use crate::sync::PreemptionOff;
 use crate::sys::{self, NEVER, Nanos};
 use crate::task::NoPreempt;
 use crate::tuning::{
-    BLOCKED_AFTER, HELP_RETRY_PERIOD, IDLE_SCAN_PERIOD, LONGEST_SCAN_PERIOD, RECLAIM_PERIOD,
-    SHORTEST_SCAN_PERIOD, UNPREEMPTIBLE_AFTER,
+    BLOCKED_AFTER, HELP_RETRY_PERIOD, IDLE_SCAN_PERIOD, RECLAIM_PERIOD, SHORTEST_SCAN_PERIOD,
+    UNPREEMPTIBLE_AFTER,
 };
 
 pub(super) use self::inbox::Inbox;
@@ -47,15 +49,14 @@ pub(super) struct Monitor<'a> {
     next_slice: Nanos,
     next_help: Nanos,
     next_flush: Nanos,
-    /// After a hand-off, scans are frequent until then, since blocking calls tend to come in groups.
-    frequent_until: Nanos,
+    pace: Pace,
     /// Whether a descriptor that becomes ready should end the next sleep.
     watches_poller: bool,
 }
 
 impl<'a> Monitor<'a> {
     pub(super) fn new(scheduler: &'a Scheduler) -> Monitor<'a> {
-        let period = scheduler.config.slice.min(LONGEST_SCAN_PERIOD);
+        let period = scheduler.config.scan_period();
         let blocked = BlockedWorkers::new(scheduler, period);
         Monitor {
             scheduler,
@@ -67,7 +68,7 @@ impl<'a> Monitor<'a> {
             next_slice: 0,
             next_help: 0,
             next_flush: 0,
-            frequent_until: 0,
+            pace: Pace::default(),
             watches_poller: false,
         }
     }
@@ -80,7 +81,7 @@ impl<'a> Monitor<'a> {
         while !scheduler.pool.is_stopping() && !is_replaced() {
             defer::run_deferred();
             self.scan(has_events, &NoPreempt::new());
-            let earliest = sys::now() + SHORTEST_SCAN_PERIOD;
+            let earliest = pace::end_of_rest(self.now);
             let next_scan = self.next_scan.max(earliest);
             let deadline = if self.idle_until().is_some() { NEVER } else { next_scan };
             scheduler.pool.report_activity();
@@ -90,10 +91,13 @@ impl<'a> Monitor<'a> {
             // Only briefly: once the program has closed the descriptors, nothing interrupts such a sleep.
             let watches_poller = self.watches_poller && deadline <= next_scan;
             let poller = scheduler.poller().filter(|_| watches_poller).map(|_| &*scheduler.epoll);
-            has_events = scheduler.monitor.sleeper().sleep(deadline, poller);
-            if has_events && sys::now() < earliest {
+            // Either of those would end the sleep too soon.
+            if self.pace.expects_wake
+                || (poller.is_some() && (has_events || self.pace.expects_work))
+            {
                 sys::sleep_until(earliest);
             }
+            has_events = scheduler.monitor.sleeper().sleep(deadline, poller);
         }
     }
 
@@ -101,12 +105,14 @@ impl<'a> Monitor<'a> {
     fn idle_until(&self) -> Option<Nanos> {
         let (scheduler, idle) = (self.scheduler, &self.scheduler.idle);
         if idle.awake() > 0
+            || self.pace.expects_work
             || idle.target() as usize > scheduler.config.workers
             || scheduler.unconfirmed.iter(idle.extent()).next().is_some()
         {
             None
         } else if idle.count(Status::Asleep) > 0 {
-            Some(NEVER)
+            // The sleeper that wakes for a timer then has no need to wake the monitor.
+            Some(idle.timer_deadline().max(self.now).saturating_add(self.period))
         } else {
             self.blocked.are_beyond_help().then_some(self.now + IDLE_SCAN_PERIOD)
         }
@@ -122,6 +128,7 @@ impl<'a> Monitor<'a> {
         let scheduler = self.scheduler;
         let last_scan = std::mem::replace(&mut self.now, sys::now());
         let found_by_workers = scheduler.poller().map_or(0, Poller::take_found);
+        self.pace.begin_scan(found_by_workers, last_scan, self.now, &scheduler.config);
         self.next_scan = self.now + self.interval();
         scheduler.push_due(scheduler.fire_timers(self.now, guard), guard);
         if let Some(poller) = scheduler.poller()
@@ -155,12 +162,9 @@ impl<'a> Monitor<'a> {
         if has_woken && scheduler.config.preemption && scheduler.awake_workers().any(may_make_way) {
             self.scan_again_at(self.now + scheduler.config.quantum());
         }
-        // Waking for each event would only take time from workers that keep finding them by themselves.
-        let workers_keep_up = scheduler.config.quantum().saturating_mul(found_by_workers as Nanos)
-            >= self.now - last_scan;
         self.watches_poller = !has_woken
             && !scheduler.idle.has_room()
-            && (!workers_keep_up || self.all_compute(guard));
+            && (!self.pace.workers_keep_up || self.all_compute(guard));
         self.extra.adjust(scheduler, backlog.is_some(), self.now, guard);
         self.blocked.scan(backlog.is_some(), self.now, guard);
     }
@@ -185,7 +189,7 @@ impl<'a> Monitor<'a> {
     }
 
     fn interval(&self) -> Nanos {
-        if self.now < self.frequent_until { self.period.min(BLOCKED_AFTER) } else { self.period }
+        self.pace.interval(&self.scheduler.config, self.now)
     }
 
     fn scan_again_at(&mut self, time: Nanos) {
@@ -250,13 +254,14 @@ impl<'a> Monitor<'a> {
             {
                 sample.overdue_from = None;
                 blocked::replace(self.scheduler, worker, guard);
-                self.frequent_until = self.now + LONGEST_SCAN_PERIOD;
+                self.pace.note_hand_off(self.now);
                 return self.scan_again_at(self.now + BLOCKED_AFTER);
             }
             if let Some(request) = request.filter(|_| wants_request && !sample.is_asleep) {
                 // A woken thread may run, and then another that computes.
                 worker.last_long_run.store(sample.run.number() + 2, Relaxed);
                 self.scheduler.request_preemption(request, worker, sample.run);
+                self.pace.note_request(request, sample.run, self.now);
                 sample.note_request(worker.os_thread(), self.now);
             }
         }

@@ -75,13 +75,11 @@ fn build_go(binary: &str, files: &[&str], peers: &Path, scratch: &Path) -> io::R
 }
 
 impl Contestant {
-    /// The command for one run. If `is_confined`, it has only as many cores as workers.
-    pub fn command(&self, arguments: &[&str], workers: usize, is_confined: bool) -> Command {
+    /// The command for one run. It has all the cores, unless `cores` says how many.
+    pub fn command(&self, arguments: &[&str], workers: usize, cores: Option<usize>) -> Command {
         // std has no workers, so it always gets that many cores.
-        let cores = match is_confined || self.name == "std" {
-            true => format!("taskset -c 0-{}", workers - 1),
-            false => String::new(),
-        };
+        let cores = cores.or((self.name == "std").then_some(workers));
+        let cores = cores.map(|count| format!("taskset -c 0-{}", count - 1)).unwrap_or_default();
         let mut command = Command::new("sh");
         command.arg("-c").arg(format!(
             "ulimit -n $(ulimit -Hn); exec timeout {TIME_LIMIT} {cores} \"$0\" \"$@\""

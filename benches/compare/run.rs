@@ -25,7 +25,9 @@ fn number_in<N: std::str::FromStr>(text: &str) -> io::Result<N> {
 pub fn once(contestant: &Contestant, arguments: &[&str], workers: usize) -> io::Result<f64> {
     let workload = arguments[arguments.len() - 1];
     let is_server = SERVERS.contains(&workload);
-    let mut command = contestant.command(arguments, workers, is_server);
+    // The open-loop client never sleeps, so it shares its core with no worker.
+    let cores = is_server.then_some(if workload == "http" { workers } else { 1 });
+    let mut command = contestant.command(arguments, workers, cores);
     if workload == "handlers+lib" {
         command.env("LD_PRELOAD", "libstdc++.so.6");
     }

@@ -73,7 +73,7 @@ fn main() -> io::Result<ExitCode> {
 }
 
 fn measure(one: &Contestant, shape: &'static str, threads: usize, workers: usize) -> Run {
-    let mut command = one.command(&[shape, &threads.to_string()], workers, false);
+    let mut command = one.command(&[shape, &threads.to_string()], workers, None);
     let output = contestant::succeed(&mut command)
         .inspect_err(|error| eprintln!("\n{} fails {shape}: {error}", one.name))
         .ok();

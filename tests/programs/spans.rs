@@ -33,8 +33,11 @@ fn filters_and_layers_see_each_thread_as_itself() {
         tracing::subscriber::set_global_default(subscriber).unwrap();
         assert!(tracing::dispatcher::get_default(|dispatch| dispatch.is::<Registry>()));
         let all_here = Barrier::new(crowd());
+        let connection = |number: usize| info_span!("connection", number);
+        // While one thread registers a call site, tracing lets others pass that the filter cannot match yet.
+        drop(connection(usize::MAX));
         let serve = |number: usize| {
-            let _outer = info_span!("connection", number).entered();
+            let _outer = connection(number).entered();
             all_here.wait();
             debug_span!("request").in_scope(|| debug!("served"));
             all_here.wait();
@@ -57,7 +60,7 @@ fn filters_and_layers_see_each_thread_as_itself() {
                     .all(|line| line.contains("peer-77 connection{number=77}:request:")),
             "{inside:?}"
         );
-        assert_eq!(log::lines_with("close").len(), crowd() + 1);
+        assert_eq!(log::lines_with("close").len(), crowd() + 2);
     });
 }
 

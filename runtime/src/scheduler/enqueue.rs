@@ -147,6 +147,14 @@ impl Scheduler {
         self.inject(thread, level, guard);
     }
 
+    /// For a child that has been admitted as woken. It goes first, since its parent has queued already.
+    pub(super) fn inject_child(&self, child: Runnable, guard: &PreemptionOff) {
+        let mut batch = Batch::new();
+        batch.push(child);
+        self.global.of(Level::Woken).prepend(batch, guard);
+        self.find_worker_for(Level::Woken, guard);
+    }
+
     /// Puts threads whose timer or descriptor is due in the global queue. Returns the most urgent
     /// level that it gave for another priority than the normal one.
     pub(super) fn push_due(&self, due: Batch, guard: &PreemptionOff) -> Option<Level> {

@@ -81,7 +81,7 @@ impl Scheduler {
             Some(worker) if woken::admits_child(worker, &thread) => {
                 worker.metrics().count(Counter::Spawns);
                 worker.remote().spawned.raise();
-                self.inject(thread, Level::Woken, &guard);
+                self.inject_child(thread, &guard);
             }
             Some(worker) if enqueue::can_keep(worker, &thread) => {
                 worker.metrics().count(Counter::Spawns);

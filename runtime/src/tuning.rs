@@ -217,6 +217,9 @@ pub(crate) const STACK_TRANSFER: usize = 64;
 pub(crate) const SPAWN_BACKLOG: usize = 128;
 /// How long an OS thread waits for such a backlog to run.
 pub(crate) const SPAWN_BACKLOG_WAIT: Nanos = 100 * MICROSECOND;
+/// How long a spawn that would be refused waits for other workers' free stacks. A crowded kernel runs
+/// each by then, but one whose thread only computes never answers.
+pub(crate) const LONGEST_RECALL: Nanos = 50 * MILLISECOND;
 /// The stack of the runtime's own OS threads, which run only its loops and signal handlers.
 pub(crate) const RUNTIME_THREAD_STACK: usize = 512 * 1024;
 

@@ -187,7 +187,19 @@ fn a_few_threads_start_under_a_tight_limit_and_the_refusal_names_it() {
                     drop(s.spawn(|| assert!((all_here.wait(), thread::is_green()).1)))
                 })
             });
-            let message = spawn_until_refused(2 << 20);
+            // Workers that stay awake keep their free stacks until they are asked for them.
+            let is_over = std::sync::OnceLock::new();
+            let message = thread::scope(|s| {
+                for _ in 0..4 {
+                    s.spawn(|| {
+                        while is_over.get().is_none() {
+                            thread::yield_now();
+                        }
+                    });
+                }
+                let message = std::panic::catch_unwind(|| spawn_until_refused(2 << 20));
+                (is_over.set(()), message).1.unwrap()
+            });
             assert!(message.contains(remedy), "{message}");
         });
     }

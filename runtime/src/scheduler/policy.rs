@@ -233,11 +233,13 @@ pub(super) fn poll(worker: &Worker) {
 /// Acts on the worker's flags, and returns a thread that must go first because of them.
 #[cold]
 fn handle_flags(worker: &Worker, outgoing: Outgoing) -> Option<Choice> {
-    let flags = worker.remote().take_flags();
-    worker.policy().outside_spawns.end_batch();
-    if flags & flag::FLUSH != 0 {
+    // Before the flag goes, by which others tell that it is done. One that has only just come stays.
+    let flush = worker.remote().flags() & flag::FLUSH;
+    if flush != 0 {
         worker.flush_stacks();
     }
+    let flags = worker.remote().take_flags(!flag::FLUSH | flush);
+    worker.policy().outside_spawns.end_batch();
     if flags & flag::BLOCKED != 0 && !worker.rejoin() {
         return None;
     }

@@ -136,7 +136,7 @@ impl Remote {
         self.flags.fetch_or(flag, SeqCst);
     }
 
-    pub(super) fn take_flags(&self) -> u32 {
-        self.flags.swap(0, SeqCst)
+    pub(super) fn take_flags(&self, mask: u32) -> u32 {
+        self.flags.fetch_and(!mask, SeqCst) & mask
     }
 }

@@ -4,10 +4,11 @@ use std::io;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::Ordering::{Release, SeqCst};
 
-use super::current::{can_switch, with_worker};
+use super::current::{can_switch, with_worker, worker_index};
 use super::leave::yield_now;
 use super::level::Level;
 use super::policy::{self, Outgoing};
+use super::remote::flag;
 use super::worker::Worker;
 use super::{Scheduler, enqueue, suspend, switch, trace, woken};
 use crate::metrics::{self, Counter, EXTERNAL};
@@ -16,7 +17,7 @@ use crate::sync::PreemptionOff;
 use crate::sys::{self, process};
 use crate::task::thread_stack::FreeStack;
 use crate::task::{Claim, Green, Local, NoPreempt, Runnable, State, Task, TaskRef, stack_pool};
-use crate::tuning::{SPAWN_BACKLOG, SPAWN_BACKLOG_WAIT};
+use crate::tuning::{LONGEST_RECALL, SPAWN_BACKLOG, SPAWN_BACKLOG_WAIT};
 
 impl Scheduler {
     /// Secures a stack for a thread. This is the only step of a spawn that can fail.
@@ -47,7 +48,26 @@ impl Scheduler {
         }
         // Every spawn in the process would wait for a thread that is preempted under the locks there.
         let make = || Local::get().with_hint(|| FreeStack::make(class));
-        take_free_stack(class).map_or_else(make, FreeStack::clean)
+        take_free_stack(class)
+            .map_or_else(make, FreeStack::clean)
+            .or_else(|error| self.recall_free_stack(class).ok_or(error)?.clean())
+    }
+
+    /// Before a spawn is refused: has the other workers return their free stacks, at their next switch.
+    #[cold]
+    fn recall_free_stack(&self, class: SizeClass) -> Option<FreeStack> {
+        let (own, give_up) = (worker_index(), sys::now() + LONGEST_RECALL);
+        let others = || self.awake_workers().filter(|worker| Some(worker.index) != own);
+        others().for_each(|worker| worker.set_flag(flag::FLUSH));
+        loop {
+            let is_last_try =
+                sys::now() >= give_up || others().all(|worker| worker.flags() & flag::FLUSH == 0);
+            let stack = take_free_stack(class);
+            if stack.is_some() || is_last_try {
+                return stack;
+            }
+            sys::sleep_until(sys::now() + SPAWN_BACKLOG_WAIT);
+        }
     }
 
     /// Starts the thread of `task` in `main`.

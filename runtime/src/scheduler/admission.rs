@@ -56,21 +56,31 @@ impl Scheduler {
             || waiting < self.config.workers as Nanos
     }
 
-    /// Children are admitted by the bursts of earlier ones. If one has now taken `burst`, and the waiting
-    /// threads would not fit at that rate, the children among them queue like busy threads.
-    pub(super) fn demote_children_beyond_room(&self, burst: Nanos, guard: &PreemptionOff) {
+    /// Threads with no past are admitted by a guess. If one has now taken `burst`, and the waiting threads
+    /// would not fit at that rate, the others of its kind queue like busy threads.
+    pub(super) fn demote_untimed_beyond_room(
+        &self,
+        burst: Nanos,
+        is_child: bool,
+        guard: &PreemptionOff,
+    ) {
         let woken = self.global.of(Level::Woken);
         let each = woken.len().saturating_sub(1) / self.config.workers;
         if burst.saturating_mul(each as Nanos) <= self.config.quantum() {
             return;
         }
-        let (mut kept, mut children) = (Batch::new(), Batch::new());
+        let (mut kept, mut demoted) = (Batch::new(), Batch::new());
         for thread in woken.take(usize::MAX, guard) {
-            let is_child = thread.green.generation.swap(0, Relaxed) > 0;
-            if is_child { children.push(thread) } else { kept.push(thread) }
+            let green = &thread.green;
+            if green.is_timed.load(Relaxed) || (green.generation.load(Relaxed) > 0) != is_child {
+                kept.push(thread);
+            } else {
+                green.generation.store(0, Relaxed);
+                demoted.push(thread);
+            }
         }
         woken.prepend(kept, guard);
-        self.global.of(Level::Normal).extend(children, 0, guard);
+        self.global.of(Level::Normal).extend(demoted, 0, guard);
         // A worker may have fallen asleep while they were in neither queue.
         self.wake_idle_worker(guard);
     }
@@ -82,12 +92,15 @@ impl Scheduler {
         }
     }
 
-    pub(super) fn note_burst(&self, task: &Task, burst: Nanos) {
-        let is_first = task.green.burst.load(Relaxed) == 0;
+    /// Returns whether this is the first to be timed.
+    pub(super) fn note_burst(&self, task: &Task, burst: Nanos) -> bool {
+        let is_first = !task.green.is_timed.load(Relaxed);
         self.set_burst(
             task,
             if is_first { burst } else { smooth(self.expected_burst(task), burst) },
         );
+        task.green.is_timed.store(true, Relaxed);
+        is_first
     }
 
     fn set_burst(&self, task: &Task, burst: Nanos) {

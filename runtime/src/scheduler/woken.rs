@@ -63,10 +63,12 @@ pub(super) fn end_run(worker: &Worker) -> Option<Chain> {
     let (now, quantum) = (sys::now(), scheduler.config.quantum());
     let burst = quantum.min(without_kernel_delay(worker, now - chain.began_at));
     budget.last_burst.set(burst);
-    Local::get().with_task(|task| scheduler.note_burst(task, burst));
-    if chain.is_first_run && chain.generation > 0 {
+    let is_child = chain.is_first_run && chain.generation > 0;
+    if is_child {
         budget.child_burst.update(|expected| Some(smooth(expected.unwrap_or(burst), burst)));
-        scheduler.demote_children_beyond_room(burst, worker.guard());
+    }
+    if Local::get().with_task(|task| scheduler.note_burst(task, burst)) == Some(true) {
+        scheduler.demote_untimed_beyond_room(burst, is_child, worker.guard());
     }
     let used = budget.used.get() + (now - budget.updated_at.replace(now));
     budget.used.set(used.min(quantum));

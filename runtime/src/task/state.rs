@@ -62,6 +62,8 @@ pub(crate) struct Green {
     stack: Cell<Option<&'static ThreadStack>>,
     /// For how many nanoseconds the thread is expected to run once it is woken. Zero if unknown.
     pub(crate) burst: AtomicU32,
+    /// Whether one of its runs as a woken thread has been timed.
+    pub(crate) is_timed: AtomicBool,
     /// How many quanta it has been charged for, by preemptions, since it last parked.
     pub(crate) quanta: AtomicU8,
     /// Whether it has been through the global queue since it last ran, and must not lose that place.
@@ -92,6 +94,7 @@ impl Green {
             process: AtomicU32::new(0),
             stack: Cell::new(None),
             burst: AtomicU32::new(0),
+            is_timed: AtomicBool::new(false),
             quanta: AtomicU8::new(0),
             has_queued_globally: AtomicBool::new(false),
             generation: AtomicU8::new(0),

@@ -304,3 +304,34 @@ fn a_brood_of_heavy_children_holds_up_no_woken_thread() {
     });
     assert!(late <= 1, "{late} of 5 were late");
 }
+
+#[test]
+fn heavy_threads_that_are_woken_for_the_first_time_hold_up_no_other() {
+    if !green_only() {
+        return;
+    }
+    let late = from_outside(long_slices(1), |runtime| {
+        let running = Load::start(runtime, load::yielder, 10);
+        let (load, (sender, counts)) = (running.0, mpsc::channel());
+        let probe = serve(runtime, move || _ = sender.send(load.units()));
+        let is_late = |_: &usize| {
+            let (has_begun, begun) = mpsc::channel();
+            let start = move |()| {
+                let (has_begun, (wake, woken)) = (has_begun.clone(), mpsc::channel());
+                let compute = move |()| load.work(SLICE / 2);
+                (wake, thread::spawn(move || (has_begun.send(()), woken.recv().map(compute))))
+            };
+            // After a yield the parent is no woken thread, so its children's first runs are not timed.
+            let crowd = runtime.run(|| [thread::yield_now(); 14].map(start));
+            assert_eq!(begun.iter().take(crowd.len()).count(), crowd.len());
+            crowd.iter().for_each(|(wake, _)| wake.send(()).unwrap());
+            probe.send(()).unwrap();
+            let before = load.units();
+            let waited = counts.recv().unwrap().saturating_sub(before);
+            crowd.into_iter().for_each(|(_, thread)| assert!(thread.join().unwrap().1.unwrap()));
+            waited >= 2 * SLICE
+        };
+        (0..5).filter(is_late).count()
+    });
+    assert!(late <= 1, "{late} of 5 were late");
+}

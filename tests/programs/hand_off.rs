@@ -175,9 +175,9 @@ fn short_calls_that_are_not_hooked_overlap_and_the_extra_workers_go_again() {
 const CROWD: usize = 300;
 
 /// Has a crowd keep making short calls, on too few spares for all, while `other` runs. Returns how many.
-fn calls_during(other: fn()) -> usize {
+fn calls_during(spares: usize, other: fn()) -> usize {
     let (calls, is_done) = (AtomicUsize::new(0), AtomicBool::new(false));
-    on_runtime(fescue::Runtime::builder().workers(1).max_spares(100), || {
+    on_runtime(fescue::Runtime::builder().workers(1).max_spares(spares), || {
         thread::scope(|s| {
             for _ in 0..CROWD {
                 s.spawn(|| {
@@ -199,11 +199,32 @@ fn calls_during(other: fn()) -> usize {
 /// Threads that come back from calls count as woken, and no worker lasts for a slice.
 #[test]
 fn a_crowd_that_keeps_blocking_starves_no_level() {
-    calls_during(|| (0..5000).for_each(|_| work_unit()));
-    let yielder = calls_during(|| (0..20).for_each(|_| thread::yield_now()));
-    calls_during(|| {
+    calls_during(100, || (0..5000).for_each(|_| work_unit()));
+    calls_during(100, || {
         thread::current().set_priority(Priority::Lowest);
         (0..5).for_each(|_| thread::yield_now());
     });
-    assert!(yielder < 20 * 10 * CROWD, "{yielder} calls went before 20 yields");
+    for spares in [3, 100] {
+        let calls = calls_during(spares, || (0..20).for_each(|_| thread::yield_now()));
+        assert!(calls < 20 * 10 * CROWD, "{calls} calls went before 20 yields, on {spares} spares");
+    }
+}
+
+/// The monitor nearly always finds such a worker asleep, and so cannot preempt it.
+#[test]
+fn with_no_spare_left_a_loop_of_calls_still_shares_its_worker() {
+    const CALLS: usize = 100;
+    if !green_only() {
+        return;
+    }
+    on_lone_worker(|| {
+        let (calls, has_run) = (AtomicUsize::new(0), AtomicBool::new(false));
+        thread::scope(|s| {
+            s.spawn(|| has_run.store(true, SeqCst));
+            while !has_run.load(SeqCst) && calls.fetch_add(1, SeqCst) < CALLS {
+                thread::blocking(|| sleep_unhooked(20_000));
+            }
+        });
+        assert!(calls.load(SeqCst) < CALLS, "the other thread never ran");
+    });
 }

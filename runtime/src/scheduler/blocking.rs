@@ -50,44 +50,46 @@ pub(crate) fn has_blocked_lately() -> bool {
 }
 
 /// Makes `call` with the caller's worker handed off, and the caller pinned to it. Where no other
-/// worker could take over, it is an ordinary call.
+/// worker could take over, it is an ordinary call, after which the threads that have waited get a turn.
 pub(crate) fn blocking<R>(call: impl FnOnce() -> R) -> R {
-    let _handed_off = HandedOff::new();
+    let _call = may_leave().then(|| BlockingCall { handed_off: hand_off_own_worker() });
     call()
 }
 
-struct HandedOff(Option<PreemptSignalBlock>);
-
-impl HandedOff {
-    fn new() -> Option<HandedOff> {
-        let pinned = may_leave().then(PreemptSignalBlock::before_wait)?;
-        let has_stand_in = |own: &Scheduler| own.has_sleeper() || !own.is_out_of_spares();
-        if !with_current(|own| own.is_some_and(has_stand_in)) {
-            return None;
-        }
-        with_worker(|worker| {
-            let (scheduler, guard) = (worker.scheduler(), worker.guard());
-            // The time in the call is no part of a woken thread's burst.
-            woken::end_run(worker);
-            worker.metrics().count(Counter::BlockedWorkers);
-            worker.remote().is_in_blocking_call.store(true, Relaxed);
-            scheduler.hand_off(worker.remote(), guard);
-            if scheduler.has_surplus_work() || scheduler.unowned_poller().is_some() {
-                scheduler.wake_idle_worker(guard);
-            }
-            scheduler.request_spare();
-        });
-        Some(HandedOff(pinned))
-    }
+struct BlockingCall {
+    handed_off: Option<PreemptSignalBlock>,
 }
 
-impl Drop for HandedOff {
+fn hand_off_own_worker() -> Option<PreemptSignalBlock> {
+    let pinned = PreemptSignalBlock::before_wait()?;
+    let has_stand_in = |own: &Scheduler| own.has_sleeper() || !own.is_out_of_spares();
+    if !with_current(|own| own.is_some_and(has_stand_in)) {
+        return None;
+    }
+    with_worker(|worker| {
+        let (scheduler, guard) = (worker.scheduler(), worker.guard());
+        // The time in the call is no part of a woken thread's burst.
+        woken::end_run(worker);
+        worker.metrics().count(Counter::BlockedWorkers);
+        worker.remote().is_in_blocking_call.store(true, Relaxed);
+        scheduler.hand_off(worker.remote(), guard);
+        if scheduler.has_surplus_work() || scheduler.unowned_poller().is_some() {
+            scheduler.wake_idle_worker(guard);
+        }
+        scheduler.request_spare();
+    });
+    Some(pinned)
+}
+
+impl Drop for BlockingCall {
     fn drop(&mut self) {
-        with_worker(|worker| worker.remote().is_in_blocking_call.store(false, Relaxed));
-        drop(self.0.take());
+        let was_handed_off = self.handed_off.is_some();
+        if let Some(_pinned) = self.handed_off.take() {
+            with_worker(|worker| worker.remote().is_in_blocking_call.store(false, Relaxed));
+        }
         // Not so in a child that the call has forked.
         if can_switch() {
-            sys::keeping_errno(leave::return_from_call);
+            sys::keeping_errno(|| leave::return_from_call(was_handed_off));
         }
     }
 }

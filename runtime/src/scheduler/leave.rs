@@ -62,13 +62,19 @@ pub(crate) fn yield_now() {
     }
 }
 
-/// For a thread that has handed off its worker. It goes on if that has its place back and no other
+/// For a thread that is back from a blocking call. It goes on if its worker has its place and no other
 /// thread waits, and otherwise queues as a woken one.
-pub(super) fn return_from_call() {
+pub(super) fn return_from_call(was_handed_off: bool) {
     let mut guard = SwitchGuard::new();
     let (worker, level) = (guard.worker(), guard.own_level());
-    // A preemption may have moved the thread already.
-    if worker.remote().flags() & flag::BLOCKED == 0 {
+    let makes_way = if was_handed_off {
+        // A preemption may have moved the thread already.
+        worker.remote().flags() & flag::BLOCKED != 0
+    } else {
+        // The monitor cannot preempt a loop of such calls, since it nearly always finds that asleep.
+        worker.scheduler().config.preemption
+    };
+    if !makes_way {
         return;
     }
     Local::get().with_task(|task| worker.scheduler().charge_hand_off(task));

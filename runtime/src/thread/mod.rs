@@ -158,7 +158,8 @@ pub fn exit() -> ! {
 /// `f` runs on the calling thread, which has its OS thread to itself meanwhile: it is not preempted,
 /// and its other waits block too. So each thread in such a call costs an OS thread, and one that
 /// computes there competes with the workers. If [`max_spares`](crate::RuntimeBuilder::max_spares)
-/// or the system allows no more spares, and on an OS thread, this is a plain call of `f`.
+/// or the system allows no more spares, other threads wait until `f` returns. On an OS thread, this is
+/// a plain call of `f`.
 ///
 /// ```
 /// use fescue::thread;

@@ -1,7 +1,7 @@
 //! Stands in for the scheduler on targets that have no green threads.
 
 use crate::sync::deferred::DeferredList;
-use crate::sync::event_state::Waiter;
+use crate::sync::event_state::{Source, Waiter};
 use crate::sys::Nanos;
 use crate::task::{Event, NoPreempt, Snapshot, TaskRef};
 
@@ -31,7 +31,7 @@ pub(crate) fn defer(guard: &NoPreempt, push: impl FnOnce(&DeferredList)) {
 }
 
 pub(crate) fn notify(event: &Event, _: &NoPreempt) -> bool {
-    event.set() != Waiter::Nobody
+    event.set(Source::Outside) != Waiter::Nobody
 }
 
 pub(crate) fn interrupt(event: &Event, _: &NoPreempt) {

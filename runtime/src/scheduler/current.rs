@@ -42,10 +42,15 @@ pub(super) fn with_worker<R>(use_it: impl FnOnce(&Worker) -> R) -> Option<R> {
 
 /// `None` on an OS thread, and in a signal handler that has interrupted the runtime.
 #[inline]
+pub(super) fn usable_worker(guard: &NoPreempt) -> Option<&Worker<'_>> {
+    Worker::current(guard).filter(|_| !guard.is_nested())
+}
+
+/// `None` without a [`usable_worker`].
+#[inline]
 pub(crate) fn with_random_pool<R>(use_it: impl FnOnce(&mut RandomPool) -> Option<R>) -> Option<R> {
     let guard = NoPreempt::new();
-    let worker = Worker::current(&guard).filter(|_| !guard.is_nested())?;
-    use_it(&mut worker.random())
+    use_it(&mut usable_worker(&guard)?.random())
 }
 
 pub(crate) fn worker_index() -> Option<usize> {

@@ -10,6 +10,7 @@ use std::ptr;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::compiler_fence;
 
+use super::current::usable_worker;
 use super::leave::preempt_if_allowed;
 use super::level::Level;
 use super::remote::{Remote, flag};
@@ -17,7 +18,7 @@ use super::worker::Worker;
 use super::{Scheduler, pool, trace};
 use crate::metrics;
 use crate::sync::PreemptionOff;
-use crate::sync::event_state::Waiter;
+use crate::sync::event_state::{Source, Waiter};
 use crate::sys::AT_ONCE;
 use crate::task::{Batch, Event, Local, NoPreempt, Resume, Runnable, State, Task, TaskRef};
 use crate::tuning::WIDEST_DEPTH_FIRST_SCOPE;
@@ -106,12 +107,14 @@ pub(super) fn offer_work(worker: &Worker) {
     }
 }
 
-/// For a thread whose wait ended while it was leaving its worker. Nothing tells who woke it, so if
-/// others wait here it is treated as if an outside thread had.
+/// For a thread whose wait `source` ended while it was leaving its worker. It queues as it would
+/// have a moment later.
 #[cold]
-pub(super) fn resume_early(worker: &Worker, thread: Runnable) {
+pub(super) fn resume_early(worker: &Worker, thread: Runnable, source: Source) {
     if worker.queue().len() == 0 {
         return requeue(worker, thread);
+    } else if source == Source::Peer {
+        return requeue_next(worker, thread);
     }
     let mut due = Batch::new();
     due.push(thread);
@@ -229,7 +232,8 @@ impl Scheduler {
 /// Safe in a signal handler.
 #[inline]
 pub(crate) fn notify(event: &Event, guard: &NoPreempt) -> bool {
-    match event.set() {
+    let is_peer = usable_worker(guard).is_some_and(|worker| !worker.policy().woken.is_in_use());
+    match event.set(if is_peer { Source::Peer } else { Source::Outside }) {
         Waiter::Nobody => return false,
         Waiter::Running | Waiter::Os => {}
         Waiter::Green(thread) => resume(thread, guard),
@@ -249,8 +253,8 @@ fn resume(thread: Runnable, guard: &NoPreempt) {
     if metrics::is_tracing() {
         trace::unpark(&thread, guard);
     }
-    match Worker::current(guard) {
-        Some(worker) if !guard.is_nested() && can_keep(worker, &thread) => {
+    match usable_worker(guard) {
+        Some(worker) if can_keep(worker, &thread) => {
             push_next(worker, thread);
             offer_work(worker);
         }
@@ -281,12 +285,6 @@ fn resume_globally(thread: Runnable, guard: &NoPreempt) {
 
 pub(super) fn inject_from_anywhere(thread: Runnable, guard: &PreemptionOff) {
     pool::with_scheduler_of(thread, |scheduler, thread| scheduler.inject_woken(thread, guard));
-}
-
-/// The worker under a caller that may use its queue, which a signal handler may have interrupted.
-#[inline]
-fn usable_worker(guard: &NoPreempt) -> Option<&Worker<'_>> {
-    Worker::current(guard).filter(|_| !guard.is_nested())
 }
 
 /// For a caller about to wait for `task`: has it run next, if it is still queued. That makes

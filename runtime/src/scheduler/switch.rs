@@ -271,8 +271,8 @@ pub(super) unsafe fn finish_switch(worker: &Worker) {
             Some(Reason::Parked(event)) => {
                 worker.metrics().count(Counter::Parks);
                 task.as_ref().green.quanta.store(0, Relaxed);
-                if let Some(thread) = event.as_ref().commit(task) {
-                    enqueue::resume_early(worker, thread);
+                if let Err((thread, source)) = event.as_ref().commit(task) {
+                    enqueue::resume_early(worker, thread, source);
                 }
             }
             None => {

@@ -8,7 +8,7 @@ use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicPtr;
 
 use super::Task;
-use crate::sync::event_state::{EventState, OS_ASLEEP, Waiter};
+use crate::sync::event_state::{EventState, OS_ASLEEP, Source, Waiter};
 use crate::sys::{self, NEVER, Nanos};
 
 #[cfg(green)]
@@ -50,9 +50,9 @@ impl Event {
 
     /// Notifies the event, and wakes an OS thread that sleeps on it. Safe in a signal handler.
     #[inline]
-    pub(crate) fn set(&self) -> Waiter<ParkedThread> {
+    pub(crate) fn set(&self, source: Source) -> Waiter<ParkedThread> {
         // Once it is notified, a running waiter may free the event, so only its address is kept.
-        Event::pass_on(ptr::from_ref(self.0.word()), self.0.notify())
+        Event::pass_on(ptr::from_ref(self.0.word()), self.0.notify(source))
     }
 
     /// Ends the wait as its deadline would.
@@ -89,7 +89,7 @@ impl Event {
     /// For the waiter, which no longer means to wait. Returns whether it had been notified.
     #[inline]
     pub(crate) fn withdraw(&self) -> bool {
-        matches!(self.set(), Waiter::Nobody)
+        matches!(self.set(Source::Outside), Waiter::Nobody)
     }
 
     /// For a waiter that runs again: true if it was notified. If not, it may wait once more.
@@ -119,7 +119,7 @@ impl Event {
     /// [`Event::set`], for an event on which only OS threads sleep.
     pub(crate) fn wake_os_thread(&self) {
         assert!(
-            !matches!(self.set(), Waiter::Green(_)),
+            !matches!(self.set(Source::Outside), Waiter::Green(_)),
             "a green thread parked on an OS thread's event"
         );
     }
@@ -135,11 +135,11 @@ impl Event {
     /// # Safety
     /// The caller must own the stack of `task`, which has just stopped running on it.
     #[inline]
-    pub(crate) unsafe fn commit(&self, task: NonNull<Task>) -> Option<Runnable> {
+    pub(crate) unsafe fn commit(&self, task: NonNull<Task>) -> Result<(), (Runnable, Source)> {
         // SAFETY: the task is alive and its stack is ours, until a commit succeeds.
         unsafe {
             task.as_ref().green.change(State::Running, State::Parked);
-            (!self.0.commit_green(task)).then(|| Runnable::new(task, State::Parked))
+            self.0.commit_green(task).map_err(|source| (Runnable::new(task, State::Parked), source))
         }
     }
 

@@ -3,7 +3,7 @@
 use std::ptr::{NonNull, null};
 use std::rc::Rc;
 
-use crate::event_state::{EventState, Waiter};
+use crate::event_state::{EventState, Source, Waiter};
 use crate::sync::atomic::{PreemptionOff, SpinLock};
 use crate::tree::{Links, Node};
 use crate::{Stack, check, spawn};
@@ -36,7 +36,7 @@ impl Family {
         unsafe {
             node.link(&self.links, &PreemptionOff);
             *node.wait.lock(&PreemptionOff) = Some(index);
-            !node.is_cancelled() && event.commit_green(NonNull::from(stack))
+            !node.is_cancelled() && event.commit_green(NonNull::from(stack)).is_ok()
         }
     }
 
@@ -77,7 +77,7 @@ fn a_cancel_a_timeout_and_a_wake_resume_a_thread_once_and_the_wake_is_kept() {
     check(3, || {
         let family = Family::new();
         let waker = spawn(&family, |family| {
-            resumes(family.waits[0].0.expire()) + resumes(family.waits[0].0.notify())
+            resumes(family.waits[0].0.expire()) + resumes(family.waits[0].0.notify(Source::Outside))
         });
         let canceller = spawn(&family, |family| family.cancel(&family.members[0]));
         let has_parked = family.begin_wait(0);

@@ -39,7 +39,6 @@ pub(super) fn replace(scheduler: &Scheduler, worker: &Remote, guard: &Preemption
 
 pub(super) struct BlockedWorkers<'a> {
     scheduler: &'a Scheduler,
-    period: Nanos,
     /// Since when work has waited for a spare.
     starved_since: Option<Nanos>,
     /// Once confirmed as blocked, workers are probed round robin, one a period.
@@ -51,10 +50,9 @@ pub(super) struct BlockedWorkers<'a> {
 }
 
 impl<'a> BlockedWorkers<'a> {
-    pub(super) fn new(scheduler: &'a Scheduler, period: Nanos) -> BlockedWorkers<'a> {
+    pub(super) fn new(scheduler: &'a Scheduler) -> BlockedWorkers<'a> {
         BlockedWorkers {
             scheduler,
-            period,
             starved_since: None,
             last_probed: 0,
             next_probe: 0,
@@ -82,7 +80,8 @@ impl<'a> BlockedWorkers<'a> {
         scheduler.request_spare();
         self.tick(now);
         if now >= self.next_probe && idle.count(Status::Blocked) > 0 {
-            (self.next_probe, self.futile_probes) = (now + self.period, self.futile_probes + 1);
+            (self.next_probe, self.futile_probes) =
+                (now + scheduler.config.scan_period(), self.futile_probes + 1);
             if let Some(worker) = self.next_in_turn() {
                 self.probe(worker, true, now, guard);
             }
@@ -143,7 +142,7 @@ impl<'a> BlockedWorkers<'a> {
     fn probe(&mut self, worker: &Remote, may_force: bool, now: Nanos, guard: &PreemptionOff) {
         let (scheduler, run, mut sample) = (self.scheduler, worker.run(), worker.sample(guard));
         sample.probe(worker.os_thread(), now, true);
-        sample.next_probe = now + self.period;
+        sample.next_probe = now + scheduler.config.scan_period();
         sample.is_confirmed_blocked = sample.is_asleep;
         worker.set_sample(sample, guard);
         if !sample.is_asleep {

@@ -42,7 +42,6 @@ pub(super) struct Monitor<'a> {
     scheduler: &'a Scheduler,
     blocked: BlockedWorkers<'a>,
     extra: ExtraWorkers,
-    period: Nanos,
     /// When the last scan began.
     now: Nanos,
     next_scan: Nanos,
@@ -56,13 +55,10 @@ pub(super) struct Monitor<'a> {
 
 impl<'a> Monitor<'a> {
     pub(super) fn new(scheduler: &'a Scheduler) -> Monitor<'a> {
-        let period = scheduler.config.scan_period();
-        let blocked = BlockedWorkers::new(scheduler, period);
         Monitor {
             scheduler,
             extra: ExtraWorkers::default(),
-            blocked,
-            period,
+            blocked: BlockedWorkers::new(scheduler),
             now: 0,
             next_scan: 0,
             next_slice: 0,
@@ -112,7 +108,7 @@ impl<'a> Monitor<'a> {
             None
         } else if idle.count(Status::Asleep) > 0 {
             // The sleeper that wakes for a timer then has no need to wake the monitor.
-            Some(idle.timer_deadline().max(self.now).saturating_add(self.period))
+            Some(idle.timer_deadline().max(self.now).saturating_add(scheduler.config.scan_period()))
         } else {
             self.blocked.are_beyond_help().then_some(self.now + IDLE_SCAN_PERIOD)
         }
@@ -236,8 +232,11 @@ impl<'a> Monitor<'a> {
     ) {
         let should_preempt = request.is_some();
         let outcome = sample.requested_at.map(|_| worker.preempt.outcome());
-        let pause =
-            if outcome == Some(Outcome::InLibc) { SHORTEST_SCAN_PERIOD } else { self.period };
+        let pause = if outcome == Some(Outcome::InLibc) {
+            SHORTEST_SCAN_PERIOD
+        } else {
+            self.scheduler.config.scan_period()
+        };
         let next_request = sample.requested_at.map_or(0, |at| at + pause);
         let wants_request = should_preempt && self.now >= next_request;
         if self.now >= sample.next_probe || (wants_request && !sample.is_asleep) {

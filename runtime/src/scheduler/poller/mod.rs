@@ -24,7 +24,7 @@ use nix::errno::Errno;
 use super::Scheduler;
 use super::current::with_current;
 use super::leave::park;
-use crate::sync::event_state::Waiter;
+use crate::sync::event_state::{Source, Waiter};
 use crate::sync::list::{Linked, Links, List};
 use crate::sync::{PreemptionOff, SpinLock};
 use crate::sys::epoll::Epoll;
@@ -81,7 +81,7 @@ impl Interest {
     unsafe fn end_wait(&self, ready: &mut Batch) {
         self.armed.set(0);
         // SAFETY: the thread needs the caller's lock before it lets its event go.
-        let waiter = self.waiter.map(|event| unsafe { event.as_ref() }.set());
+        let waiter = self.waiter.map(|event| unsafe { event.as_ref() }.set(Source::Outside));
         if let Some(Waiter::Green(thread)) = waiter {
             ready.push(thread);
         }

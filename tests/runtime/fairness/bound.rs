@@ -6,7 +6,8 @@ use std::os::unix::net::UnixStream;
 use std::sync::mpsc::{self, Sender};
 use std::time::Duration;
 
-use fescue::{Runtime, thread};
+use fescue::Runtime;
+use fescue::thread::{self, JoinHandle};
 use testkit::{green_only, work_unit};
 
 use super::load::{self, Load, SLICE, Shape, from_outside, long_slices, pause};
@@ -276,8 +277,8 @@ fn a_child_is_prompt_although_its_parent_wakes_a_thread_that_computes() {
     assert!(late <= 1, "{late} of 5 were late");
 }
 
-#[test]
-fn a_brood_of_heavy_children_holds_up_no_woken_thread() {
+/// Beside yielders, has `disturb` make heavy threads ready and then wakes a probe, which must be prompt.
+fn assert_prompt_behind(disturb: impl Fn(&Runtime, &'static Load) -> Vec<JoinHandle<bool>> + Sync) {
     if !green_only() {
         return;
     }
@@ -286,18 +287,11 @@ fn a_brood_of_heavy_children_holds_up_no_woken_thread() {
         let (load, (sender, counts)) = (running.0, mpsc::channel());
         let probe = serve(runtime, move || _ = sender.send(load.units()));
         let is_late = |_: &usize| {
-            // Brief children first, by which the heavy ones are judged.
-            for _ in 0..12 {
-                let (sender, has_run) = mpsc::channel();
-                runtime.spawn(move || drop(thread::spawn(move || sender.send(()))));
-                has_run.recv().unwrap();
-            }
-            let brood = move || [(); 20].map(|()| thread::spawn(move || load.work(SLICE / 2)));
-            let children = runtime.run(brood);
+            let heavy = disturb(runtime, load);
             probe.send(()).unwrap();
             let before = load.units();
             let waited = counts.recv().unwrap().saturating_sub(before);
-            children.into_iter().for_each(|child| assert!(child.join().unwrap()));
+            heavy.into_iter().for_each(|thread| assert!(thread.join().unwrap()));
             waited >= 2 * SLICE
         };
         (0..5).filter(is_late).count()
@@ -306,32 +300,34 @@ fn a_brood_of_heavy_children_holds_up_no_woken_thread() {
 }
 
 #[test]
-fn heavy_threads_that_are_woken_for_the_first_time_hold_up_no_other() {
-    if !green_only() {
-        return;
-    }
-    let late = from_outside(long_slices(1), |runtime| {
-        let running = Load::start(runtime, load::yielder, 10);
-        let (load, (sender, counts)) = (running.0, mpsc::channel());
-        let probe = serve(runtime, move || _ = sender.send(load.units()));
-        let is_late = |_: &usize| {
-            let (has_begun, begun) = mpsc::channel();
-            let start = move |()| {
-                let (has_begun, (wake, woken)) = (has_begun.clone(), mpsc::channel());
-                let compute = move |()| load.work(SLICE / 2);
-                (wake, thread::spawn(move || (has_begun.send(()), woken.recv().map(compute))))
-            };
-            // After a yield the parent is no woken thread, so its children's first runs are not timed.
-            let crowd = runtime.run(|| [thread::yield_now(); 14].map(start));
-            assert_eq!(begun.iter().take(crowd.len()).count(), crowd.len());
-            crowd.iter().for_each(|(wake, _)| wake.send(()).unwrap());
-            probe.send(()).unwrap();
-            let before = load.units();
-            let waited = counts.recv().unwrap().saturating_sub(before);
-            crowd.into_iter().for_each(|(_, thread)| assert!(thread.join().unwrap().1.unwrap()));
-            waited >= 2 * SLICE
-        };
-        (0..5).filter(is_late).count()
+fn a_brood_of_heavy_children_holds_up_no_woken_thread() {
+    assert_prompt_behind(|runtime, load| {
+        // Brief children first, by which the heavy ones are judged.
+        for _ in 0..12 {
+            let (sender, has_run) = mpsc::channel();
+            runtime.spawn(move || drop(thread::spawn(move || sender.send(()))));
+            has_run.recv().unwrap();
+        }
+        runtime.run(move || [(); 20].map(|()| thread::spawn(move || load.work(SLICE / 2)))).into()
     });
-    assert!(late <= 1, "{late} of 5 were late");
+}
+
+#[test]
+fn heavy_threads_that_are_woken_for_the_first_time_hold_up_no_other() {
+    assert_prompt_behind(|runtime, load| {
+        let (has_begun, begun) = mpsc::channel();
+        let start = move |()| {
+            let (has_begun, (wake, woken)) = (has_begun.clone(), mpsc::channel());
+            let compute = move || {
+                has_begun.send(()).unwrap();
+                woken.recv() == Ok(()) && load.work(SLICE / 2)
+            };
+            (wake, thread::spawn(compute))
+        };
+        // After a yield the parent is no woken thread, so its children's first runs are not timed.
+        let crowd = runtime.run(|| [thread::yield_now(); 14].map(start));
+        assert_eq!(begun.iter().take(crowd.len()).count(), crowd.len());
+        crowd.iter().for_each(|(wake, _)| wake.send(()).unwrap());
+        crowd.map(|(_, thread)| thread).into()
+    });
 }

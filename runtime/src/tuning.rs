@@ -34,6 +34,9 @@ pub(crate) const FIRST_BURSTS_PER_QUANTUM: Nanos = 16;
 /// How many spawns away from a woken thread one still begins as woken: an acceptor's handler, and the
 /// helpers of that. Without a limit, threads that each spawn a successor would keep the level.
 pub(crate) const WOKEN_GENERATIONS: u8 = 2;
+/// Such children go before other woken threads for this fraction of each slice. A wait spans two slices
+/// at most, so they add a quantum of work to it.
+pub(crate) const SLICE_PER_OVERTAKING: Nanos = 2 * QUANTA_PER_SLICE;
 /// A thread's expected burst moves this fraction of the way to each new one. So short runs between
 /// long ones do not hide those, and one slow run is soon forgotten.
 pub(crate) const BURST_SMOOTHING: Nanos = 4;

@@ -217,14 +217,21 @@ fn with_no_spare_left_a_loop_of_calls_still_shares_its_worker() {
     if !green_only() {
         return;
     }
-    on_lone_worker(|| {
-        let (calls, has_run) = (AtomicUsize::new(0), AtomicBool::new(false));
-        thread::scope(|s| {
-            s.spawn(|| has_run.store(true, SeqCst));
-            while !has_run.load(SeqCst) && calls.fetch_add(1, SeqCst) < CALLS {
-                thread::blocking(|| sleep_unhooked(20_000));
-            }
+    let wait_for_no_signal = || {
+        let timeout = libc::timespec { tv_sec: 0, tv_nsec: 20_000_000 };
+        unsafe { libc::sigtimedwait(&std::mem::zeroed(), std::ptr::null_mut(), &timeout) };
+    };
+    let kinds: [fn(); 2] = [|| thread::blocking(|| sleep_unhooked(20_000)), wait_for_no_signal];
+    for (kind, call) in kinds.into_iter().enumerate() {
+        on_lone_worker(|| {
+            let (calls, has_run) = (AtomicUsize::new(0), AtomicBool::new(false));
+            thread::scope(|s| {
+                s.spawn(|| has_run.store(true, SeqCst));
+                while !has_run.load(SeqCst) && calls.fetch_add(1, SeqCst) < CALLS {
+                    call();
+                }
+            });
+            assert!(calls.load(SeqCst) < CALLS, "the other thread never ran beside kind {kind}");
         });
-        assert!(calls.load(SeqCst) < CALLS, "the other thread never ran");
-    });
+    }
 }

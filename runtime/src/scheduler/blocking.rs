@@ -9,15 +9,13 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::current::{can_switch, with_current, with_worker};
 use super::idle::Status;
+use super::leave::may_leave;
 use super::preempt::PreemptSignalBlock;
 use super::remote::{Remote, flag};
 use super::{Scheduler, leave, woken};
 use crate::metrics::Counter;
 use crate::sync::PreemptionOff;
 use crate::sys::{self, Nanos};
-use crate::task::step::is_exploring;
-use crate::task::wait_reason::{SLEEP, with_wait_reason};
-use crate::task::{Event, Local};
 use crate::tuning::{
     BLOCKING_MEMORY, FIRST_IO_PAUSE, LONGEST_IO_PAUSE, LONGEST_SCAN_PERIOD, LONGEST_WAIT_FOR_SPARE,
     SPAWNER_SLOW_AFTER,
@@ -94,11 +92,6 @@ impl Drop for BlockingCall {
     }
 }
 
-#[inline]
-fn may_leave() -> bool {
-    can_switch() && !Local::get().has_hint() && !is_exploring()
-}
-
 impl PreemptSignalBlock {
     /// For a call that may block for long, and from which the thread then cannot be preempted.
     ///
@@ -139,7 +132,7 @@ fn wait_for_spare(
             sys::sleep_until(now + pause.min(LONGEST_SCAN_PERIOD));
         } else if late_by < LONGEST_WAIT_FOR_SPARE && others_wait() {
             drop(block);
-            with_wait_reason(&SLEEP, 0, None, None, || leave::park(&Event::new(), now + pause));
+            leave::nap_until(now + pause);
             block = PreemptSignalBlock::if_on_worker();
         } else {
             // The caller may hold that lock itself.

@@ -114,7 +114,8 @@ pub(super) fn resume_early(worker: &Worker, thread: Runnable, source: Source) {
     if worker.queue().len() == 0 {
         return requeue(worker, thread);
     } else if source == Source::Peer {
-        return requeue_next(worker, thread);
+        requeue_next(worker, thread);
+        return offer_work(worker);
     }
     let mut due = Batch::new();
     due.push(thread);
@@ -148,14 +149,6 @@ impl Scheduler {
     pub(super) fn inject_woken(&self, thread: Runnable, guard: &PreemptionOff) {
         let level = self.admit(&thread, 0);
         self.inject(thread, level, guard);
-    }
-
-    /// For a child that has been admitted as woken. It goes first, since its parent has queued already.
-    pub(super) fn inject_child(&self, child: Runnable, guard: &PreemptionOff) {
-        let mut batch = Batch::new();
-        batch.push(child);
-        self.global.of(Level::Woken).prepend(batch, guard);
-        self.find_worker_for(Level::Woken, guard);
     }
 
     /// Puts threads whose timer or descriptor is due in the global queue. Returns the most urgent
@@ -232,7 +225,10 @@ impl Scheduler {
 /// Safe in a signal handler.
 #[inline]
 pub(crate) fn notify(event: &Event, guard: &NoPreempt) -> bool {
-    let is_peer = usable_worker(guard).is_some_and(|worker| !worker.policy().woken.is_in_use());
+    // The waiter is not known yet, so one of another runtime may take the caller for a peer too.
+    let is_peer = usable_worker(guard).is_some_and(|worker| {
+        worker.remote().run().has_normal_priority() && !worker.policy().woken.is_in_use()
+    });
     match event.set(if is_peer { Source::Peer } else { Source::Outside }) {
         Waiter::Nobody => return false,
         Waiter::Running | Waiter::Os => {}

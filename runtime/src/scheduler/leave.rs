@@ -14,8 +14,21 @@ use super::switch::{Place, Reason, SwitchGuard};
 use super::worker::Worker;
 use super::{steal, timer};
 use crate::sys::{self, NEVER, Nanos};
+use crate::task::step::is_exploring;
+use crate::task::wait_reason::{SLEEP, with_wait_reason};
 use crate::task::{Event, Local};
 use crate::tuning::{FUTILE_YIELDS, RETURN_SLACK};
+
+/// Whether the runtime may have the caller leave its worker, in a call that did not ask for that.
+#[inline]
+pub(super) fn may_leave() -> bool {
+    can_switch() && !Local::get().has_hint() && !is_exploring()
+}
+
+/// Parks the calling green thread until `deadline`, on the runtime's own behalf.
+pub(super) fn nap_until(deadline: Nanos) {
+    with_wait_reason(&SLEEP, 0, None, None, || park(&Event::new(), deadline));
+}
 
 /// Parks the calling green thread until `event` is notified (true) or `deadline` passes.
 #[inline]
@@ -85,6 +98,13 @@ pub(super) fn return_from_call(was_handed_off: bool) {
         guard.switch(next, Reason::Yielded(Place::Woken));
     } else {
         renew_run(worker, level);
+    }
+}
+
+/// [`return_from_call`] for a call during which the monitor has found the worker blocked.
+pub(super) fn return_if_allowed() {
+    if may_leave() {
+        sys::keeping_errno(|| return_from_call(true));
     }
 }
 

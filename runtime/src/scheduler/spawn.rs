@@ -4,8 +4,8 @@ use std::io;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::Ordering::{Release, SeqCst};
 
-use super::current::{can_switch, with_worker, worker_index};
-use super::leave::yield_now;
+use super::current::{can_switch, with_worker};
+use super::leave::{may_leave, nap_until, yield_now};
 use super::level::Level;
 use super::policy::{self, Outgoing};
 use super::remote::flag;
@@ -53,20 +53,21 @@ impl Scheduler {
             .or_else(|error| self.recall_free_stack(class).ok_or(error)?.clean())
     }
 
-    /// Before a spawn is refused: has the other workers return their free stacks, at their next switch.
+    /// Before a spawn is refused: has the workers return their free stacks, at their next switch.
     #[cold]
     fn recall_free_stack(&self, class: SizeClass) -> Option<FreeStack> {
-        let (own, give_up) = (worker_index(), sys::now() + LONGEST_RECALL);
-        let others = || self.awake_workers().filter(|worker| Some(worker.index) != own);
-        others().for_each(|worker| worker.set_flag(flag::FLUSH));
+        let give_up = sys::now() + LONGEST_RECALL;
+        self.awake_workers().for_each(|worker| worker.set_flag(flag::FLUSH));
         loop {
-            let is_last_try =
-                sys::now() >= give_up || others().all(|worker| worker.flags() & flag::FLUSH == 0);
+            let is_last_try = sys::now() >= give_up
+                || self.awake_workers().all(|worker| worker.flags() & flag::FLUSH == 0);
             let stack = take_free_stack(class);
             if stack.is_some() || is_last_try {
                 return stack;
             }
-            sys::sleep_until(sys::now() + SPAWN_BACKLOG_WAIT);
+            // Another spawn may be waiting for this very worker.
+            let until = sys::now() + SPAWN_BACKLOG_WAIT;
+            if may_leave() { nap_until(until) } else { sys::sleep_until(until) }
         }
     }
 
@@ -101,7 +102,7 @@ impl Scheduler {
             Some(worker) if woken::admits_child(worker, &thread) => {
                 worker.metrics().count(Counter::Spawns);
                 worker.remote().spawned.raise();
-                self.inject_child(thread, &guard);
+                woken::queue_child(worker, thread);
             }
             Some(worker) if enqueue::can_keep(worker, &thread) => {
                 worker.metrics().count(Counter::Spawns);

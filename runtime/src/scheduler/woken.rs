@@ -15,8 +15,8 @@ use super::policy::{Choice, Outgoing};
 use super::worker::Worker;
 use super::{enqueue, outside_spawns};
 use crate::sys::{self, Nanos};
-use crate::task::{Local, Runnable, Task};
-use crate::tuning::{CHECKPOINTS_PER_QUANTUM, WOKEN_GENERATIONS};
+use crate::task::{Batch, Local, Runnable, Task};
+use crate::tuning::{CHECKPOINTS_PER_QUANTUM, SLICE_PER_OVERTAKING, WOKEN_GENERATIONS};
 
 /// A woken thread's run, and the runs of the threads that it goes on to wake.
 #[derive(Clone, Copy)]
@@ -47,6 +47,8 @@ pub(super) struct Budget {
     last_burst: Cell<Nanos>,
     /// The expected burst of a woken thread's child, which has no past of its own to go by.
     child_burst: Cell<Option<Nanos>>,
+    /// The number of a slice by the clock, and the bursts of the children that were queued in it.
+    children: Cell<(u64, Nanos)>,
 }
 
 impl Budget {
@@ -67,7 +69,9 @@ pub(super) fn end_run(worker: &Worker) -> Option<Chain> {
     if is_child {
         budget.child_burst.update(|expected| Some(smooth(expected.unwrap_or(burst), burst)));
     }
-    if Local::get().with_task(|task| scheduler.note_burst(task, burst)) == Some(true) {
+    if Local::get().with_task(|task| scheduler.note_burst(task, burst)) == Some(true)
+        && chain.is_first_run
+    {
         scheduler.demote_untimed_beyond_room(burst, is_child, worker.guard());
     }
     let used = budget.used.get() + (now - budget.updated_at.replace(now));
@@ -175,13 +179,12 @@ pub(super) fn continue_chain(worker: &Worker, chain: Chain) -> Option<Choice> {
 pub(super) fn admits_child(worker: &Worker, child: &Task) -> bool {
     #[inline(never)]
     fn admit(worker: &Worker, child: &Task, generation: u8) -> bool {
-        let (scheduler, child_burst) = (worker.scheduler(), &worker.policy().woken.child_burst);
+        let scheduler = worker.scheduler();
         if generation > WOKEN_GENERATIONS || !scheduler.owns(child) || !child.has_normal_priority()
         {
             return false;
         }
-        let burst = child_burst.get().unwrap_or_else(|| scheduler.expected_burst(child));
-        let is_admitted = scheduler.reserve_room_for(burst, 0);
+        let is_admitted = scheduler.reserve_room_for(burst_of_child(worker, child), 0);
         if is_admitted {
             child.green.generation.store(generation, Relaxed);
         }
@@ -189,6 +192,34 @@ pub(super) fn admits_child(worker: &Worker, child: &Task) -> bool {
     }
     let chain = worker.policy().woken.chain.get();
     chain.is_some_and(|chain| chain.do_others_wait && admit(worker, child, chain.generation + 1))
+}
+
+fn burst_of_child(worker: &Worker, child: &Task) -> Nanos {
+    worker
+        .policy()
+        .woken
+        .child_burst
+        .get()
+        .unwrap_or_else(|| worker.scheduler().expected_burst(child))
+}
+
+/// Queues a child that has been admitted. It goes first, since its parent has queued already. But only
+/// so many do in each slice: a tree of them keeps the queue short, and would pass the others for ever.
+#[inline(never)]
+pub(super) fn queue_child(worker: &Worker, child: Runnable) {
+    let (scheduler, budget, guard) = (worker.scheduler(), &worker.policy().woken, worker.guard());
+    let (slice, (last_slice, bursts)) =
+        (budget.updated_at.get() / scheduler.config.slice, budget.children.get());
+    let before = if slice == last_slice { bursts } else { 0 };
+    budget.children.set((slice, before.saturating_add(burst_of_child(worker, &child))));
+    let (queue, mut batch) = (scheduler.global.of(Level::Woken), Batch::new());
+    batch.push(child);
+    if before < scheduler.config.slice / SLICE_PER_OVERTAKING {
+        queue.prepend(batch, guard);
+    } else {
+        queue.extend(batch, 0, guard);
+    }
+    scheduler.find_worker_for(Level::Woken, guard);
 }
 
 fn run(worker: &Worker, thread: Runnable, chain: Chain) -> Choice {

@@ -34,7 +34,8 @@ fn is_notified<T>(state: *mut T) -> bool {
 /// What has ended a wait. If the thread had not yet committed, that says where it should queue.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Source {
-    /// A timer, a descriptor, an OS thread, or a thread that one of those has just woken.
+    /// A timer, a descriptor, an OS thread, a thread that one of those has just woken, or one whose
+    /// priority is not the normal one.
     Outside,
     /// Any other green thread.
     #[cfg_attr(not(green), allow(dead_code))]

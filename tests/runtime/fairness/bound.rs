@@ -122,8 +122,9 @@ fn sample(runtime: &Runtime, load: &'static Load, cause: Cause, bound: usize) ->
             match counts.recv_timeout(Duration::from_millis(20)) {
                 Ok(count) if cause == Cause::Timer => break count,
                 Ok(count) => break count.saturating_sub(before),
-                // It may wait for ever, so it counts as late and another takes its place.
-                Err(_) if waited > 2 * bound => {
+                // It may wait for ever, so it counts as late and another takes its place. Not soon, or
+                // one stall of the monitor would make several late.
+                Err(_) if waited > 20 * bound => {
                     (make_ready, counts) = new_probe();
                     break waited;
                 }
@@ -329,5 +330,27 @@ fn heavy_threads_that_are_woken_for_the_first_time_hold_up_no_other() {
         assert_eq!(begun.iter().take(crowd.len()).count(), crowd.len());
         crowd.iter().for_each(|(wake, _)| wake.send(()).unwrap());
         crowd.map(|(_, thread)| thread).into()
+    });
+}
+
+/// Children go to the front, and each tree alone keeps the queue short.
+#[test]
+fn light_descendants_of_earlier_threads_hold_up_no_woken_thread() {
+    fn tree(load: &'static Load, depth: u32) -> bool {
+        if depth > 0 {
+            (0..5).for_each(|_| drop(thread::spawn(move || tree(load, depth - 1))));
+        }
+        load.work(SLICE / 200)
+    }
+    assert_prompt_behind(|runtime, load| {
+        let start = |()| {
+            let (wake, woken) = mpsc::channel();
+            let parent = runtime.spawn(move || woken.recv() == Ok(()) && tree(load, 2));
+            // By the time that this has run, the parent has parked.
+            runtime.run(|| ());
+            (wake, parent)
+        };
+        let parents = [(); 24].map(start);
+        parents.map(|(wake, parent)| (wake.send(()).unwrap(), parent).1).into()
     });
 }

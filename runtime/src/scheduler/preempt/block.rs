@@ -4,7 +4,8 @@
 
 use super::state::Before;
 use crate::scheduler::current::is_green;
-use crate::scheduler::leave::preempt_if_allowed;
+use crate::scheduler::leave::{preempt_if_allowed, return_if_allowed};
+use crate::scheduler::remote::flag;
 use crate::scheduler::worker::Worker;
 use crate::sync::spin::wait_until;
 use crate::sys::{self, process, signals};
@@ -58,9 +59,15 @@ impl Drop for PreemptSignalBlock {
             && let Some(worker) = Worker::under_pinned(&pinned).filter(|_| self.is_outermost)
         {
             worker.remote.preempt.unblock();
-            // Without this, a loop around such a call would keep its worker for ever.
+            // Without these, a loop around such a call would keep its worker for ever.
             if is_green() && worker.remote.preempt.is_for(worker.remote.run().number()) {
                 Local::get().set_pending(preempt_if_allowed);
+            } else if worker.remote.flags() & flag::BLOCKED != 0
+                && worker.scheduler.config.preemption
+                && worker.scheduler.is_out_of_spares()
+                && is_green()
+            {
+                Local::get().set_pending(return_if_allowed);
             }
         }
         Local::get().run_pending();

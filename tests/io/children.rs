@@ -178,9 +178,7 @@ fn a_crowd_starts_children_and_waits_for_them_on_a_few_os_threads() {
         return;
     }
     isolated(|| {
-        crate::sockets::limit_descriptors(8000);
-        // Whenever the table of descriptors grows, all who open one block, and rightly get a spare.
-        assert_eq!(unsafe { libc::close(libc::dup2(libc::STDERR_FILENO, 7999)) }, 0);
+        crate::sockets::reserve_descriptors(8000);
         let most = 24 + 4 * std::thread::available_parallelism().unwrap().get() as u64;
         on_workers(2, || {
             let ((reader, writer), started) = (std::io::pipe().unwrap(), AtomicUsize::new(0));

@@ -22,8 +22,15 @@ fn the_switch_decides_whether_a_read_parks_or_blocks_its_worker() {
         Child::new(format!("={value}")).env("FESCUE_IO_HOOKS", value).passes(|| {
             on_workers(1, || {
                 let (near, far) = tcp_pair();
-                assert_eq!(until(|| read_text(&near), || send(&far, b"x", 0)), text("x"));
-                assert_eq!(has_used_poller(), parks && green_only());
+                let parks = parks && green_only();
+                let answer = || {
+                    while parks && !has_used_poller() {
+                        fescue::thread::yield_now();
+                    }
+                    send(&far, b"x", 0)
+                };
+                assert_eq!(until(|| read_text(&near), answer), text("x"));
+                assert_eq!(has_used_poller(), parks);
             });
         });
     }

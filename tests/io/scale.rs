@@ -135,7 +135,7 @@ fn thousands_of_connections_need_only_a_handful_of_os_threads() {
     const WORKERS: usize = 2;
     let (idle, busy) = if green_only() { (9_000, 100) } else { (200, 10) };
     isolated(|| {
-        limit_descriptors(2 * (idle + busy) as u64 + 100);
+        reserve_descriptors(2 * (idle + busy) as u64 + 100);
         let (before, greeted) = (os_threads(), AtomicUsize::new(0));
         let during = on_workers(WORKERS, || {
             let (listener, address) = listener();

@@ -111,3 +111,9 @@ pub fn limit_descriptors(count: u64) {
     limit.rlim_cur = count;
     raw(unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &limit) }).unwrap();
 }
+
+/// Also grows the table of descriptors. While that happens, all who open one block, and rightly get a spare.
+pub fn reserve_descriptors(count: u64) {
+    limit_descriptors(count);
+    assert_eq!(unsafe { libc::close(libc::dup2(libc::STDERR_FILENO, count as i32 - 1)) }, 0);
+}

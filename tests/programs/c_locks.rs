@@ -135,7 +135,7 @@ fn a_holder_of_low_priority_gets_past_urgent_waiters_with_no_spare() {
     });
 }
 
-/// `fprintf` holds the stream's lock while it pads, for many slices and all inside libc.
+/// The holder of a stream's lock spins inside libc, until the first waiter has come.
 #[test]
 fn a_holder_that_is_preempted_inside_libc_goes_before_a_crowd_of_waiters() {
     const WAITERS: usize = 400;
@@ -144,27 +144,35 @@ fn a_holder_that_is_preempted_inside_libc_goes_before_a_crowd_of_waiters() {
     }
     let stream = unsafe { libc::fopen(c"/dev/null".as_ptr(), c"w".as_ptr()) } as usize;
     let (begun, waiting) = (AtomicUsize::new(0), AtomicUsize::new(0));
-    // `fprintf` sets these itself, so exactly while it holds the stream's lock.
-    let (locked, done) = (AtomicUsize::new(0), AtomicUsize::new(0));
+    let (is_locked, gate) = (AtomicBool::new(false), Shared::new(0));
+    unsafe extern "C" {
+        fn flockfile(stream: usize);
+        fn funlockfile(stream: usize);
+    }
+    unsafe { (libc::pthread_spin_init(gate.get(), 0), libc::pthread_spin_lock(gate.get())) };
     on_runtime(runtime(1).max_spares(0).slice(std::time::Duration::from_millis(1)), || {
         let all_spawned = std::sync::Barrier::new(WAITERS + 1);
         on_threads(WAITERS + 1, |index| {
             all_spawned.wait();
             if index > 0 {
                 begun.fetch_add(1, SeqCst);
-                while locked.load(SeqCst) == 0 {
+                while !is_locked.load(SeqCst) {
                     std::hint::spin_loop()
                 }
-                waiting.fetch_add(usize::from(done.load(SeqCst) == 0), SeqCst);
+                if waiting.fetch_add(1, SeqCst) == 0 {
+                    unsafe { libc::pthread_spin_unlock(gate.get()) };
+                }
                 return assert_eq!(unsafe { libc::fputc(0, stream as _) }, 0);
             }
             while begun.load(SeqCst) < WAITERS {
                 std::hint::spin_loop()
             }
-            let format = c".%zn%20000000d%zn".as_ptr();
-            unsafe { libc::fprintf(stream as _, format, locked.as_ptr(), 0, done.as_ptr()) };
+            unsafe { flockfile(stream) };
+            is_locked.store(true, SeqCst);
+            unsafe { libc::pthread_spin_lock(gate.get()) };
             let went_first = waiting.load(SeqCst);
-            assert!((1..WAITERS / 2).contains(&went_first), "{went_first} went first");
+            unsafe { funlockfile(stream) };
+            assert!(went_first < WAITERS / 2, "{went_first} went first");
         });
     });
     unsafe { libc::fclose(stream as _) };

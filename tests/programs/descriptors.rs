@@ -80,7 +80,8 @@ fn a_trace_is_not_written_to_the_file_that_has_taken_its_number() {
 
 #[test]
 fn the_runtime_never_takes_the_lowest_free_number() {
-    isolated(|| {
+    // glibc opens a file of its own when it makes its ninth arena.
+    Child::new("only").env("MALLOC_ARENA_MAX", "1").passes(|| {
         on_workers(1, || {
             let open = || File::open("/dev/null").unwrap().as_raw_fd();
             let (lowest, (mut near, mut far)) = (open(), UnixStream::pair().unwrap());

@@ -8,12 +8,13 @@ use fescue::inspect::counters;
 use fescue::thread::Priority::{High, Highest, Low, Lowest, Normal};
 use fescue::thread::{self, Builder};
 use testkit::{
-    green_only, isolated, on_lone_worker, runtime, watchdog, without_slices, work_until,
+    green_only, in_exact_order, isolated, on_lone_worker, runtime, watchdog, without_slices,
+    work_until,
 };
 
 #[test]
 fn ready_threads_run_in_order_of_priority() {
-    without_slices(|| {
+    in_exact_order(|| {
         let order = &Mutex::new(Vec::new());
         thread::current().set_priority(Highest);
         thread::scope(|s| {

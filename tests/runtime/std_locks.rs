@@ -73,6 +73,15 @@ impl Contest {
                 Holding::Sleeps => nap(),
                 Holding::Computes => (0..self.hold).for_each(|_| work_unit()),
             }
+            if let (Kind::Green, Kind::Green, Holding::Computes) =
+                (self.holder, self.waiter, self.holding)
+            {
+                // An unlock counts only after a preemption, for which the monitor may be late.
+                let other = thread::spawn(|| ());
+                while !other.is_finished() {
+                    work_unit();
+                }
+            }
             unlocks.fetch_add(1, SeqCst);
         };
         thread::scope(|s| {

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::time::Duration;
 
 use fescue::thread::{self, Builder};
-use testkit::{Child, green_only, on_each_runtime, on_workers, watchdog};
+use testkit::{Child, green_only, in_exact_order, on_each_runtime, on_workers, watchdog};
 
 #[test]
 fn a_scope_on_an_os_thread_runs_a_hundred_thousand_threads() {
@@ -58,10 +58,7 @@ fn a_tree_of_joins_adds_up() {
 
 #[test]
 fn join_runs_a_thread_that_has_not_begun_next() {
-    if !green_only() {
-        return;
-    }
-    testkit::on_runtime(testkit::runtime(1).slice(Duration::from_secs(60)), || {
+    in_exact_order(|| {
         let order = &Mutex::new(Vec::new());
         thread::scope(|s| {
             let mut handles: Vec<_> =
@@ -74,10 +71,7 @@ fn join_runs_a_thread_that_has_not_begun_next() {
 
 #[test]
 fn yielding_threads_take_turns() {
-    if !green_only() {
-        return;
-    }
-    testkit::on_runtime(testkit::runtime(1).slice(Duration::from_secs(60)), || {
+    in_exact_order(|| {
         let order = &Mutex::new(Vec::new());
         thread::scope(|s| {
             for i in 0..3 {

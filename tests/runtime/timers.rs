@@ -1,7 +1,7 @@
 //! Sleeps and time-outs.
 
 use std::sync::Mutex;
-use std::sync::atomic::AtomicU32;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use fescue::{park, thread};
@@ -50,19 +50,31 @@ fn wake_in_order(count: u32, gap: Duration) {
         unsafe { libc::clock_nanosleep(libc::CLOCK_MONOTONIC, flags, &at, std::ptr::null_mut()) };
     }
     let (order, mut were_in_time) = (&Mutex::new(Vec::new()), true);
+    let (begun, have_all_fired) = (&AtomicU32::new(0), &AtomicBool::new(false));
     without_slices(|| {
         let first = now() + Duration::from_millis(300) + count * testkit::unit_time() * 20;
         thread::scope(|s| {
             for i in (0..count).map(|i| i * 17 % count) {
                 s.spawn(move || {
+                    begun.fetch_add(1, SeqCst);
                     sleep_until(first + i * gap);
                     order.lock().unwrap().push(i);
                 });
             }
-            thread::yield_now();
+            let last = thread::Builder::new().priority(thread::Priority::High).spawn_scoped(
+                s,
+                move || {
+                    sleep_until(first + (count + 1) * gap);
+                    have_all_fired.store(true, SeqCst);
+                },
+            );
+            last.unwrap();
+            while begun.load(SeqCst) < count {
+                thread::yield_now();
+            }
             were_in_time = now() < first;
             // While this thread keeps the worker, the monitor alone fires the timers.
-            while now() < first + count * gap + Duration::from_millis(50) {}
+            while !have_all_fired.load(SeqCst) {}
         });
         let order = order.lock().unwrap();
         assert!(!were_in_time || order.iter().copied().eq(0..count), "{order:?}");

@@ -136,6 +136,12 @@ pub fn without_slices(test: impl FnOnce() + Send) {
     }
 }
 
+/// The same in a process of its own, since a worker that waits for another test's lock is handed off,
+/// which changes the order of its threads.
+pub fn in_exact_order(test: impl FnOnce() + Send) {
+    isolated(|| without_slices(test));
+}
+
 /// [`on_workers`] with one worker, two, and more than most machines here have cores.
 pub fn on_each_runtime(test: impl Fn() + Sync) {
     for workers in [1, 2, 8] {

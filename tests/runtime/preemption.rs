@@ -276,7 +276,8 @@ fn time_without_a_processor_does_not_use_up_a_slice() {
     on_runtime(runtime(1).slice(Duration::from_millis(400)).max_spares(0), || {
         let other = thread::spawn(|| ());
         let nap = libc::timespec { tv_sec: 0, tv_nsec: 450_000_000 };
-        unsafe { libc::sigtimedwait(&std::mem::zeroed(), std::ptr::null_mut(), &nap) };
+        // Not through a hook, after which the thread would make way.
+        unsafe { libc::syscall(libc::SYS_nanosleep, &raw const nap, 0usize) };
         spin_for(Duration::from_millis(30));
         assert!(!other.is_finished());
     });

@@ -4,7 +4,8 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
-use fescue::{park, thread};
+use fescue::park;
+use fescue::thread::{self, Builder, Priority};
 use testkit::{green_only, not_tested, on_each_runtime, without_slices};
 
 #[test]
@@ -61,17 +62,16 @@ fn wake_in_order(count: u32, gap: Duration) {
                     order.lock().unwrap().push(i);
                 });
             }
-            let last = thread::Builder::new().priority(thread::Priority::High).spawn_scoped(
-                s,
-                move || {
-                    sleep_until(first + (count + 1) * gap);
-                    have_all_fired.store(true, SeqCst);
-                },
-            );
+            let last = Builder::new().priority(Priority::Highest).spawn_scoped(s, move || {
+                sleep_until(first + (count + 1) * gap);
+                have_all_fired.store(true, SeqCst);
+            });
             last.unwrap();
             while begun.load(SeqCst) < count {
                 thread::yield_now();
             }
+            // At their priority it might have expired, and the sleepers would then preempt it.
+            thread::current().set_priority(Priority::High);
             were_in_time = now() < first;
             // While this thread keeps the worker, the monitor alone fires the timers.
             while !have_all_fired.load(SeqCst) {}

@@ -4,10 +4,11 @@ use std::hint::black_box;
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
 
 use fescue::inspect::{self, ThreadState};
 use fescue::sync::Semaphore;
-use fescue::thread::{self, Builder};
+use fescue::thread::{self, Builder, Priority};
 use testkit::{green_only, not_tested, runtime, watchdog};
 
 const SUBJECT: &str = "IS_UNDER_GDB";
@@ -29,17 +30,28 @@ static SPINNING: AtomicUsize = AtomicUsize::new(0);
 /// Has 20 parked threads, one that runs and one that has been preempted, until its input ends.
 fn be_the_subject() {
     unsafe { libc::prctl(libc::PR_SET_PTRACER, libc::PR_SET_PTRACER_ANY) };
-    let runtime = runtime(1).stack_size(64 << 10).build().unwrap();
+    // Slices never end, since gdb cannot show a thread that it has stopped in a switch.
+    let runtime = runtime(1).slice(Duration::from_secs(3600)).stack_size(64 << 10).build().unwrap();
     runtime.run(|| {
         (0..20).for_each(|index| {
             drop(Builder::new().name(format!("waiter-{index}")).spawn(waits_here))
         });
-        (0..2).for_each(|_| drop(thread::spawn(spins_here)));
     });
     let parked = || {
         inspect::dump().threads().iter().filter(|one| one.state() == ThreadState::Parked).count()
     };
-    while parked() < 20 || SPINNING.load(SeqCst) < 2 {}
+    while parked() < 20 {}
+    runtime.spawn(|| {
+        let preempt = || {
+            while SPINNING.load(SeqCst) == 0 {
+                thread::sleep(Duration::from_millis(1));
+            }
+            spins_here();
+        };
+        Builder::new().priority(Priority::High).spawn(preempt).unwrap();
+        spins_here();
+    });
+    while SPINNING.load(SeqCst) < 2 {}
     println!("\nis ready");
     std::io::stdin().lines().count();
     std::process::exit(0);

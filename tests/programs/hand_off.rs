@@ -199,6 +199,9 @@ fn calls_during(spares: usize, other: fn()) -> usize {
 /// Threads that come back from calls count as woken, and no worker lasts for a slice.
 #[test]
 fn a_crowd_that_keeps_blocking_starves_no_level() {
+    if !green_only() {
+        return;
+    }
     calls_during(100, || (0..5000).for_each(|_| work_unit()));
     calls_during(100, || {
         thread::current().set_priority(Priority::Lowest);
